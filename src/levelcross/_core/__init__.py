@@ -1,0 +1,1 @@
+"""Compiled modules: quadrature, the Volterra solver, scale functions, simulation and fitting."""

@@ -1,0 +1,15 @@
+"""Type aliases shared by all layers."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Function: TypeAlias = Callable[[Array], Array]
+#: A number, a SciPy distribution, `Empirical`, `PhaseType` or `Mixture`. SciPy's classes share no base.
+LawLike: TypeAlias = Any
+#: A number, a function of the level, or `Piecewise`.
+RateLike: TypeAlias = float | Callable[[Any], Any]
+Seed: TypeAlias = int | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None

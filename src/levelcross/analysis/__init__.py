@@ -1,0 +1,1 @@
+"""Parts in, results out."""

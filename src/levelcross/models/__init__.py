@@ -1,0 +1,1 @@
+"""The models that users build: thin fronts on `levelcross.analysis`."""

@@ -1,0 +1,1 @@
+"""The parts of a model: laws, rates, arrivals and policies."""
