@@ -1,0 +1,369 @@
+/* The Galerkin equations of one cell. */
+#include "volterra.h"
+
+/* The relative error of the kernel's mass when its tables have no noise of their own. */
+#define KERNEL_ERROR 2e-15
+
+static int is_constant(const lc_factor *factor) { return !factor->tables[0]; }
+static int is_killed(const lc_march *m) { return m->q[0] != 0 || m->q[1] != 0; }
+static int is_mirrored(const lc_march *m) { return !isnan(m->mirror); }
+
+static double table_noise(const lc_table *table) { return table ? table->noise + table_noise(table->addend) : 0; }
+
+static double kernel_error(const lc_march *m) {
+    double error = KERNEL_ERROR + table_noise(m->kernel.table);
+    for (int i = 0; i < 2; i++)
+        error += table_noise(m->gain.tables[i]) + table_noise(m->weight.tables[i]) + table_noise(m->killing.tables[i]);
+    return error;
+}
+
+/* out += factor * the terms of the integral, from the cell's start to x, of P_j times the function with this rule. */
+static void add_running(double *out, const double *weights, double factor) {
+    for (int j = 0; j < LC_TERMS; j++) {
+        double values[LC_MOMENTS], means[LC_TERMS] = {0};
+        for (int n = 0; n < LC_MOMENTS; n++) values[n] = weights[n] * lc->basis[n][j];
+        lc->path->combine(means, lc->remaining[0], LC_TERMS, values, LC_MOMENTS);
+        for (int i = 0; i < LC_TERMS; i++) out[j * LC_TERMS + i] += factor * (2 * i + 1) * means[i];
+    }
+}
+
+/* terms = the factor's product with them, short of its exponent. */
+static void apply_factor(const lc_factor *factor, const double *weights, double *terms, int lanes, double scale) {
+    double product[LC_BLOCK];
+    int count = lanes * LC_TERMS;
+    if (is_constant(factor)) {
+        for (int i = 0; i < count; i++) terms[i] *= factor->constant * scale;
+        return;
+    }
+    memset(product, 0, (size_t)count * sizeof *product);
+    lc_multiply(product, weights, terms, lanes);
+    for (int i = 0; i < count; i++) terms[i] = product[i] * scale;
+}
+
+/* From a matrix that acts on the flow to one that acts on the solution. */
+static void act_on_solution(const lc_march *m, double *matrix) {
+    double scale = lc_pow2(m->flow_exponent), weighted[LC_BLOCK] = {0}, product[LC_BLOCK] = {0};
+    if (is_constant(&m->weight)) {
+        apply_factor(&m->weight, NULL, matrix, LC_TERMS, scale);
+        return;
+    }
+    for (int j = 0; j < LC_TERMS; j++) {
+        double values[LC_MOMENTS];
+        for (int n = 0; n < LC_MOMENTS; n++) values[n] = scale * m->flow_weights[n] * lc->basis[n][j];
+        lc->path->combine(weighted + j * LC_TERMS, lc->basis[0], LC_TERMS, values, LC_MOMENTS);
+    }
+    lc_to_terms(weighted, LC_TERMS);
+    for (int j = 0; j < LC_TERMS; j++)
+        lc->path->combine(product + j * LC_TERMS, matrix, LC_TERMS, weighted + j * LC_TERMS, LC_TERMS);
+    memcpy(matrix, product, sizeof product);
+}
+
+static int sample_factors(lc_march *m, lc_span span) {
+    LC_TRY(lc_factor_weights(&m->gain, span, m->gain_weights, &m->gain_exponent));
+    LC_TRY(lc_factor_weights(&m->weight, span, m->flow_weights, &m->flow_exponent));
+    if (is_killed(m)) LC_TRY(lc_factor_weights(&m->killing, span, m->killing_weights, &m->killing_exponent));
+    if (is_mirrored(m)) {
+        double moments[LC_MOMENTS];
+        LC_TRY(lc_table_moments(m->kernel.table, m->mirror - span.hi, m->mirror - span.lo, -1, LC_MOMENTS, moments,
+                                &m->mirror_exponent));
+        lc_to_weights(m->mirror_weights, moments);
+    }
+    return LC_OK;
+}
+
+static int form_own(lc_march *m, lc_span span, const double *extra) {
+    memset(m->own, 0, sizeof m->own);
+    if (m->kernel.table && !lc_is_zero(m->gain_exponent) && !lc_is_zero(m->flow_exponent)) {
+        int64_t exponent;
+        LC_TRY(lc_pair_block(&m->kernel, span, span, m->own, &exponent));
+        lc_to_terms(m->own, LC_TERMS);
+        double scale = lc_pow2(exponent);
+        for (int i = 0; i < LC_BLOCK; i++) m->own[i] *= scale;
+        if (is_mirrored(m)) add_running(m->own, m->mirror_weights, -(span.hi - span.lo) * lc_pow2(m->mirror_exponent));
+        apply_factor(&m->gain, m->gain_weights, m->own, LC_TERMS, lc_pow2(m->gain_exponent));
+    }
+    if (extra) {
+        for (int i = 0; i < LC_BLOCK; i++) m->own[i] += extra[i], m->correction[i] = extra[LC_BLOCK + i] - extra[i];
+        act_on_solution(m, m->correction);
+    }
+    act_on_solution(m, m->own);
+    return LC_OK;
+}
+
+/* A complex system is a real one of twice the size, with the parts of each term side by side. */
+static void factor_system(lc_march *m, double width) {
+    int parts = m->parts, size = parts * LC_TERMS;
+    double killed[LC_BLOCK] = {0}, slope = m->slope / width;
+    if (is_killed(m)) add_running(killed, m->killing_weights, width * lc_pow2(m->killing_exponent));
+    for (int j = 0; j < LC_TERMS; j++)
+        for (int i = 0; i < LC_TERMS; i++) {
+            double upwind = (2 * i + 1) * (i <= j || (i + j) % 2 == 0 ? slope : -slope); /* f' with the jump at the start */
+            double real = (i == j ? m->mass : 0) + upwind - m->own[j * LC_TERMS + i] - m->q[0] * killed[j * LC_TERMS + i];
+            double *entry = m->matrix + parts * (j * size + i);
+            entry[0] = real;
+            if (parts == 2) entry[1] = -m->q[1] * killed[j * LC_TERMS + i], entry[size] = -entry[1], entry[size + 1] = real;
+        }
+    lc->path->factor(m->matrix, size, parts * LC_SHADOW_TERMS, m->pivots);
+    m->amplification = 0;
+    for (int k = 0; k < size; k++) m->amplification = lc_max(m->amplification, fabs(m->matrix[k * size + k]));
+}
+
+/* Adds factor * 2^exponent * these means to the real lanes of the solution and its shadow. */
+static void add_real(const lc_march *m, lc_sum *sum, const double *means, int count, double factor, int64_t exponent) {
+    if (factor == 0 || lc_is_zero(exponent)) return;
+    factor *= lc_sum_align(sum, exponent);
+    for (int i = 0; i < count; i++)
+        sum->terms[i] += factor * means[i], sum->terms[m->parts * LC_TERMS + i] += factor * means[i];
+    sum->bulk += fabs(factor * means[0]);
+}
+
+static int add_table(const lc_march *m, lc_sum *sum, lc_table *table, lc_span span, double shift, double factor) {
+    double means[LC_TERMS];
+    int64_t exponent;
+    LC_TRY(lc_table_moments(table, span.lo - shift, span.hi - shift, 1, LC_TERMS, means, &exponent));
+    add_real(m, sum, means, LC_TERMS, factor, exponent);
+    return LC_OK;
+}
+
+/* Adds `count` terms for each lane, times 2^exponent and the complex number (real, imaginary). */
+static void add_terms(const lc_march *m, lc_sum *sum, const double *terms, int count, int64_t exponent, double real,
+                      double imaginary) {
+    if (lc_is_zero(exponent)) return;
+    double scale = lc_sum_align(sum, exponent);
+    for (int lane = 0; lane < 2 * m->parts; lane++)
+        for (int i = 0; i < count; i++) {
+            double value = real * terms[lane * count + i];
+            if (m->parts == 2) value += (lane % 2 ? imaginary : -imaginary) * terms[(lane ^ 1) * count + i];
+            sum->terms[lane * LC_TERMS + i] += scale * value;
+            if (lane < m->parts && i == 0) sum->bulk += fabs(scale * value);
+        }
+}
+
+static int add_history(lc_march *m, lc_source *source, lc_span span, lc_sum *sum) {
+    if (!m->kernel.table || lc_is_zero(m->gain_exponent)) return LC_OK;
+    const lc_source *fed = !m->chained ? source : source > m->sources ? source - 1 : NULL;
+    if (fed) LC_TRY(lc_series_convolve(fed->flow, &m->kernel, span, sum));
+    if (source->jump != 0) {
+        int faint = m->kernel.table->shape == LC_FALLING &&
+                    lc_table_bound(m->kernel.table, span.lo - m->start) + lc_exponent(source->jump) <
+                        sum->exponent + lc_exponent(sum->bulk) - 60;
+        if (!faint) LC_TRY(add_table(m, sum, m->kernel.table, span, m->start, source->jump));
+    }
+    const lc_carry *mirrored = fed ? &fed->mirrored : &m->first_mirrored;
+    if (is_mirrored(m)) add_terms(m, sum, mirrored->lanes, 1, mirrored->exponent, -1, 0);
+    lc_to_terms(sum->terms, 2 * m->parts);
+    apply_factor(&m->gain, m->gain_weights, sum->terms, 2 * m->parts, 1);
+    sum->bulk *= lc_largest(m->gain_weights, LC_MOMENTS) / lc->weights[LC_TERMS];
+    sum->exponent += m->gain_exponent;
+    return LC_OK;
+}
+
+/* The terms of everything in the equation that does not depend on this cell's own solution. */
+static int right_side(lc_march *m, lc_source *source, lc_span span, const lc_sum *extra, lc_sum *sum) {
+    const double one = 1;
+    int lanes = 2 * m->parts;
+    lc_sum rest;
+    lc_sum_clear(sum);
+    lc_sum_clear(&rest);
+    LC_TRY(add_history(m, source, span, sum));
+    add_real(m, &rest, &one, 1, source->level, 0);
+    if (source->table) LC_TRY(add_table(m, &rest, source->table, span, source->shift, source->factor));
+    if (is_killed(m)) add_terms(m, &rest, source->killed.lanes, 1, source->killed.exponent, m->q[0], m->q[1]);
+    if (m->slope != 0 && !lc_is_zero(source->edge.exponent)) {
+        double scale = lc_sum_align(&rest, source->edge.exponent) * m->slope / (span.hi - span.lo);
+        for (int i = 0; i < lanes * LC_TERMS; i++) rest.terms[i] += (i % 2 ? -scale : scale) * source->edge.lanes[i / LC_TERMS];
+    }
+    lc_to_terms(rest.terms, lanes);
+    const lc_sum *others[2] = {&rest, extra};
+    for (int k = 0; k < 2; k++) {
+        if (!others[k] || lc_is_zero(others[k]->exponent)) continue;
+        double scale = lc_sum_align(sum, others[k]->exponent);
+        for (int i = 0; i < lanes * LC_TERMS; i++) sum->terms[i] += scale * others[k]->terms[i];
+        sum->bulk += scale * others[k]->bulk;
+    }
+    return LC_OK;
+}
+
+static void solve_lanes(const lc_march *m, double *terms, int used) {
+    double vector[2 * LC_TERMS] = {0};
+    int parts = m->parts;
+    for (int part = 0; part < parts; part++)
+        for (int i = 0; i < used; i++) vector[parts * i + part] = terms[part * LC_TERMS + i];
+    lc->path->solve(m->matrix, parts * LC_TERMS, parts * used, m->pivots, vector);
+    for (int part = 0; part < parts; part++)
+        for (int i = 0; i < LC_TERMS; i++) terms[part * LC_TERMS + i] = vector[parts * i + part];
+}
+
+/* Turns the right side into the solution and its shadow. */
+static void solve_source(const lc_march *m, lc_sum *sum) {
+    double *shadow = sum->terms + m->parts * LC_TERMS, error = kernel_error(m);
+    solve_lanes(m, sum->terms, LC_TERMS);
+    /* The larger kernel and source scale everything but the left side, so to first order they add this. */
+    for (int i = 0; i < m->parts * LC_TERMS; i++) shadow[i] += error * m->mass * sum->terms[i];
+    if (m->extra)
+        for (int part = 0; part < m->parts; part++)
+            lc->path->combine(shadow + part * LC_TERMS, m->correction, LC_TERMS, sum->terms + part * LC_TERMS, LC_TERMS);
+    solve_lanes(m, shadow, LC_SHADOW_TERMS);
+}
+
+static void add_previous(const lc_march *m, const lc_sum *previous, lc_sum *sum) {
+    double terms[LC_MAX_LANES * LC_TERMS] = {0};
+    for (int lane = 0; lane < 2 * m->parts; lane++)
+        lc->path->combine(terms + lane * LC_TERMS, m->own, LC_TERMS, previous->terms + lane * LC_TERMS,
+                          lane < m->parts ? LC_TERMS : LC_SHADOW_TERMS);
+    add_terms(m, sum, terms, LC_TERMS, previous->exponent, 1, 0);
+}
+
+/* The size of the last terms against the smallest value, discounted where a narrow cell can do little harm. */
+static double cell_error(const lc_march *m, lc_source *source, double width) {
+    const lc_sum *sum = &source->trial;
+    double values[LC_TERMS], sizes[LC_TERMS] = {0}, tail = 0, low = HUGE_VAL, high = 0;
+    for (int part = 0; part < m->parts; part++) {
+        const double *terms = sum->terms + part * LC_TERMS;
+        lc->path->evaluate(values, lc->probes, LC_TERMS, terms, LC_TERMS);
+        for (int i = 0; i < LC_TERMS; i++) sizes[i] += fabs(values[i]);
+        tail += fabs(terms[LC_TERMS - 1]) + fabs(terms[LC_TERMS - 2]);
+    }
+    if (!isfinite(tail + sizes[0])) return HUGE_VAL;
+    for (int i = 0; i < LC_TERMS; i++) low = lc_min(low, sizes[i]), high = lc_max(high, sizes[i]);
+    source->defect = high > 0 ? tail / lc_max(low, high / 1024) : 0;
+
+    double rounding = (64 * DBL_EPSILON * (1 + fabs((double)sum->exponent) / 16) + 8 * kernel_error(m)) *
+                      (sum->bulk + high * fabs(m->mass)) * m->amplification;
+    if (tail <= rounding && (tail < 1e-5 * high || high < sum->bulk * 1e-6)) return 0;
+    if (tail <= 30 * m->extra_noise * high) return 0;
+
+    double rate = lc_largest(m->flow_weights, LC_MOMENTS) / lc->weights[LC_TERMS] * lc_pow2(m->flow_exponent);
+    double share = lc_min(1, width * lc_max(1 / m->length, rate));
+    if (high < 2 * low) return source->defect * share;
+    return low <= 4 * tail ? source->defect * share * share : source->defect; /* the first: it reaches zero here */
+}
+
+int lc_cell_try(lc_march *m, lc_span span, double *error) {
+    double width = span.hi - span.lo, blocks[2 * LC_BLOCK];
+    int uniform = is_constant(&m->gain) && is_constant(&m->weight) && is_constant(&m->killing) && !is_mirrored(m) && !m->extra;
+    m->attempts++;
+    if (m->extra && m->extra(m->extra_context, span, blocks, m->histories)) return LC_CALLBACK_FAILED;
+    if (!uniform || width != m->factored_width) {
+        m->factored_width = 0;
+        LC_TRY(sample_factors(m, span));
+        LC_TRY(form_own(m, span, m->extra ? blocks : NULL));
+        if (!m->chained) factor_system(m, width);
+        m->factored_width = width;
+    }
+    *error = 0;
+    for (int s = 0; s < m->source_count; s++) {
+        lc_source *source = &m->sources[s];
+        LC_TRY(right_side(m, source, span, m->extra ? &m->histories[s] : NULL, &source->trial));
+        if (!m->chained) solve_source(m, &source->trial);
+        else if (s > 0) add_previous(m, &m->sources[s - 1].trial, &source->trial);
+        *error = lc_max(cell_error(m, source, width), *error);
+    }
+    return LC_OK;
+}
+
+/* carry += the integral over the span of a series times the function that has this rule. */
+static void add_integral(lc_carry *carry, lc_span span, const double *terms, int lanes, const double *weights,
+                         int64_t exponent) {
+    double totals[LC_MAX_LANES];
+    lc_weighted_means(totals, weights, terms, lanes);
+    lc_carry_add(carry, totals, lanes, span.hi - span.lo, exponent);
+}
+
+int lc_cell_accept(lc_march *m, lc_span span) {
+    int lanes = 2 * m->parts;
+    for (int s = 0; s < m->source_count; s++) {
+        LC_TRY(lc_series_reserve(m->sources[s].solution));
+        LC_TRY(lc_series_reserve(m->sources[s].flow));
+    }
+    for (int s = 0; s < m->source_count; s++) {
+        lc_source *source = &m->sources[s];
+        double terms[LC_MAX_LANES * LC_TERMS], ends[LC_MAX_LANES] = {0};
+        LC_TRY(lc_series_append(source->solution, span, source->trial.terms, source->trial.exponent, source->defect));
+        lc_cell *cell = lc_series_cell(source->solution, source->solution->count - 1);
+        memcpy(terms, cell->terms, (size_t)lanes * LC_TERMS * sizeof *terms);
+        apply_factor(&m->weight, m->flow_weights, terms, lanes, 1);
+        LC_TRY(lc_series_append(source->flow, span, terms, cell->exponent + m->flow_exponent, source->defect));
+        lc_cell *flow = lc_series_cell(source->flow, source->flow->count - 1);
+        cell->carry = source->killed, flow->carry = source->mirrored;
+        if (is_killed(m))
+            add_integral(&source->killed, span, cell->terms, lanes, m->killing_weights, cell->exponent + m->killing_exponent);
+        if (is_mirrored(m))
+            add_integral(&source->mirrored, span, flow->terms, lanes, m->mirror_weights, flow->exponent + m->mirror_exponent);
+        for (int i = 0; i < lanes * LC_TERMS; i++) ends[i / LC_TERMS] += cell->terms[i];
+        source->edge.exponent = LC_ZERO;
+        lc_carry_add(&source->edge, ends, lanes, 1, cell->exponent);
+    }
+    m->front = span.hi;
+    return LC_OK;
+}
+
+int lc_march_begin(lc_march *m) {
+    double value = 0;
+    int64_t exponent = LC_ZERO;
+    m->front = m->start;
+    if (is_mirrored(m))
+        LC_TRY(lc_table_moments(m->kernel.table, m->mirror - m->start, m->mirror - m->start, 1, 1, &value, &exponent));
+    for (int s = 0; s < m->source_count; s++) {
+        lc_source *source = &m->sources[s];
+        double values[LC_MAX_LANES] = {0};
+        values[0] = values[m->parts] = source->jump * value;
+        source->killed.exponent = source->mirrored.exponent = LC_ZERO;
+        lc_carry_add(&source->mirrored, values, 2 * m->parts, 1, exponent);
+    }
+    m->first_mirrored = m->sources[0].mirrored;
+    m->amplification = 1;
+    return LC_OK;
+}
+
+/* Carries the two integrals of a copy of the source from the start of a cell to a point inside it. */
+static int carry_to(lc_march *m, lc_source *copy, ptrdiff_t index, double x) {
+    const lc_cell *cell = lc_series_cell(copy->solution, index), *flow = lc_series_cell(copy->flow, index);
+    lc_span span = {cell->span.lo, x};
+    double terms[LC_MAX_LANES * LC_TERMS];
+    int lanes = 2 * m->parts;
+    copy->killed = cell->carry, copy->mirrored = flow->carry;
+    if (x == span.lo || !(is_killed(m) || is_mirrored(m))) return LC_OK;
+    LC_TRY(sample_factors(m, span));
+    if (is_killed(m)) {
+        lc_cell_restrict(cell, lanes, span, terms);
+        add_integral(&copy->killed, span, terms, lanes, m->killing_weights, cell->exponent + m->killing_exponent);
+    }
+    if (is_mirrored(m)) {
+        lc_cell_restrict(flow, lanes, span, terms);
+        add_integral(&copy->mirrored, span, terms, lanes, m->mirror_weights, flow->exponent + m->mirror_exponent);
+    }
+    return LC_OK;
+}
+
+/* The terms of the integral, from the start of the part, of a cell times the function with this rule. */
+static void running_part(const lc_cell *cell, int lanes, lc_span part, const double *weights, double *out) {
+    double terms[LC_MAX_LANES * LC_TERMS], running[LC_BLOCK] = {0};
+    lc_cell_restrict(cell, lanes, part, terms);
+    add_running(running, weights, part.hi - part.lo);
+    memset(out, 0, (size_t)lanes * LC_TERMS * sizeof *out);
+    for (int lane = 0; lane < lanes; lane++)
+        lc->path->combine(out + lane * LC_TERMS, running, LC_TERMS, terms + lane * LC_TERMS, LC_TERMS);
+}
+
+int lc_cell_iterate(lc_march *m, int index, lc_span part, lc_sum *sum) {
+    lc_source source = m->sources[index];
+    ptrdiff_t place = lc_series_find(source.solution, part.lo);
+    const lc_cell *cell = lc_series_cell(source.solution, place), *flow = lc_series_cell(source.flow, place);
+    double terms[LC_MAX_LANES * LC_TERMS];
+    int lanes = 2 * m->parts;
+    LC_TRY(carry_to(m, &source, place, part.lo));
+    LC_TRY(sample_factors(m, part));
+    LC_TRY(right_side(m, &source, part, NULL, sum));
+    if (is_mirrored(m) && part.hi > part.lo) {
+        running_part(flow, lanes, part, m->mirror_weights, terms);
+        apply_factor(&m->gain, m->gain_weights, terms, lanes, 1);
+        add_terms(m, sum, terms, LC_TERMS, flow->exponent + m->mirror_exponent + m->gain_exponent, -1, 0);
+    }
+    if (is_killed(m) && part.hi > part.lo) {
+        running_part(cell, lanes, part, m->killing_weights, terms);
+        add_terms(m, sum, terms, LC_TERMS, cell->exponent + m->killing_exponent, m->q[0], m->q[1]);
+    }
+    for (int i = 0; i < lanes * LC_TERMS; i++) sum->terms[i] /= m->mass;
+    return LC_OK;
+}

@@ -1,0 +1,83 @@
+/* Chooses the cells. Widths are powers of two where nothing intervenes, so that equal cells share their blocks. */
+#include "volterra.h"
+
+static ptrdiff_t first_hint_after(const lc_march *m, double x) {
+    ptrdiff_t low = 0, high = m->hint_count;
+    while (low < high) {
+        ptrdiff_t middle = low + (high - low) / 2;
+        if (m->hints[middle] <= x) low = middle + 1;
+        else high = middle;
+    }
+    return low;
+}
+
+static double first_forced_edge(const lc_march *m, double lo, double hi) {
+    for (ptrdiff_t i = first_hint_after(m, lo); i < m->hint_count && m->hints[i] < hi; i++)
+        if (m->ranks[i] == HUGE_VAL) hi = m->hints[i];
+    const lc_factor *factors[3] = {&m->gain, &m->weight, &m->killing};
+    for (int f = 0; f < 3; f++)
+        for (int i = 0; i < 2 && factors[f]->tables[i]; i++) hi = lc_table_next_rough(factors[f]->tables[i], lo, hi);
+    return hi;
+}
+
+/* The roughest hint inside the cell, the most central among near equals; hi if there is none. */
+static double roughest_hint(const lc_march *m, double lo, double hi) {
+    double best = hi, highest = 0, margin = 1e-13 * hi;
+    for (ptrdiff_t i = first_hint_after(m, lo + margin); i < m->hint_count && m->hints[i] < hi - margin; i++) {
+        double t = (m->hints[i] - lo) / (hi - lo), score = m->ranks[i] * (0.1 + t * (1 - t));
+        if (score > highest) highest = score, best = m->hints[i];
+    }
+    return best;
+}
+
+static double power_below(double x) { return lc_pow2(lc_exponent(x)); }
+
+/* How much to narrow a cell whose error was `excess` times too large, after `failures` earlier tries. */
+static double narrowing(double excess, double previous_excess, double previous_narrowing, int failures) {
+    if (failures && excess < previous_excess && excess < 1e300) { /* near a singular point the order is low: measure it */
+        double order = log(previous_excess / excess) / -log(previous_narrowing);
+        if (order > 0.8) return lc_max(power_below(pow(excess, -1 / order)), 1.0 / 1024);
+    }
+    return excess > 1e6 || failures > 1 ? 0.25 : 0.5;
+}
+
+static int add_cell(lc_march *m, double to) {
+    double lo = m->front, error, excess = 0, factor = 1;
+    double narrowest = lc_max(32 * DBL_EPSILON * lo, 1e-40 * m->length);
+    double step = lc_max(m->step, power_below(2 * narrowest));
+    double hi = first_forced_edge(m, lo, lc_min(to, lo + 1.3 * step));
+    if (hi == lo + 1.3 * step && hi != to) hi = lo + step;
+    int failures = 0, cut = 0;
+    for (;;) {
+        LC_TRY(lc_cell_try(m, (lc_span){lo, hi}, &error));
+        double edge = first_forced_edge(m, lo, hi); /* the try may have found a jump in a rate */
+        if (edge == hi && (error <= m->tolerance || hi - lo <= 2 * narrowest)) break;
+        if (edge == hi) edge = roughest_hint(m, lo, hi);
+        if (edge < hi) {
+            hi = edge, cut = 1;
+            continue;
+        }
+        factor = narrowing(error / m->tolerance, excess, factor, failures++);
+        excess = error / m->tolerance;
+        step = lc_max(power_below(1.4 * factor * (hi - lo)), power_below(2 * narrowest));
+        factor = step / (hi - lo);
+        hi = lo + step;
+    }
+    if (error == HUGE_VAL) return LC_NOT_FINITE;
+    if (error > m->tolerance) m->worst = lc_max(m->worst, error);
+    LC_TRY(lc_cell_accept(m, (lc_span){lo, hi}));
+
+    /* Doubling the width can cost 14 bits. On a mesh graded from a singular point it costs nothing, and one can tell
+     * by the last doubling. */
+    int steady = m->grew && error < 8 * m->last_error + 1e-6 * m->tolerance && error < 0.5 * m->tolerance;
+    int full = hi - lo >= step;
+    m->grew = full && !cut && (failures ? failures > 1 : steady || error < 2e-3 * m->tolerance);
+    m->step = m->grew ? (error < 1e-6 * m->tolerance && lo >= 3 * step ? 4 : 2) * step : step;
+    m->last_error = error;
+    return LC_OK;
+}
+
+int lc_march_advance(lc_march *m, double to, int count) {
+    while (m->front < to && count-- > 0) LC_TRY(add_cell(m, to));
+    return LC_OK;
+}

@@ -1,0 +1,32 @@
+/* The convolution of a table with a polynomial on one cell, projected exactly on another.
+ *
+ * With u = x - y, the rectangle of the two cells falls into a triangle, a parallelogram and a triangle. On each the
+ * weight of the table is a polynomial in u, so its moments there give the whole block. */
+#ifndef LC_PAIR_H
+#define LC_PAIR_H
+
+#include "table.h"
+
+enum { LC_LASTING_SLOTS = 512, LC_PASSING_SLOTS = 8 };
+
+/* A table with the triangles already formed from it. Zero it, then set the table. */
+typedef struct {
+    lc_table *table;
+    struct lc_triangle *slots[LC_LASTING_SLOTS + LC_PASSING_SLOTS];
+    int64_t pairs; /* work done so far */
+} lc_kernel;
+
+void lc_kernel_free(lc_kernel *kernel);
+
+/* Adds to `sum`, for each lane, the means over the target of P_i times the integral over the source of k(x - y) g(y).
+ * The cells may overlap, and the target may be a point. */
+int lc_pair_apply(lc_kernel *kernel, lc_span target, lc_span source, const double *terms, int lanes, int64_t exponent,
+                  lc_sum *sum);
+
+/* The same as a matrix: column j is the result for g = P_j. */
+int lc_pair_block(lc_kernel *kernel, lc_span target, lc_span source, double *block, int64_t *exponent);
+
+/* Whether the table is so smooth between these cells that 16 moments of anything on the source describe it. */
+int lc_pair_is_smooth(lc_kernel *kernel, lc_span target, lc_span source, int *smooth);
+
+#endif

@@ -1,0 +1,290 @@
+/* Builds the tree of a table: samples in batches, accepts what is resolved and splits the rest. */
+#include "table.h"
+
+#include <stdlib.h>
+
+#define ARENA_PIECES 32
+#define UNKNOWN_TOP (INT64_C(1) << 56)
+#define TOLERANCE 2e-14
+#define MAX_FALL 5.5      /* within one polynomial, so that its smallest value keeps 13 digits */
+#define DEFER_BITS 72     /* pieces this far below their neighbours wait until they are asked for */
+#define MAX_RUN 96        /* jumps in one leaf */
+#define OFF_CENTRE 0.4871 /* splits miss round numbers, where a jump would pass unseen between two pieces */
+
+struct lc_arena {
+    struct lc_arena *previous;
+    int used;
+    lc_piece pieces[ARENA_PIECES];
+};
+
+typedef struct {
+    lc_piece **items;
+    ptrdiff_t count, capacity;
+} queue;
+
+static int push(queue *q, lc_piece *piece) {
+    if (q->count == q->capacity) {
+        lc_piece **items = realloc(q->items, (size_t)(2 * q->capacity + 32) * sizeof *items);
+        if (!items) return LC_NO_MEMORY;
+        q->items = items, q->capacity = 2 * q->capacity + 32;
+    }
+    q->items[q->count++] = piece;
+    return LC_OK;
+}
+
+static int new_piece(lc_table *table, double lo, double hi, int64_t top, lc_piece **out) {
+    if (table->sampler && table->pieces >= LC_MAX_PIECES) return LC_TABLE_FULL;
+    if (!table->arena || table->arena->used == ARENA_PIECES) {
+        struct lc_arena *arena = malloc(sizeof *arena);
+        if (!arena) return LC_NO_MEMORY;
+        arena->previous = table->arena, arena->used = 0;
+        table->arena = arena;
+    }
+    lc_piece *piece = *out = &table->arena->pieces[table->arena->used++];
+    memset(piece, 0, offsetof(lc_piece, series));
+    piece->lo = lo, piece->hi = hi, piece->top = top;
+    table->pieces++;
+    return LC_OK;
+}
+
+static int divide(lc_table *table, lc_piece *piece, double at) {
+    LC_TRY(new_piece(table, piece->lo, at, piece->top, &piece->left));
+    LC_TRY(new_piece(table, at, piece->hi, piece->top, &piece->right));
+    piece->state = LC_SPLIT;
+    return LC_OK;
+}
+
+void lc_table_free(lc_table *table) {
+    while (table->arena) {
+        struct lc_arena *previous = table->arena->previous;
+        free(table->arena);
+        table->arena = previous;
+    }
+    free(table->rough);
+    table->rough = NULL, table->root = NULL;
+}
+
+ptrdiff_t lc_table_rank(const lc_table *table, double x) {
+    ptrdiff_t low = 0, high = table->break_count;
+    while (low < high) {
+        ptrdiff_t middle = low + (high - low) / 2;
+        if (table->breaks[middle] <= x) low = middle + 1;
+        else high = middle;
+    }
+    return low;
+}
+
+static void find_breaks(const lc_table *table, lc_piece *piece) {
+    piece->first = lc_table_rank(table, piece->lo);
+    piece->last = lc_table_rank(table, piece->hi);
+    while (piece->last > piece->first && table->breaks[piece->last - 1] >= piece->hi) piece->last--;
+}
+
+int lc_table_cover(lc_table *table, double hi) {
+    if (!table->root) {
+        double reach = table->sampler ? lc_min(table->reach, table->end) : lc_min(table->end, DBL_MAX);
+        LC_TRY(new_piece(table, table->start, reach, UNKNOWN_TOP, &table->root));
+    }
+    while (table->root->hi < lc_min(hi, lc_min(table->end, DBL_MAX))) {
+        lc_piece *old = table->root, *root;
+        double next = lc_min(old->hi * (table->batched ? 15.731 : 3.731), lc_min(table->end, DBL_MAX));
+        int falling = table->shape == LC_FALLING;
+        LC_TRY(new_piece(table, old->lo, next, falling ? old->top : UNKNOWN_TOP, &root));
+        LC_TRY(new_piece(table, old->hi, next, falling ? lc_table_bound(table, old->hi) : UNKNOWN_TOP, &root->right));
+        root->left = old, root->state = LC_SPLIT;
+        table->root = root;
+    }
+    return LC_OK;
+}
+
+/* A run is summed jump by jump, with an error relative to its largest value, so its values must be alike. */
+static int refine_steps(lc_table *table, lc_piece *piece) {
+    find_breaks(table, piece);
+    ptrdiff_t jumps = piece->last - piece->first;
+    const double *values = table->steps + piece->first;
+    double largest = lc_max(fabs(values[0]), fabs(values[jumps])), smallest = lc_min(fabs(values[0]), fabs(values[jumps]));
+    if (table->shape == LC_ANY_SHAPE)
+        for (ptrdiff_t i = 1; i < jumps; i++)
+            largest = lc_max(largest, fabs(values[i])), smallest = lc_min(smallest, fabs(values[i]));
+    piece->top = lc_exponent(largest);
+    if (lc_is_zero(piece->top)) piece->state = LC_EMPTY;
+    else if (piece->hi == DBL_MAX && jumps) return divide(table, piece, table->breaks[piece->last - 1]);
+    else if (jumps <= 3 || (jumps <= MAX_RUN && largest <= 16 * smallest)) piece->state = LC_STEPS;
+    else return divide(table, piece, table->breaks[piece->first + jumps / 2]);
+    return LC_OK;
+}
+
+/* Splits a piece up to `depth` times over. `fall` is how far the function is expected to fall across it. */
+static int split(lc_table *table, lc_piece *piece, double fall, int depth, queue *next) {
+    if (depth == 0) return push(next, piece);
+    double lo = piece->lo, hi = piece->hi, at = lo + OFF_CENTRE * (hi - lo);
+    int left_depth = depth - 1, right_depth = depth - 1;
+    find_breaks(table, piece);
+    if (piece->last > piece->first) {
+        at = table->breaks[(piece->first + piece->last) / 2];
+        left_depth = right_depth = 0;
+    } else if (lo == 0 && hi > 40 * table->scale) {
+        at = 8.123 * table->scale;
+        left_depth = right_depth = 0;
+    } else if (lo == 0 && fall < MAX_FALL) { /* perhaps singular at the origin: close in on it */
+        at = 0.2671 * hi;
+        right_depth = 0;
+    } else if (lo > 0 && hi > 5 * lo && fall < 4 * log(hi / lo)) { /* like a power */
+        at = sqrt(lo) * sqrt(hi) * (0.5 + OFF_CENTRE);
+        if (hi < 25 * lo) left_depth = right_depth = 0;
+    }
+    LC_TRY(divide(table, piece, at));
+    LC_TRY(split(table, piece->left, fall / 2, left_depth, next));
+    return split(table, piece->right, fall / 2, right_depth, next);
+}
+
+static int split_unresolved(lc_table *table, lc_piece *piece, queue *next) {
+    int depth = piece->fall > 4 * MAX_FALL ? 3 : piece->fall > 2 * MAX_FALL ? 2 : 1;
+    if (piece->lo == 0 && piece->hi < 0.1 * table->scale) depth = 3;
+    if (table->batched) depth = depth < 2 ? 2 : depth;
+    if (piece->hi - piece->lo < 256 * DBL_EPSILON * piece->hi) depth = 1;
+    return split(table, piece, piece->fall, depth, next);
+}
+
+/* A leaf this narrow means a jump or a kink. Its neighbours are narrow too: keep the narrowest of each cluster. */
+static int note_rough(lc_table *table, const lc_piece *piece) {
+    double width = piece->hi - piece->lo, at = piece->lo + width / 2;
+    if (width > 1e-7 * at) return LC_OK;
+    ptrdiff_t i = table->rough_count - 1;
+    while (i >= 0 && fabs(table->rough[2 * i] - at) > 1e-5 * at) i--;
+    if (i < 0) {
+        double *rough = realloc(table->rough, (size_t)(table->rough_count + 1) * 2 * sizeof *rough);
+        if (!rough) return LC_NO_MEMORY;
+        table->rough = rough, i = table->rough_count++;
+    } else if (table->rough[2 * i + 1] <= width) {
+        return LC_OK;
+    }
+    table->rough[2 * i] = at, table->rough[2 * i + 1] = width;
+    return LC_OK;
+}
+
+double lc_table_next_rough(const lc_table *table, double lo, double hi) {
+    if (table->addend) hi = lc_table_next_rough(table->addend, lo, hi);
+    if (!table->sampler) return hi;
+    ptrdiff_t rank = lc_table_rank(table, lo);
+    if (rank < table->break_count) hi = lc_min(hi, table->breaks[rank]);
+    for (ptrdiff_t i = 0; i < table->rough_count; i++) {
+        double at = table->rough[2 * i];
+        if (at > lo + 1e-9 * at && at < hi - 1e-9 * at) hi = at;
+    }
+    return hi;
+}
+
+/* Brings the samples to units of 2^top. Returns their relative error from the logarithm's rounding. */
+static double normalise(const lc_table *table, lc_piece *piece, double *values) {
+    if (!table->logarithmic) {
+        piece->top = lc_exponent(lc_largest(values, LC_SAMPLES));
+        double unit = lc_is_zero(piece->top) ? 0 : lc_pow2(-piece->top);
+        for (int i = 0; i < LC_SAMPLES; i++) values[i] *= unit;
+        return 0;
+    }
+    double highest = -HUGE_VAL;
+    for (int i = 0; i < LC_SAMPLES; i++) highest = lc_max(highest, values[i]);
+    if (highest < -1e14) { /* the logarithm itself has no digits after the point */
+        piece->top = LC_ZERO;
+        return 0;
+    }
+    piece->top = (int64_t)floor(highest / LC_LN2);
+    double high_part = (double)piece->top * 6.93147180369123816490e-01, low_part = (double)piece->top * 1.90821492927058770002e-10;
+    for (int i = 0; i < LC_SAMPLES; i++) values[i] = exp(values[i] - high_part - low_part);
+    return 4 * DBL_EPSILON * fabs(highest);
+}
+
+static int is_break(const lc_table *table, double x) {
+    ptrdiff_t rank = lc_table_rank(table, x);
+    return x == table->start || x == table->end || (rank > 0 && table->breaks[rank - 1] == x);
+}
+
+/* Fits the samples and decides whether the fit stands. In a `crowded` round, noise is the likely cause of a misfit. */
+static int judge(lc_table *table, lc_piece *piece, double *values, int crowded) {
+    double rounding = normalise(table, piece, values), series[LC_MOMENTS] = {0};
+    find_breaks(table, piece);
+    int unbroken = piece->first == piece->last;
+    if (lc_is_zero(piece->top)) {
+        piece->state = unbroken || table->shape ? LC_EMPTY : LC_UNRESOLVED;
+        return LC_OK;
+    }
+    double high = -HUGE_VAL, low = HUGE_VAL, width = piece->hi - piece->lo;
+    for (int i = 0; i < LC_SAMPLES; i++) high = lc_max(high, values[i]), low = lc_min(low, values[i]);
+    double largest = lc_max(high, -low);
+    piece->fall = low > 0 ? log(high / low) : low < 0 ? 0 : 100;
+
+    /* Fitting the differences from one sample keeps a constant exact. */
+    double base = values[LC_SAMPLES / 2], first = values[0], last = values[LC_SAMPLES - 1];
+    for (int i = 0; i < LC_SAMPLES; i++) values[i] -= base;
+    lc->path->combine(series, lc->to_series[0], LC_MOMENTS, values, LC_SAMPLES);
+    lc->path->combine(series + LC_TERMS, lc->to_series[0] + LC_TERMS, LC_MOMENTS, values, LC_SAMPLES);
+    series[0] += base;
+    if (!isfinite(series[0])) return LC_NOT_FINITE;
+
+    double tail = lc_largest(series + LC_SAMPLES - 3, 3) / largest;
+    double allowed = TOLERANCE + rounding + 4 * DBL_EPSILON * piece->hi / width * (high - low) / largest;
+    int negligible = piece->lo == 0 && tail * width <= 1e-17 * lc_min(table->scale, table->end);
+    negligible |= table->absolute > 0 && tail * largest * lc_pow2(piece->top) <= table->absolute;
+    int vanishes = (first < 1e-11 * high && is_break(table, piece->lo)) || (last < 1e-11 * high && is_break(table, piece->hi));
+    int level = piece->fall <= MAX_FALL || table->absolute > 0 || vanishes || width < 1e-7 * piece->hi;
+    int plateau = lc_largest(series + 12, 4) / largest < 4 * tail && tail < 1e-11;
+    int noisy = tail > allowed && !negligible && (plateau || (crowded && tail < 1e-6));
+    int tiny = width < 16 * DBL_EPSILON * piece->hi || piece->hi < 1e-290;
+    if (!tiny && !(unbroken && level && (tail <= allowed || negligible || noisy))) {
+        piece->state = LC_UNRESOLVED;
+        return LC_OK;
+    }
+    if (noisy && width > 1e-4 * piece->hi) table->noise = lc_max(table->noise, tail);
+    piece->state = LC_POLYNOMIAL;
+    piece->terms = LC_SAMPLES;
+    while (piece->terms > 1 && fabs(series[piece->terms - 1]) < 0.25 * DBL_EPSILON * largest) piece->terms--;
+    memcpy(piece->series, series, sizeof piece->series);
+    return note_rough(table, piece);
+}
+
+/* The ends are sampled just inside, so that it does not matter to which side a jump there belongs. */
+static void place_samples(const lc_table *table, const lc_piece *piece, double *points) {
+    double half = (piece->hi - piece->lo) / 2;
+    for (int i = 0; i < LC_SAMPLES; i++) points[i] = piece->lo + half * (1 + lc->samples[i]);
+    double first = piece->lo > 0 ? nextafter(piece->lo, HUGE_VAL) : 1e-30 * lc_min(half, table->scale);
+    double last = nextafter(piece->hi, 0);
+    for (int i = 0; i < LC_SAMPLES; i++) points[i] = lc_min(lc_max(points[i], first), last);
+}
+
+static int refine_round(lc_table *table, const queue *now, queue *next, int64_t *highest) {
+    double *values = malloc((size_t)now->count * LC_SAMPLES * sizeof *values);
+    if (!values) return LC_NO_MEMORY;
+    for (ptrdiff_t i = 0; i < now->count; i++) place_samples(table, now->items[i], values + i * LC_SAMPLES);
+    int status = table->sampler(table->context, values, now->count * LC_SAMPLES) ? LC_CALLBACK_FAILED : LC_OK;
+    int crowded = now->count > 1000 + 8 * table->break_count;
+    for (ptrdiff_t i = 0; i < now->count && !status; i++) {
+        status = judge(table, now->items[i], values + i * LC_SAMPLES, crowded);
+        if (now->items[i]->top > *highest) *highest = now->items[i]->top;
+    }
+    free(values);
+    for (ptrdiff_t i = 0; i < now->count && !status; i++) {
+        lc_piece *piece = now->items[i];
+        if (piece->state == LC_UNRESOLVED && (!table->shape || piece->top > *highest - DEFER_BITS))
+            status = split_unresolved(table, piece, next);
+    }
+    return status;
+}
+
+int lc_table_refine(lc_table *table, lc_piece *piece) {
+    if (!table->sampler) return refine_steps(table, piece);
+    queue now = {0}, next = {0};
+    int64_t highest = LC_ZERO;
+    int status;
+    if (piece->state == LC_UNRESOLVED) status = split_unresolved(table, piece, &now);
+    else if (table->batched && !table->shape) status = split(table, piece, 2 * MAX_FALL, 3, &now); /* look closely */
+    else status = push(&now, piece);
+    while (now.count && !status) {
+        status = refine_round(table, &now, &next, &highest);
+        queue done = now;
+        now = next, next = done, next.count = 0;
+    }
+    free(now.items);
+    free(next.items);
+    return status;
+}

@@ -1,0 +1,81 @@
+/* The Volterra solver: adaptive discontinuous Galerkin, cell by cell, for
+ *
+ *   slope f'(x) + mass f(x) = source(x) + q Int killing(y) f(y) dy
+ *                           + Int [ gain(x) (k(x - y) - k(mirror - y)) + extra(x, y) ] weight(y) f(y) dy,
+ *
+ * with both integrals from `start` to x. cell.c solves one cell and march.c chooses the cells.
+ *
+ * Every solution carries a shadow: the same problem with fewer terms and a slightly larger kernel. The difference
+ * between the two, in any quantity derived from them, bounds that quantity's error. Lanes are the solution's parts
+ * (real, and imaginary if q is complex) followed by the shadow's. */
+#ifndef LC_VOLTERRA_H
+#define LC_VOLTERRA_H
+
+#include "series.h"
+
+typedef struct {
+    /* source(x) = jump * (the kernel in brackets at y = start) + level + factor * table(x - shift) */
+    double jump, level, factor, shift;
+    lc_table *table;
+    lc_series *solution, *flow; /* f, and weight * f */
+    lc_carry edge;              /* f at the front, which matters when slope is not zero */
+    lc_carry mirrored, killed;  /* the two integrals that do not depend on x, up to the front */
+    lc_sum trial;               /* the terms of the cell being tried */
+    double defect;
+} lc_source;
+
+/* A kernel that is no convolution. For a cell it gives the terms of its integral over that cell (one matrix for the
+ * solution, then one for the shadow), and for each source the terms of its integral over the earlier cells, with the
+ * source's jump. Returns 0, or -1 on failure. */
+typedef int (*lc_extra)(void *context, lc_span span, double *blocks, lc_sum *histories);
+
+typedef struct {
+    /* The equation. */
+    double start, slope, mass, q[2], mirror; /* mirror is NaN if that term is absent */
+    lc_kernel kernel;                        /* its table may be NULL */
+    lc_factor gain, weight, killing;
+    lc_extra extra;
+    void *extra_context;
+    double extra_noise; /* the relative error of its last call, which narrower cells cannot cure */
+    int parts, source_count;
+    lc_source *sources;
+    lc_sum *histories; /* room for `extra` to fill, one for each source */
+    int chained;       /* Picard's iteration: the kernel acts on the previous source's solution, and not at all in the first */
+
+    /* The mesh. */
+    double tolerance;
+    double length;                /* an error on a cell narrower than this counts for less */
+    const double *hints, *ranks;  /* sorted rough points, and how rough: infinity forces an edge */
+    ptrdiff_t hint_count;
+
+    /* The march. */
+    double front, step, last_error, worst; /* worst: the largest error of a cell that could not be narrowed */
+    lc_carry first_mirrored; /* what the first source's integral started from */
+    int grew;
+    int64_t attempts;
+
+    /* The cell being tried. */
+    double gain_weights[LC_MOMENTS], flow_weights[LC_MOMENTS], mirror_weights[LC_MOMENTS], killing_weights[LC_MOMENTS];
+    int64_t gain_exponent, flow_exponent, mirror_exponent, killing_exponent;
+    double own[LC_BLOCK], correction[LC_BLOCK]; /* the kernel within the cell, and what the shadow's differs by */
+    double matrix[4 * LC_BLOCK], factored_width, amplification;
+    int pivots[2 * LC_TERMS];
+} lc_march;
+
+/* Call once, after the equation is set. */
+int lc_march_begin(lc_march *march);
+
+/* Solves every source on this cell, and gives the largest error by the measure that the tolerance applies to. */
+int lc_cell_try(lc_march *march, lc_span span, double *error);
+
+/* Appends the cell just tried. */
+int lc_cell_accept(lc_march *march, lc_span span);
+
+/* The terms, over a point or part of one cell, of the equation's right side with the solution put in. This has about
+ * twice the digits of a cell whose polynomial misses jumps or kinks. It needs no slope, extra kernel or chain. */
+int lc_cell_iterate(lc_march *march, int source, lc_span part, lc_sum *sum);
+
+/* Adds cells until the front reaches `to` or `count` have been added. */
+int lc_march_advance(lc_march *march, double to, int count);
+
+#endif

@@ -1,0 +1,126 @@
+"""Arrival processes."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from levelcross._types import Array, LawLike
+from levelcross.errors import ModelError
+from levelcross.parts import checks
+from levelcross.parts.frozen import Frozen, describe
+from levelcross.parts.law import Law
+from levelcross.parts.laws import as_law
+from levelcross.parts.rates import Rate, as_rate
+from levelcross.parts.stretched import Stretched
+
+
+class Poisson:
+    """Poisson arrivals, at a rate that may depend on the level. Users give just the rate."""
+
+    def __init__(self, rate: Rate) -> None:
+        self.rate = rate
+
+    def scaled(self, factor: float) -> Poisson:
+        """The same arrivals, `factor` times as fast."""
+        return Poisson(self.rate.scaled(factor))
+
+
+class Renewal(Frozen):
+    """Arrivals whose gaps are independent and have one law.
+
+    Args:
+        gaps: The law of the time between arrivals, with a finite, positive mean. Mass at zero gives batches.
+
+    Attributes:
+        mean_rate: Arrivals per unit time.
+    """
+
+    _fields = ("gaps",)
+    gaps: LawLike
+    law: Law
+    mean_rate: float
+
+    def __init__(self, gaps: LawLike) -> None:
+        law = as_law(gaps, "gaps")
+        if not 0 < law.mean() < math.inf:
+            raise ModelError(f"gaps is {describe(gaps)}, with mean {law.mean():g}; give a finite, positive mean")
+        self.__dict__.update(gaps=gaps, law=law, mean_rate=1 / law.mean())
+
+    def scaled(self, factor: float) -> Renewal:
+        """The same arrivals, `factor` times as fast."""
+        return Renewal(Stretched(self.gaps, 1 / checks.number(factor, "factor", positive=True)))
+
+
+class MarkovArrivals(Frozen):
+    """Arrivals driven by a hidden Markov chain of phases.
+
+    Args:
+        silent: The matrix D0: rates of phase changes that bring no job, with minus each phase's total rate on the
+            diagonal.
+        arriving: The matrix D1: rates of moves that bring a job.
+
+    Attributes:
+        stationary: The share of time in each phase.
+        mean_rate: Arrivals per unit time.
+    """
+
+    _fields = ("silent", "arriving")
+    silent: Array
+    arriving: Array
+    stationary: Array
+    mean_rate: float
+
+    def __init__(self, silent: ArrayLike, arriving: ArrayLike) -> None:
+        silent, arriving = checks.array(silent, "silent", 2, signed=True), checks.array(arriving, "arriving", 2)
+        if silent.shape != arriving.shape or silent.shape[0] != silent.shape[1]:
+            raise ModelError(f"silent has shape {silent.shape} and arriving {arriving.shape}; give square matrices of one size")
+        totals = -np.diag(silent)
+        if (silent + np.diag(totals) < 0).any():
+            raise ModelError("silent has a negative rate off its diagonal; give rates of at least 0")
+        excess = (silent + arriving).sum(axis=1)
+        if (abs(excess) > 1e-9 * totals).any():
+            row = int(np.argmax(abs(excess) > 1e-9 * totals))
+            raise ModelError(f"row {row} of silent + arriving sums to {excess[row]:g}; set silent's diagonal so that it is 0")
+        stationary = _stationary(silent + arriving)
+        rate = float(stationary @ arriving.sum(axis=1))
+        self.__dict__.update(silent=silent, arriving=arriving, stationary=stationary, mean_rate=rate)
+
+    def scaled(self, factor: float) -> MarkovArrivals:
+        """The same arrivals, `factor` times as fast."""
+        factor = checks.number(factor, "factor", positive=True)
+        return MarkovArrivals(factor * self.silent, factor * self.arriving)
+
+
+Arrivals: TypeAlias = Poisson | Renewal | MarkovArrivals
+
+
+def as_arrivals(value: Any) -> Arrivals:
+    """Reads an arrivals argument."""
+    if isinstance(value, Poisson | Renewal | MarkovArrivals):
+        return value
+    if isinstance(value, Law) or hasattr(value, "rvs") or hasattr(value, "ccdf"):
+        raise ModelError(f"arrivals is the law {describe(value)}; wrap the law of the gaps in Renewal(...)")
+    return Poisson(as_rate(value, "arrivals"))
+
+
+def _stationary(generator: Array) -> Array:
+    """By the elimination of Grassmann, Taksar and Heyman, which subtracts nothing. Transient phases get zero."""
+    size = len(generator)
+    closed = np.logical_and.reduce([checks.reachable(generator > 0, seed) for seed in np.eye(size, dtype=bool)])
+    if not closed.any():
+        raise ModelError("silent + arriving has phases that never meet, so the long run is not unique; connect them")
+    rates = generator[np.ix_(closed, closed)]
+    for last in range(len(rates) - 1, 0, -1):
+        rates[:last, last] /= rates[last, :last].sum()
+        rates[:last, :last] += np.outer(rates[:last, last], rates[last, :last])
+    shares = np.ones(len(rates))
+    for state in range(1, len(rates)):
+        shares[state] = shares[:state] @ rates[:state, state]
+    stationary = np.zeros(size)
+    stationary[closed] = shares / shares.sum()
+    stationary.flags.writeable = False
+    return stationary

@@ -1,0 +1,69 @@
+"""Checks of plain arguments, with messages that name the argument."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from levelcross._types import Array
+from levelcross.errors import ModelError
+from levelcross.parts.frozen import describe
+
+
+def is_number(value: Any) -> bool:
+    """Whether this is one real number, of any of Python's or NumPy's types except bool."""
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0 and value.dtype.kind in "fiu"
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def number(value: Any, name: str, *, positive: bool = False, infinite: bool = False) -> float:
+    """A number that is at least zero."""
+    if type(value) is float or type(value) is int or is_number(value):
+        result = float(value)
+        if (result > 0 if positive else result >= 0) and (infinite or result < math.inf):
+            return result
+    wanted = f"a{'' if infinite else ' finite'} number {'above' if positive else 'of at least'} 0"
+    raise ModelError(f"{name} is {describe(value)}; give {wanted}")
+
+
+def array(values: Any, name: str, ndim: int = 1, *, signed: bool = False, infinite: bool = False) -> Array:
+    """A read-only copy as floats."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        result = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} is {describe(values)}; give real numbers") from None
+    if result.ndim != ndim or result.size == 0:
+        raise ModelError(f"{name} has shape {result.shape}; give a non-empty {'list' if ndim == 1 else 'matrix'}")
+    bad = np.isnan(result) if infinite else ~np.isfinite(result)
+    if not signed:
+        bad |= result < 0
+    if bad.any():
+        where = ", ".join(map(str, np.argwhere(bad)[0]))
+        wanted = f"{'' if infinite else 'finite '}numbers{'' if signed else ' of at least 0'}"
+        raise ModelError(f"{name}[{where}] is {result[bad][0]}; give {wanted}")
+    result.flags.writeable = False
+    return result
+
+
+def weights(values: Any, count: int) -> Array:
+    """Weights for `count` things, not yet normalised."""
+    result = array(values, "weights")
+    if len(result) != count:
+        raise ModelError(f"weights has {len(result)} entries for {count} values; give one for each")
+    if not result.any():
+        raise ModelError("weights are all 0; make at least one positive")
+    return result
+
+
+def reachable(links: Any, seeds: Any) -> Any:
+    """Which states can be reached from the seeds, where `links[i, j]` says that i leads to j."""
+    found = np.array(seeds, dtype=bool)
+    while not np.array_equal(more := found | links[found].any(axis=0), found):
+        found = more
+    return found

@@ -1,0 +1,103 @@
+"""The base of everything that a user builds: immutable, picklable, readable, and easy to vary."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from levelcross.errors import ModelError
+
+
+class Frozen:
+    """A subclass lists its constructor's arguments in `_fields` and stores them, as given, in `__dict__`."""
+
+    _fields: ClassVar[tuple[str, ...]] = ()
+    #: How many of the fields its repr shows without their names.
+    _positional: ClassVar[int] = 99
+    #: Fields that its repr leaves out when they have these values.
+    _defaults: ClassVar[dict[str, Any]] = {}
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: self.__dict__[name] for name in self._fields}
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments changed."""
+        for name in changes:
+            if name not in self._fields:
+                known = ", ".join(self._fields) or "nothing"
+                raise ModelError(f"{type(self).__name__} has no argument {name!r}; it takes {known}")
+        return type(self)(**{**self._arguments(), **changes})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable; use .replace({name}=...)")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable")
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        return all(_same(self.__dict__[name], other.__dict__[name]) for name in self._fields)
+
+    def __hash__(self) -> int:
+        values = (self.__dict__[name] for name in self._fields)
+        return hash((type(self), *(value for value in values if isinstance(value, int | float | Frozen))))
+
+    def __repr__(self) -> str:
+        shown = [
+            describe(value) if index < self._positional else f"{name}={describe(value)}"
+            for index, (name, value) in enumerate(self._arguments().items())
+            if name not in self._defaults or not _same(value, self._defaults[name])
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # cloudpickle carries lambdas and local classes, which pickle itself refuses.
+        import cloudpickle
+
+        return _rebuild, (type(self), cloudpickle.dumps(self._arguments()))
+
+
+def _rebuild(cls: type[Frozen], arguments: bytes) -> Frozen:
+    import pickle
+
+    return cls(**pickle.loads(arguments))
+
+
+def _same(a: Any, b: Any) -> bool:
+    if a is b:
+        return True
+    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
+        return np.array_equal(a, b)
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if hasattr(a, "kwds") and hasattr(b, "kwds") and getattr(a.dist, "name", "").isidentifier():
+        standard = type(a.dist) is type(b.dist) and type(a.dist).__name__.endswith("_gen")
+        return standard and (a.dist.name, a.args, a.kwds) == (b.dist.name, b.args, b.kwds)
+    return bool(a == b)
+
+
+def describe(value: Any) -> str:
+    """A short, readable form of an argument."""
+    if isinstance(value, numbers.Real):
+        return repr(value if isinstance(value, int) else float(value))
+    if isinstance(value, np.ndarray):
+        return repr(value.tolist()) if value.size <= 16 else f"<{' x '.join(map(str, value.shape))} values>"
+    if isinstance(value, tuple | list):
+        return f"[{', '.join(map(describe, value))}]" if len(value) <= 16 else f"<{len(value)} values>"
+    if hasattr(value, "dist") and hasattr(value, "kwds"):
+        arguments = [*map(describe, value.args), *(f"{name}={describe(given)}" for name, given in value.kwds.items())]
+        return f"{value.dist.name}({', '.join(arguments)})"
+    if hasattr(value, "ccdf") and not isinstance(value, type):
+        return " ".join(str(value).split())
+    if callable(value) and hasattr(value, "__name__"):
+        return str(value.__name__)
+    return repr(value)

@@ -1,0 +1,51 @@
+"""Small helpers for Legendre terms and binary exponents on the NumPy side."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from levelcross._core.quadrature import TERMS
+from levelcross._core.scaled import Scaled
+from levelcross._types import Array
+
+_ORDERS = np.arange(2 * TERMS)
+#: From the means of f P_i to the terms of f.
+NORMS = 2.0 * _ORDERS[:TERMS] + 1
+#: P_k at -1.
+SIGNS = (-1.0) ** _ORDERS
+#: Column k holds the terms of the derivative of P_k.
+DERIVATIVE = (2.0 * _ORDERS[:, None] + 1) * ((_ORDERS > _ORDERS[:, None]) & ((_ORDERS - _ORDERS[:, None]) % 2 == 1))
+
+
+def unscale(values: Array, exponents: NDArray[Any]) -> Array:
+    """Each row of `values` times two to its exponent."""
+    powers = np.clip(exponents, -3000, 3000).astype(np.int32)
+    return np.ldexp(values, powers.reshape(powers.shape + (1,) * (values.ndim - powers.ndim)))
+
+
+def common_scale(values: Array, exponents: NDArray[Any]) -> tuple[Array, int]:
+    """Rows with an exponent each, brought to one exponent."""
+    used = values.reshape(len(values), -1).any(axis=1) if len(values) else np.zeros(0, bool)
+    top = int(exponents[used].max()) if used.any() else 0
+    return unscale(values, np.minimum(exponents - top, 0)), top
+
+
+def scaled_sum(lanes: Array, exponents: NDArray[Any]) -> Scaled:
+    """The sum of rows that each hold a number and its shadow, real or complex, times two to their exponent."""
+    values, exponent = common_scale(lanes, exponents)
+    total = values.sum(axis=0)
+    return Scaled(*(total.view(complex) if len(total) == 4 else total), exponent)
+
+
+def gauss(count: int) -> tuple[Array, Array]:
+    """Gauss nodes on [-1, 1], and weights that sum to one."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return nodes, weights / 2
+
+
+def basis(points: Array, count: int = TERMS) -> Array:
+    """P_0, ..., P_(count-1) at the points, along a new last axis."""
+    return np.polynomial.legendre.legvander(points, count - 1)

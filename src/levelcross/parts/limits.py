@@ -1,0 +1,188 @@
+"""Averages over a limit, fixed or random: at given levels, and totalled over the levels that arrivals find.
+
+The room at a level is the limit less that level.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from levelcross._core.quadrature import FALLING, TERMS, Table
+from levelcross._core.scaled import Scaled
+from levelcross._types import Array
+from levelcross.parts.law import Law
+from levelcross.parts.legendre import DERIVATIVE, NORMS, SIGNS, scaled_sum, unscale
+from levelcross.parts.tails import FARTHEST, integrate_out
+
+if TYPE_CHECKING:
+    from levelcross.analysis.measure import Measure
+
+
+def reached(limit: Law, y: Array) -> Array:
+    """The chance that the limit is exactly y."""
+    positions, masses = limit.atoms
+    if not len(positions):
+        return np.zeros(np.shape(y))
+    index = np.minimum(np.searchsorted(positions, y), len(positions) - 1)
+    return np.where(positions[index] == y, masses[index], 0.0)
+
+
+def passed(limit: Law, y: Array) -> Array:
+    """The chance that the limit is below y."""
+    return np.asarray(limit.cdf(np.nextafter(y, -math.inf)))
+
+
+def fitting(work: Law, limit: float) -> Table:
+    """A table of the chance that a job fits under a fixed limit, by the level."""
+    count = int(np.searchsorted(work.atoms.positions, limit))
+    fits = np.append(0.0, np.cumsum(work.atoms.masses[:count]))[::-1]
+    table = Table.of_steps(limit - work.atoms.positions[:count][::-1], fits, FALLING)
+    if not work.continuous_mass or limit == 0:
+        return table
+    below = work.log_part(lower=True)
+    breaks = [limit - point for point in reversed(work.breaks) if point < limit]
+    smooth = Table(lambda y: below(limit - y), work.scale, end=limit, reach=limit, breaks=breaks, shape=FALLING, logarithmic=True)
+    return smooth.plus(table) if count else smooth
+
+
+class Pieces(NamedTuple):
+    """Intervals, and for each the integrals of P_0, ..., P_15 against a law there, times 2**exponent."""
+
+    lo: Array
+    hi: Array
+    moments: Array
+    exponents: Array
+
+
+class Density:
+    """The continuous part of a limit's law, or with `atoms` all of it, as moments on intervals."""
+
+    def __init__(self, limit: Law, *, atoms: bool = False) -> None:
+        self.limit = limit
+        self._above = limit.table() if atoms else limit._continuous_table(0.0, False)
+        self._below = limit.table(lower=True) if atoms else limit._continuous_table(0.0, True)
+        self._smooth = self._above if not atoms else limit._continuous_table(0.0, False) if limit.continuous_mass else None
+        self._top = limit.support()[1]
+
+    def mass_above(self, x: float) -> Scaled:
+        """How much of it lies above x."""
+        return self._above.at(x) if x < self._top else Scaled()
+
+    def reach(self, x: float, depth: float = 42.0) -> float:
+        """A level above which lies a share `exp(-depth)` of what lies above x."""
+        floor, end = self.mass_above(x).log - depth, x + self.limit.scale
+        while end < min(self._top, FARTHEST * self.limit.scale) and self.mass_above(end).log > floor:
+            end += 0.5 * (end - x)
+        return min(end, self._top)
+
+    def edges(self, lo: float, hi: float) -> Array:
+        """Ends of intervals on which 16 terms describe the density."""
+        if self._smooth is None:
+            return np.array([lo, hi])
+        edges = np.union1d(self._smooth.edges(lo, hi), self._below.edges(lo, min(hi, max(lo, self.limit.scale))))
+        return np.union1d(edges, (edges[1:] + edges[:-1]) / 2)
+
+    def on(self, lo: Array, hi: Array, count: int = TERMS) -> Pieces:
+        """By parts, from whichever of the distribution and survival functions is the smaller, so nothing cancels."""
+        moments, exponents = np.empty((len(lo), count)), np.empty(len(lo))
+        early = self._below.log_means(hi, hi) < self._above.log_means(lo, lo)
+        for table, sign, mine in ((self._below, 1.0, early), (self._above, -1.0, ~early)):
+            a, b = lo[mine], hi[mine]
+            (first, first_power), (last, last_power) = table.moments(a, a, 1), table.moments(b, b, 1)
+            means, power = table.moments(a, b, count)
+            top = np.maximum(np.maximum(first_power, last_power), power)
+            inner = unscale(means, power - top) @ DERIVATIVE[:count, :count]
+            ends = unscale(last, last_power - top) - unscale(first, first_power - top) * SIGNS[:count]
+            moments[mine], exponents[mine] = sign * (ends - 2 * inner), top
+        return Pieces(lo, hi, moments, exponents)
+
+
+def over_room(limit: Law, table: Table, y: Array, scale: float, *, above: Array | None = None, far: float = 0.0) -> Array:
+    """The mean of table(room), over limits of at least y, or more than `above`. `far` is the table at infinity."""
+    shape, y = np.shape(y), np.ravel(y)
+    starts = y if above is None else np.broadcast_to(above, shape).ravel()
+    total = np.full(len(y), far * limit.mass_at(math.inf))
+    for position, mass in zip(*limit.atoms, strict=True):
+        mine = (y <= position if above is None else starts < position) & (position < math.inf)
+        total[mine] += mass * np.exp(table.log_means(position - y[mine], position - y[mine]))
+    if limit.continuous_mass and len(y):
+        density = Density(limit)
+        edges = density.edges(starts.min(), max(density.reach(starts.max()), starts.max()))
+        whole = density.on(edges[:-1], edges[1:])
+        first = np.minimum(np.searchsorted(edges, starts, "right"), len(edges) - 1)
+        last = np.searchsorted(edges, [density.reach(start) for start in starts.tolist()])
+        owner, piece = np.nonzero((np.arange(len(edges) - 1) >= first[:, None]) & (np.arange(len(edges) - 1) < last[:, None]))
+        open_ = np.flatnonzero(edges[first] > starts)
+        partial = density.on(starts[open_], edges[first[open_]])
+        pieces = Pieces(*(np.concatenate([part, rest[piece]]) for part, rest in zip(partial, whole, strict=True)))
+        owner = np.concatenate([open_, owner])
+        means, exponents = table.moments(pieces.lo - y[owner], pieces.hi - y[owner], TERMS)
+        np.add.at(total, owner, unscale((means * NORMS * pieces.moments).sum(axis=1), exponents + pieces.exponents))
+    return total.reshape(shape)
+
+
+def total_passed(limit: Law, found: Measure) -> Scaled:
+    """How many arrivals find the level above their limit."""
+    if limit.constant is not None:
+        return found.total_above(limit.constant)
+    return found.times(float(passed(limit, np.array(found.start))), limit.table(lower=True)).total()
+
+
+def total_over_room(limit: Law, table: Table, found: Measure) -> Scaled:
+    """The total of a falling table at the room, over the arrivals that find the level at or below their limit."""
+    if limit.constant is not None:
+        return found.convolution(table, limit.constant) if limit.constant < math.inf else Scaled()
+    total = Scaled()
+    positions, masses = limit.atoms
+    for position, mass in zip(positions.tolist(), masses.tolist(), strict=True):
+        if position < math.inf:
+            total += mass * found.convolution(table, position)
+    if not limit.continuous_mass:
+        return total
+    density, lo, hi = Density(limit), 0.0, 0.0
+    while hi < limit.support()[1]:
+        lo, hi = hi, density.reach(hi, 20.0)
+        found.settle(hi)
+        edges = density.edges(lo, hi)
+        pieces = density.on(edges[:-1], edges[1:])
+        terms, exponents = found.projection(table, pieces.lo, pieces.hi)
+        part = scaled_sum(np.einsum("nli,ni->nl", terms, pieces.moments), exponents + pieces.exponents)
+        total += part
+        if part.log < total.log - 34 or (density.mass_above(hi) * found.total()).log < total.log - 34:
+            break
+        if hi >= FARTHEST * limit.scale:
+            break
+    return total
+
+
+def total_excess(limit: Law, work: Law, found: Measure) -> Scaled:
+    """The work that arrivals would put above their limit, were each let in whole.
+
+    That is the integral, over levels, of their upcrossings times the chance that the limit is lower.
+    """
+    lo, top = limit.support()
+    if lo == math.inf:
+        return Scaled()
+    table, below = work.table(), limit.table(lower=True)
+    density = Density(limit, atoms=True) if limit.constant is None else None
+    found.settle(lo)
+
+    def integral(a: float, b: float) -> Scaled:
+        edges = np.array([a, b]) if density is None else np.union1d(density.edges(a, b), _few(limit.atoms.positions, a, b))
+        found.settle(b)
+        terms, exponents = found.projection(table, edges[:-1], edges[1:])
+        means, powers = below.moments(edges[:-1], edges[1:], TERMS)
+        return scaled_sum(np.einsum("nli,ni,n->nl", terms, means, np.diff(edges)), exponents + powers)
+
+    if (end := found.end + work.support()[1]) < math.inf:
+        return integral(lo, end) if end > lo else Scaled()
+    span = max(lo + work.span, top if top < math.inf else limit.span, found.end if found.end < math.inf else 0.0)
+    total = integrate_out(integral, lo, 2 * span, lambda x: 4 * x, farthest=FARTHEST * span, rtol=1e-12)
+    return Scaled(math.inf) if total is None else total
+
+
+def _few(points: Array, lo: float, hi: float) -> Array:
+    return points[(points > lo) & (points < hi)][:4096]

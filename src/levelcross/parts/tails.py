@@ -1,0 +1,97 @@
+"""Integrals to infinity, closed by extrapolating how fast they fall."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from levelcross._core.quadrature import Table
+from levelcross._core.scaled import Scaled
+from levelcross._types import Array
+
+#: No integral is followed further than this many times its natural scale.
+FARTHEST = 1e100
+
+_RATIO = 1.25
+
+
+def remainder(integral: Callable[[float, float], Scaled], x: float) -> tuple[Scaled | None, float]:
+    """The integral from x on, judged from three stretches below x, each 1.25 times the last.
+
+    A power law gives a geometric series, which is summed. Anything that falls faster is overestimated, and the doubt
+    says so.
+
+    Returns:
+        The remainder and its relative doubt. For a function that is not falling fast enough to have an integral, None
+        and the change in its rate of growth.
+    """
+    last = integral(x / _RATIO, x)
+    if last.log == -math.inf:
+        return Scaled(), 0.0
+    middle = integral(x / _RATIO**2, x / _RATIO)
+    fall = middle.log - last.log
+    change = abs(integral(x / _RATIO**3, x / _RATIO**2).log - middle.log - fall)
+    if not fall > 1e-8:
+        return None, change if change == change else math.inf
+    share = -math.expm1(-fall)
+    return last * Scaled.from_log(-fall) / share, min(change / share**2, 10.0)
+
+
+def integrate_out(
+    integral: Callable[[float, float], Scaled],
+    lo: float,
+    hi: float,
+    extend: Callable[[float], float],
+    *,
+    farthest: float,
+    rtol: float,
+    regular_from: float = 0.0,
+) -> Scaled | None:
+    """The integral from `lo` to infinity, or None if it diverges. Its error includes the doubt about the closure.
+
+    Args:
+        integral: Over a finite interval.
+        lo: Where it starts.
+        hi: The first point at which to try a closure.
+        extend: Gives the next such point.
+        farthest: Where to give up.
+        rtol: For the closure, relative to the whole.
+        regular_from: Below this a remainder must be negligible, since the function may yet change its course.
+    """
+    total = integral(lo, hi)
+    while True:
+        rest, doubt = remainder(integral, hi)
+        if rest is not None:
+            whole = total + rest
+            error = (doubt if hi >= regular_from else max(doubt, 1.0)) * float(rest / whole) if rest else 0.0
+            if error <= rtol or hi >= farthest:
+                return whole.widened(error)
+        elif hi >= farthest or (doubt < 1e-8 and hi > max(regular_from, 1e15 * farthest / FARTHEST)):
+            return None
+        lo, hi = hi, extend(hi)
+        total = total + integral(lo, hi)
+
+
+def table_tail(table: Table, lo: float, span: float, end: float = math.inf, power: int = 0) -> Scaled | None:
+    """The integral of x**power times a table from `lo` to `end`, or None if it diverges. Past `span` it is regular."""
+    if end < math.inf:
+        return table.integral(lo, end, power)
+
+    def integral(a: float, b: float) -> Scaled:
+        return table.integral(a, b, power)
+
+    return integrate_out(integral, lo, 2 * max(lo, span), lambda x: 4 * x, farthest=FARTHEST * max(lo, span), rtol=1e-14)
+
+
+def log_tails(table: Table, x: Array, span: float, end: float = math.inf) -> Array:
+    """Logarithms of the integrals of a table from each point to `end`, summed from the right."""
+    points, back = np.unique(x, return_inverse=True)
+    if not points.size:
+        return points
+    last = table_tail(table, points[-1], span, end)
+    with np.errstate(divide="ignore"):
+        parts = table.log_means(points[:-1], points[1:]) + np.log(np.diff(points))
+    sums = np.logaddexp.accumulate(np.append(parts, math.inf if last is None else last.log)[::-1])
+    return sums[::-1][back]
