@@ -1,0 +1,74 @@
+#include "simulate_draws.h"
+
+#include <math.h>
+
+/* The ziggurat of Marsaglia and Tsang (2000): layers of equal area under exp(-x). The lowest one holds the tail. */
+#define LAYERS 1024
+#define TAIL_START 9.25616454426554369 /* at which the last layer ends at height 1 */
+
+static double widths[LAYERS + 1], heights[LAYERS + 1];
+
+static inline uint64_t next_word(sim_bit_generator *g) {
+    uint64_t word = g->a + g->b + g->counter++;
+    g->a = g->b ^ (g->b >> 11);
+    g->b = g->c + (g->c << 3);
+    g->c = ((g->c << 24) | (g->c >> 40)) + word;
+    return word;
+}
+
+static inline double as_uniform(uint64_t word) { return (double)(int64_t)(word >> 11) * 0x1p-53; }
+
+static inline double next_exponential(sim_bit_generator *g) {
+    double passed = 0;
+    for (;;) {
+        uint64_t word = next_word(g);
+        size_t layer = word % LAYERS;
+        double x = as_uniform(word) * widths[layer];
+        if (x < widths[layer + 1]) return passed + x;
+        if (layer == 0) passed += TAIL_START; /* the tail is the whole law again */
+        else if (heights[layer] + as_uniform(next_word(g)) * (heights[layer + 1] - heights[layer]) < exp(-x))
+            return passed + x;
+    }
+}
+
+void sim_prepare_exponentials(void) {
+    double area = (TAIL_START + 1) * exp(-TAIL_START);
+    widths[0] = TAIL_START + 1;
+    widths[1] = TAIL_START;
+    heights[1] = exp(-TAIL_START);
+    for (int layer = 2; layer < LAYERS; layer++) {
+        heights[layer] = heights[layer - 1] + area / widths[layer - 1];
+        widths[layer] = -log(heights[layer]);
+    }
+    heights[LAYERS] = 1;
+}
+
+void sim_random_words(sim_bit_generator *generator, uint64_t *words, size_t count) {
+    for (size_t i = 0; i < count; i++) words[i] = next_word(generator);
+}
+
+void sim_exponentials(sim_bit_generator *generator, double *draws, size_t count) {
+    sim_bit_generator local = *generator; /* so that it stays in registers */
+    for (size_t i = 0; i < count; i++) draws[i] = next_exponential(&local);
+    *generator = local;
+}
+
+size_t sim_markov_gaps(sim_markov *chain, sim_bit_generator *generator, double *gaps, size_t moves) {
+    size_t phases = chain->phases, phase = chain->phase, written = 0;
+    double elapsed = chain->elapsed;
+    for (size_t i = 0; i < moves; i++) {
+        const double *row = chain->moves + phase * 2 * phases;
+        double uniform = as_uniform(next_word(generator));
+        size_t move = 0;
+        for (size_t k = 0; k + 1 < 2 * phases; k++) move += row[k] <= uniform;
+        elapsed += next_exponential(generator) * chain->mean_stays[phase];
+        size_t arrives = move >= phases;
+        gaps[written] = elapsed;
+        written += arrives;
+        elapsed *= (double)(1 - arrives);
+        phase = move - arrives * phases;
+    }
+    chain->phase = phase;
+    chain->elapsed = elapsed;
+    return written;
+}

@@ -1,0 +1,135 @@
+"""Estimates with their errors, from the means of batches."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from levelcross._types import Array
+from levelcross.errors import ModelError
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A measure as a simulation saw it. `float(estimate)` is its value.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its standard error, which allows for the correlation between arrivals.
+    """
+
+    value: float
+    stderr: float
+    _batches: int = field(default=1000, kw_only=True)
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The confidence interval at this level. It is skewed as the measure is, and holds only possible values."""
+        if not (isinstance(level, numbers.Real) and 0 < level < 1):
+            raise ModelError(f"level is {level!r}; give a number between 0 and 1, such as 0.95")
+        return self._interval(float(special.stdtrit(max(self._batches - 1, 1), (1 + level) / 2)))
+
+    def _interval(self, quantile: float) -> tuple[float, float]:
+        spread = quantile * self.stderr
+        if not spread < 700 * self.value:
+            return 0.0, math.inf if self.value else spread
+        return self.value * math.exp(-spread / self.value), self.value * math.exp(spread / self.value)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The value, its standard error and the 95% interval, ready for JSON: what is not finite is `None`."""
+        return {
+            "value": finite_or_none(self.value),
+            "stderr": finite_or_none(self.stderr),
+            "interval": [finite_or_none(end) for end in self.interval()],
+        }
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else str(self)
+
+    def __str__(self) -> str:
+        return f"{self.value:.6g} ± {self.stderr:.2g}"
+
+    def __repr__(self) -> str:
+        return f"Estimate(value={self.value:.6g}, stderr={self.stderr:.2g})"
+
+
+@dataclass(frozen=True, repr=False)
+class _Share(Estimate):
+    """A probability, with Wilson's interval for as many independent trials as would give the same error."""
+
+    #: The independent chances that the run had to see an event which it never, or hardly ever, saw.
+    _chances: float = field(kw_only=True)
+
+    def _interval(self, quantile: float) -> tuple[float, float]:
+        share, unseen = self.value, quantile**2 / (self._chances + quantile**2)
+        if self.stderr == math.inf:
+            return 0.0, 1.0
+        low = high = share
+        if 0 < share < 1:
+            weight = (quantile * self.stderr) ** 2 / (share * (1 - share))
+            high = (share + weight / 2 + math.sqrt(weight * share * (1 - share) + weight**2 / 4)) / (1 + weight)
+            low = share**2 / ((1 + weight) * high)
+        # One short burst of losses must not give a lower bound on the risk than none at all would.
+        return min(low, share, 1 - unseen), min(max(high, share, unseen), 1.0)
+
+
+@dataclass(frozen=True, repr=False)
+class _Logarithm(Estimate):
+    _of: Estimate = field(kw_only=True)
+
+    def _interval(self, quantile: float) -> tuple[float, float]:
+        low, high = self._of._interval(quantile)
+        return _log(low), _log(high)
+
+
+def ratio(tops: Array, bottoms: Array) -> Estimate:
+    """The ratio of two totals, given their parts in batches that are long enough to be independent."""
+    count, bottom = len(tops), bottoms.sum()
+    if bottom == 0:
+        return Estimate(math.nan, math.inf, _batches=count)
+    value = float(tops.sum() / bottom)
+    if count < 2:
+        return Estimate(value, math.inf, _batches=count)
+    residuals = (tops - value * bottoms) / bottom
+    return Estimate(value, math.sqrt(residuals @ residuals * count / (count - 1)), _batches=count)
+
+
+def share(parts: Array, wholes: Array, chances: float) -> Estimate:
+    """A ratio that is a probability. An event that was never seen has the error that one sighting would have."""
+    if not wholes.any():
+        return _Share(0.0, math.inf, _batches=len(parts), _chances=chances)
+    plain = ratio(parts, wholes)
+    value = min(plain.value, 1.0)
+    stderr = plain.stderr if 0 < value < 1 else max(plain.stderr, 1 / chances)
+    return _Share(value, stderr, _batches=len(parts), _chances=chances)
+
+
+def logarithm(estimate: Estimate) -> Estimate:
+    stderr = estimate.stderr / estimate.value if estimate.value else math.inf
+    return _Logarithm(_log(estimate.value), stderr, _batches=estimate._batches, _of=estimate)
+
+
+def correlation_length(series: Array) -> float:
+    """The sum of a series' autocorrelations at all lags, cut off where noise takes over (Geyer, 1992)."""
+    centred = series - series.mean()
+    if np.abs(centred).max() <= 1e-9 * abs(series.mean()):
+        return 1.0
+    covariances = np.correlate(centred, centred, "full")[len(series) - 1 :]
+    pairs = covariances[:-1:2] + covariances[1::2]
+    kept = np.minimum.accumulate(pairs).clip(min=0)
+    return max(float(2 * kept.sum() / covariances[0] - 1), 1.0)
+
+
+def finite_or_none(number: float) -> float | None:
+    return float(number) if math.isfinite(number) else None
+
+
+def _log(number: float) -> float:
+    return math.log(number) if number > 0 else -math.inf
