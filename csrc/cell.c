@@ -217,12 +217,13 @@ static void add_previous(const lc_march *m, const lc_sum *previous, lc_sum *sum)
 /* The size of the last terms against the smallest value, discounted where a narrow cell can do little harm. */
 static double cell_error(const lc_march *m, lc_source *source, double width) {
     const lc_sum *sum = &source->trial;
-    double values[LC_TERMS], sizes[LC_TERMS] = {0}, tail = 0, low = HUGE_VAL, high = 0;
+    double values[LC_TERMS], sizes[LC_TERMS] = {0}, tail = 0, middle = 0, low = HUGE_VAL, high = 0;
     for (int part = 0; part < m->parts; part++) {
         const double *terms = sum->terms + part * LC_TERMS;
         lc->path->evaluate(values, lc->probes, LC_TERMS, terms, LC_TERMS);
         for (int i = 0; i < LC_TERMS; i++) sizes[i] += fabs(values[i]);
         tail += fabs(terms[LC_TERMS - 1]) + fabs(terms[LC_TERMS - 2]);
+        middle += fabs(terms[8]) + fabs(terms[9]);
     }
     if (!isfinite(tail + sizes[0])) return HUGE_VAL;
     for (int i = 0; i < LC_TERMS; i++) low = lc_min(low, sizes[i]), high = lc_max(high, sizes[i]);
@@ -235,8 +236,9 @@ static double cell_error(const lc_march *m, lc_source *source, double width) {
 
     double rate = lc_largest(m->flow_weights, LC_MOMENTS) / lc->weights[LC_TERMS] * lc_pow2(m->flow_exponent);
     double share = lc_min(1, width * lc_max(1 / m->length, rate));
-    if (high < 2 * low) return source->defect * share;
-    return low <= 4 * tail ? source->defect * share * share : source->defect; /* the first: it reaches zero here */
+    double error = source->defect * (tail > 0.03 * middle ? m->tolerance / m->rough_tolerance : 1);
+    if (high < 2 * low) return error * share;
+    return low <= 4 * tail ? error * share * share : error; /* the first: it reaches zero here */
 }
 
 int lc_cell_try(lc_march *m, lc_span span, double *error) {

@@ -43,7 +43,7 @@ static double narrowing(double excess, double previous_excess, double previous_n
 
 static int add_cell(lc_march *m, double to) {
     double lo = m->front, error, excess = 0, factor = 1;
-    double narrowest = lc_max(32 * DBL_EPSILON * lo, 1e-40 * m->length);
+    double narrowest = lo > 0 ? 32 * DBL_EPSILON * lo : 1e-40 * m->length;
     double step = lc_max(m->step, power_below(2 * narrowest));
     double hi = first_forced_edge(m, lo, lc_min(to, lo + 1.3 * step));
     if (hi == lo + 1.3 * step && hi != to) hi = lo + step;

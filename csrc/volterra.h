@@ -44,6 +44,7 @@ typedef struct {
 
     /* The mesh. */
     double tolerance;
+    double rough_tolerance;       /* for a cell whose terms fall slowly: its errors are squared in every integral */
     double length;                /* an error on a cell narrower than this counts for less */
     const double *hints, *ranks;  /* sorted rough points, and how rough: infinity forces an edge */
     ptrdiff_t hint_count;

@@ -1,5 +1,7 @@
 """Exact answers for queues, dams and reserves with a limit on their workload."""
 
+from levelcross.analysis.distribution import Distribution
+from levelcross.analysis.steady import SteadyState
 from levelcross.errors import (
     AccuracyError,
     AccuracyWarning,
@@ -9,12 +11,36 @@ from levelcross.errors import (
     UnstableError,
     UnsupportedError,
 )
+from levelcross.models.queue import Queue
+from levelcross.parts.arrivals import MarkovArrivals, Renewal
+from levelcross.parts.laws import Empirical, Mixture
+from levelcross.parts.phase_type import PhaseType
+from levelcross.parts.policies import AcceptAll, Balking, CompleteRejection, Impatience, PartialRejection
+from levelcross.parts.policy import Policy
+from levelcross.parts.rates import Piecewise
+
+__version__ = "0.1.0"
 
 __all__ = [
+    "AcceptAll",
     "AccuracyError",
     "AccuracyWarning",
+    "Balking",
+    "CompleteRejection",
+    "Distribution",
+    "Empirical",
+    "Impatience",
     "LevelcrossError",
+    "MarkovArrivals",
+    "Mixture",
     "ModelError",
+    "PartialRejection",
+    "PhaseType",
+    "Piecewise",
+    "Policy",
+    "Queue",
+    "Renewal",
+    "SteadyState",
     "TraceError",
     "UnstableError",
     "UnsupportedError",

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[np.float64]
+#: An array of 64-bit floats. NumPy's stubs lose that type in ordinary arithmetic, so it is not stated.
+Array: TypeAlias = NDArray[Any]
 Function: TypeAlias = Callable[[Array], Array]
 #: A number, a SciPy distribution, `Empirical`, `PhaseType` or `Mixture`. SciPy's classes share no base.
 LawLike: TypeAlias = Any

@@ -48,11 +48,13 @@ class March:
         start: float = 0,
         slope: float = 0,
         mass: float = 1,
-        extra: Callable[[float, float, tuple[Series, ...]], tuple[ArrayLike, ArrayLike, ArrayLike, float]] | None = None,
+        extra: Callable[[float, float, tuple[Series, ...]], tuple[ArrayLike, ArrayLike, ArrayLike, float]]
+        | None = None,
         hints: ArrayLike = (),
         ranks: ArrayLike = (),
         step: float = 0,
         chained: bool = False,
+        rough_tolerance: float = 0,
     ) -> None: ...
     def advance(self, to: float, cells: int = -1) -> March: ...
     def solution(self, source: int = 0, polish: float = 2e-9) -> Series: ...

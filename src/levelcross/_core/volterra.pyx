@@ -79,6 +79,7 @@ cdef class March:
             relative error of its quadrature.
         length: The shortest length that matters, such as a typical job or the whole range.
         tolerance: For the last terms of a cell, relative to its smallest value.
+        rough_tolerance: The same for a cell with jumps or kinks inside, if that is to be looser.
         hints, ranks: Sorted points where the solution may be rough, and how rough. Rank infinity forces an edge.
         chained: Gives Picard's iterates: the kernel acts on the previous source's solution instead of its own.
     """
@@ -91,7 +92,7 @@ cdef class March:
     def __init__(self, Table kernel, tuple sources not None, *, double length, double tolerance, tuple weight=(),
                  tuple gain=(), double mirror=NAN, double complex q=0, tuple killing=(), double start=0,
                  double slope=0, double mass=1, extra=None, hints=(), ranks=(), double step=0,
-                 bint chained=False):
+                 bint chained=False, double rough_tolerance=0):
         cdef lc_march *m = &self.march
         cdef Source source
         cdef lc_source *target
@@ -105,6 +106,7 @@ cdef class March:
         m.start, m.slope, m.mass, m.mirror = start, slope, mass, mirror if kernel is not None else NAN
         m.q[0], m.q[1], m.parts = q.real, q.imag, 2 if q.imag else 1
         m.tolerance, m.length, m.step = tolerance, length, lc_pow2(lc_exponent(step or 2 * length))
+        m.rough_tolerance = max(rough_tolerance, tolerance)
         if kernel is not None:
             m.kernel.table = &kernel.table
         if extra is not None:

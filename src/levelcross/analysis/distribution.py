@@ -30,6 +30,8 @@ class Distribution:
     label: str = "law"
     #: The mass at infinity.
     defect: float = 0.0
+    #: A function and arguments that make this law again. A law that holds compiled objects is pickled as that.
+    _recipe: tuple[Any, tuple[Any, ...]] | None = None
 
     def _sf(self, x: Array) -> Array:
         raise NotImplementedError
@@ -139,6 +141,9 @@ class Distribution:
     def _lock(self) -> Any:
         return self.__dict__.get("_own_lock") or self.__dict__.setdefault("_own_lock", threading.RLock())
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self._recipe or super().__reduce_ex__(protocol)
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_own_lock"}
 
@@ -155,7 +160,9 @@ class Distribution:
     def _quantiles(self, below: Array, above: Array) -> Any:
         """Each is sought in whichever tail it is the smaller, so both tails keep their digits."""
         lo, hi = self.support()
-        x = np.where((below >= 0) & (above >= 0), np.where(above <= self.defect, math.inf if self.defect else hi, lo), math.nan)
+        x = np.where(
+            (below >= 0) & (above >= 0), np.where(above <= self.defect, math.inf if self.defect else hi, lo), math.nan
+        )
         sought = (below > self.cdf(lo)) & (above > self.defect) & (lo < hi) & ((below <= 0.5) | (above < self.sf(lo)))
         for upper in (False, True):
             mine = sought & ((below > 0.5) == upper)

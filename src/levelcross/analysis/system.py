@@ -57,7 +57,9 @@ def make_system(arrivals: Any, work: Any, policy: Any, speed: Any, vacation: Any
     if system.speed.constant is None or (rate is not None and rate.constant is None):
         top = system.ceiling
         levels = _PROBES * min(top, 32 * system.work.scale)
-        levels = np.append(levels, [point for point in (*system.speed.breaks, *(rate.breaks if rate else ())) if point < top])
+        levels = np.append(
+            levels, [point for point in (*system.speed.breaks, *(rate.breaks if rate else ())) if point < top]
+        )
         speeds_at(system.speed, levels[levels > 0])
         if rate is not None:
             rate(levels)

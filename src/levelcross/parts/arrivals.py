@@ -77,14 +77,18 @@ class MarkovArrivals(Frozen):
     def __init__(self, silent: ArrayLike, arriving: ArrayLike) -> None:
         silent, arriving = checks.array(silent, "silent", 2, signed=True), checks.array(arriving, "arriving", 2)
         if silent.shape != arriving.shape or silent.shape[0] != silent.shape[1]:
-            raise ModelError(f"silent has shape {silent.shape} and arriving {arriving.shape}; give square matrices of one size")
+            raise ModelError(
+                f"silent has shape {silent.shape} and arriving {arriving.shape}; give square matrices of one size"
+            )
         totals = -np.diag(silent)
         if (silent + np.diag(totals) < 0).any():
             raise ModelError("silent has a negative rate off its diagonal; give rates of at least 0")
         excess = (silent + arriving).sum(axis=1)
         if (abs(excess) > 1e-9 * totals).any():
             row = int(np.argmax(abs(excess) > 1e-9 * totals))
-            raise ModelError(f"row {row} of silent + arriving sums to {excess[row]:g}; set silent's diagonal so that it is 0")
+            raise ModelError(
+                f"row {row} of silent + arriving sums to {excess[row]:g}; set silent's diagonal so that it is 0"
+            )
         stationary = _stationary(silent + arriving)
         rate = float(stationary @ arriving.sum(axis=1))
         self.__dict__.update(silent=silent, arriving=arriving, stationary=stationary, mean_rate=rate)

@@ -134,7 +134,9 @@ class Law:
             with np.errstate(divide="ignore"):
                 return top + np.log(np.maximum(-np.expm1(below(x) - top), 0.0))
 
-        smooth = Table(between, min(self.scale, limit), end=limit, reach=limit, breaks=self.breaks, shape=FALLING, logarithmic=True)
+        smooth = Table(
+            between, min(self.scale, limit), end=limit, reach=limit, breaks=self.breaks, shape=FALLING, logarithmic=True
+        )
         return smooth.plus(table) if count else smooth
 
     def biased_table(self) -> Table:
@@ -156,7 +158,9 @@ class Law:
     def _continuous_table(self, reach: float, lower: bool) -> Table:
         end = math.inf if lower else self.support()[1]
         shape = RISING if lower else FALLING
-        return Table(self.log_part(lower), self.scale, end=end, reach=reach, breaks=self.breaks, shape=shape, logarithmic=True)
+        return Table(
+            self.log_part(lower), self.scale, end=end, reach=reach, breaks=self.breaks, shape=shape, logarithmic=True
+        )
 
     def _steps(self, lower: bool) -> Array:
         """The atoms' mass below or above each gap between them, summed from the small end."""

@@ -92,7 +92,9 @@ class Mixture(Frozen, Law):
             raise ModelError(f"components is {describe(components)}; give a list of laws") from None
         laws = [as_law(component, f"components[{i}]", infinite=True) for i, component in enumerate(components)]
         weights = checks.weights(weights, len(laws))
-        parts = tuple((law, float(share)) for law, share in zip(laws, weights / weights.sum(), strict=True) if share > 0)
+        parts = tuple(
+            (law, float(share)) for law, share in zip(laws, weights / weights.sum(), strict=True) if share > 0
+        )
         atoms = merge_atoms(
             np.concatenate([law.atoms.positions for law, _ in parts]),
             np.concatenate([share * law.atoms.masses for law, share in parts]),
@@ -106,10 +108,14 @@ class Mixture(Frozen, Law):
             atoms=atoms,
             continuous_mass=continuous_mass,
             breaks=tuple(sorted({point for law, _ in parts for point in law.breaks})),
-            scale=math.exp(np.average([math.log(law.scale) for law, _ in sized], weights=[share for _, share in sized])),
+            scale=math.exp(
+                np.average([math.log(law.scale) for law, _ in sized], weights=[share for _, share in sized])
+            ),
             span=max(law.span for law, _ in sized),
             constant=float(atoms.positions[0]) if len(atoms.positions) == 1 and not continuous_mass else None,
-            exponential_rate=parts[0][0].exponential_rate if len({law.exponential_rate for law, _ in parts}) == 1 else None,
+            exponential_rate=parts[0][0].exponential_rate
+            if len({law.exponential_rate for law, _ in parts}) == 1
+            else None,
         )
 
     def log_part(self, lower: bool) -> Function:

@@ -17,7 +17,7 @@ NORMS = 2.0 * _ORDERS[:TERMS] + 1
 #: P_k at -1.
 SIGNS = (-1.0) ** _ORDERS
 #: Column k holds the terms of the derivative of P_k.
-DERIVATIVE = (2.0 * _ORDERS[:, None] + 1) * ((_ORDERS > _ORDERS[:, None]) & ((_ORDERS - _ORDERS[:, None]) % 2 == 1))
+DERIVATIVE = (2.0 * _ORDERS[:, None] + 1) * ((_ORDERS[:, None] < _ORDERS) & ((_ORDERS - _ORDERS[:, None]) % 2 == 1))
 
 
 def unscale(values: Array, exponents: NDArray[Any]) -> Array:
@@ -33,11 +33,18 @@ def common_scale(values: Array, exponents: NDArray[Any]) -> tuple[Array, int]:
     return unscale(values, np.minimum(exponents - top, 0)), top
 
 
+def add_scaled(a: Array, a_exponents: NDArray[Any], b: Array, b_exponents: NDArray[Any]) -> tuple[Array, Array]:
+    """The row-by-row sum of two arrays whose rows have an exponent each."""
+    top = np.maximum(a_exponents, b_exponents).astype(float)
+    return unscale(a, a_exponents - top) + unscale(b, b_exponents - top), top
+
+
 def scaled_sum(lanes: Array, exponents: NDArray[Any]) -> Scaled:
     """The sum of rows that each hold a number and its shadow, real or complex, times two to their exponent."""
     values, exponent = common_scale(lanes, exponents)
     total = values.sum(axis=0)
-    return Scaled(*(total.view(complex) if len(total) == 4 else total), exponent)
+    value, shadow = total.view(complex) if len(total) == 4 else total
+    return Scaled(value, shadow, exponent)
 
 
 def gauss(count: int) -> tuple[Array, Array]:

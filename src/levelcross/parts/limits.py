@@ -44,7 +44,9 @@ def fitting(work: Law, limit: float) -> Table:
         return table
     below = work.log_part(lower=True)
     breaks = [limit - point for point in reversed(work.breaks) if point < limit]
-    smooth = Table(lambda y: below(limit - y), work.scale, end=limit, reach=limit, breaks=breaks, shape=FALLING, logarithmic=True)
+    smooth = Table(
+        lambda y: below(limit - y), work.scale, end=limit, reach=limit, breaks=breaks, shape=FALLING, logarithmic=True
+    )
     return smooth.plus(table) if count else smooth
 
 
@@ -64,7 +66,9 @@ class Density:
         self.limit = limit
         self._above = limit.table() if atoms else limit._continuous_table(0.0, False)
         self._below = limit.table(lower=True) if atoms else limit._continuous_table(0.0, True)
-        self._smooth = self._above if not atoms else limit._continuous_table(0.0, False) if limit.continuous_mass else None
+        self._smooth = (
+            self._above if not atoms else limit._continuous_table(0.0, False) if limit.continuous_mass else None
+        )
         self._top = limit.support()[1]
 
     def mass_above(self, x: float) -> Scaled:
@@ -100,7 +104,9 @@ class Density:
         return Pieces(lo, hi, moments, exponents)
 
 
-def over_room(limit: Law, table: Table, y: Array, scale: float, *, above: Array | None = None, far: float = 0.0) -> Array:
+def over_room(
+    limit: Law, table: Table, y: Array, scale: float, *, above: Array | None = None, far: float = 0.0
+) -> Array:
     """The mean of table(room), over limits of at least y, or more than `above`. `far` is the table at infinity."""
     shape, y = np.shape(y), np.ravel(y)
     starts = y if above is None else np.broadcast_to(above, shape).ravel()
@@ -114,7 +120,9 @@ def over_room(limit: Law, table: Table, y: Array, scale: float, *, above: Array 
         whole = density.on(edges[:-1], edges[1:])
         first = np.minimum(np.searchsorted(edges, starts, "right"), len(edges) - 1)
         last = np.searchsorted(edges, [density.reach(start) for start in starts.tolist()])
-        owner, piece = np.nonzero((np.arange(len(edges) - 1) >= first[:, None]) & (np.arange(len(edges) - 1) < last[:, None]))
+        owner, piece = np.nonzero(
+            (np.arange(len(edges) - 1) >= first[:, None]) & (np.arange(len(edges) - 1) < last[:, None])
+        )
         open_ = np.flatnonzero(edges[first] > starts)
         partial = density.on(starts[open_], edges[first[open_]])
         pieces = Pieces(*(np.concatenate([part, rest[piece]]) for part, rest in zip(partial, whole, strict=True)))
@@ -135,17 +143,20 @@ def total_over_room(limit: Law, table: Table, found: Measure) -> Scaled:
     """The total of a falling table at the room, over the arrivals that find the level at or below their limit."""
     if limit.constant is not None:
         return found.convolution(table, limit.constant) if limit.constant < math.inf else Scaled()
+    return found.settled(lambda: _total_over_room(limit, table, found))
+
+
+def _total_over_room(limit: Law, table: Table, found: Measure) -> Scaled:
     total = Scaled()
     positions, masses = limit.atoms
     for position, mass in zip(positions.tolist(), masses.tolist(), strict=True):
         if position < math.inf:
-            total += mass * found.convolution(table, position)
+            total += mass * found.convolution_so_far(table, position)
     if not limit.continuous_mass:
         return total
     density, lo, hi = Density(limit), 0.0, 0.0
     while hi < limit.support()[1]:
         lo, hi = hi, density.reach(hi, 20.0)
-        found.settle(hi)
         edges = density.edges(lo, hi)
         pieces = density.on(edges[:-1], edges[1:])
         terms, exponents = found.projection(table, pieces.lo, pieces.hi)
@@ -159,27 +170,31 @@ def total_over_room(limit: Law, table: Table, found: Measure) -> Scaled:
 
 
 def total_excess(limit: Law, work: Law, found: Measure) -> Scaled:
-    """The work that arrivals would put above their limit, were each let in whole.
+    """The work, in mean jobs, that arrivals would put above their limit, were each let in whole.
 
     That is the integral, over levels, of their upcrossings times the chance that the limit is lower.
     """
+    return found.settled(lambda: _total_excess(limit, work, found) / work.mean())
+
+
+def _total_excess(limit: Law, work: Law, found: Measure) -> Scaled:
     lo, top = limit.support()
     if lo == math.inf:
         return Scaled()
     table, below = work.table(), limit.table(lower=True)
     density = Density(limit, atoms=True) if limit.constant is None else None
-    found.settle(lo)
 
     def integral(a: float, b: float) -> Scaled:
-        edges = np.array([a, b]) if density is None else np.union1d(density.edges(a, b), _few(limit.atoms.positions, a, b))
-        found.settle(b)
+        edges = (
+            np.array([a, b]) if density is None else np.union1d(density.edges(a, b), _few(limit.atoms.positions, a, b))
+        )
         terms, exponents = found.projection(table, edges[:-1], edges[1:])
         means, powers = below.moments(edges[:-1], edges[1:], TERMS)
         return scaled_sum(np.einsum("nli,ni,n->nl", terms, means, np.diff(edges)), exponents + powers)
 
-    if (end := found.end + work.support()[1]) < math.inf:
+    if (end := found.front + work.support()[1]) < math.inf:
         return integral(lo, end) if end > lo else Scaled()
-    span = max(lo + work.span, top if top < math.inf else limit.span, found.end if found.end < math.inf else 0.0)
+    span = max(lo + work.span, top if top < math.inf else limit.span, found.front)
     total = integrate_out(integral, lo, 2 * span, lambda x: 4 * x, farthest=FARTHEST * span, rtol=1e-12)
     return Scaled(math.inf) if total is None else total
 

@@ -34,7 +34,9 @@ class PhaseType(Frozen, Law):
         initial, generator = checks.array(initial, "initial"), checks.array(generator, "generator", 2, signed=True)
         size, mass = len(initial), float(initial.sum())
         if generator.shape != (size, size):
-            raise ModelError(f"generator has shape {generator.shape}; give a square matrix with {size} rows, as initial has")
+            raise ModelError(
+                f"generator has shape {generator.shape}; give a square matrix with {size} rows, as initial has"
+            )
         if not 0 < mass <= 1 + 1e-9:
             raise ModelError(f"initial sums to {mass:g}; give chances with a sum above 0 and at most 1")
         totals, exits = -np.diag(generator), -generator.sum(axis=1)
@@ -67,7 +69,9 @@ class PhaseType(Frozen, Law):
         if not lower:
             return lambda x: _log_flow(self._start, self._rates, np.ones(size), x)
         absorbing = np.block([[self._rates, self._exits[:, None]], [np.zeros((1, size + 1))]])
-        return lambda x: _log_flow(np.append(self._start, 0.0), absorbing, np.eye(size + 1)[-1], np.minimum(x, 50 * self.span))
+        return lambda x: _log_flow(
+            np.append(self._start, 0.0), absorbing, np.eye(size + 1)[-1], np.minimum(x, 50 * self.span)
+        )
 
     def pdf(self, x: ArrayLike) -> Any:
         x = np.asarray(x, dtype=float)

@@ -15,7 +15,7 @@ from levelcross.parts.frozen import Frozen
 from levelcross.parts.law import Law
 from levelcross.parts.laws import as_law
 from levelcross.parts.policy import Kernel, Policy, Rule
-from levelcross.parts.random_limit_kernel import RandomLimitKernel
+from levelcross.parts.random_limit_kernel import MOST_ATOMS, RandomLimitKernel, keeps_atoms
 from levelcross.parts.rates import Rate, as_rate
 
 if TYPE_CHECKING:
@@ -142,8 +142,10 @@ class Limited(_BuiltIn):
     def _ceiling(self, work: Law) -> float:
         return self.law.constant if self.law.constant is not None else self.law.support()[1]
 
-    def _rough(self) -> tuple[Array, Array]:
+    def _rough(self, work: Law) -> tuple[Array, Array]:
         positions, masses = self.law.atoms
+        if len(positions) <= MOST_ATOMS:
+            masses = masses * math.inf
         if not self.law.breaks:
             return positions, masses
         return np.append(positions, self.law.breaks), np.append(masses, np.full(len(self.law.breaks), 0.1))
@@ -199,7 +201,7 @@ class PartialRejection(_Rejection):
         return self._accepted(found, work).total()
 
     def _lost_work(self, found: Measure, work: Law, lost: Scaled) -> Scaled:
-        return limits.total_excess(self.law, work, found) / work.mean()
+        return limits.total_excess(self.law, work, found)
 
 
 class CompleteRejection(_Rejection):
@@ -229,7 +231,9 @@ class CompleteRejection(_Rejection):
         if limit is None:
             table = work.table(end)
             return Kernel(
-                table, (self.law.table(),), extra=lambda start, jumps: RandomLimitKernel(self.law, work, table, start, jumps)
+                table,
+                (self.law.table(),),
+                extra=lambda start, jumps: RandomLimitKernel(self.law, work, table, start, jumps),
             )
         if limit == math.inf:
             return Kernel(work.table(end))
@@ -237,6 +241,10 @@ class CompleteRejection(_Rejection):
         if limit < work.span and float(table.at(limit)) > 0.5 * float(table.at(0.0)):
             table = work.table_up_to(limit)
         return Kernel(table, self._below_limit(end), mirror=limit)
+
+    def _rough(self, work: Law) -> tuple[Array, Array]:
+        points, ranks = super()._rough(work)
+        return points, ranks * math.inf if keeps_atoms(self.law, work) else ranks
 
     def _acceptance(self, work: Law, end: float) -> tuple[float | Table, ...]:
         if self.law.constant is not None:

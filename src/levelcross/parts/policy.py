@@ -106,10 +106,10 @@ class Policy:
         """A level that no admitted job can take the workload above."""
         return float(self.ceiling)
 
-    def _rough(self) -> tuple[Array, Array]:
-        """Levels at which the kernel jumps, and the size of each jump."""
+    def _rough(self, work: Law) -> tuple[Array, Array]:
+        """Levels at which the kernel jumps, and the size of each jump; `inf` forces an edge of the mesh there."""
         points = np.unique(np.asarray([*self.breaks, self.ceiling], dtype=float))
-        return points, np.ones(len(points))
+        return points, np.full(len(points), math.inf)
 
     def _kernel(self, work: Law, end: float) -> Kernel:
         """The kernel for levels up to `end`, with new tables."""
@@ -146,9 +146,9 @@ class Policy:
         at_start = float(self._checked("acceptance", np.array([found.start]), work)[0])
         return found.times(at_start, *self._acceptance(work, found.end))
 
-    def _lost_work(self, found: Measure, work: Law, lost: Scaled) -> Scaled | None:
-        """The work that they lose, in mean jobs; None if it can be had only by subtracting what is served."""
-        return None
+    def _lost_work(self, found: Measure, work: Law, lost: Scaled) -> Scaled:
+        """The work that they lose, in mean jobs. Only a built-in policy has this without a subtraction."""
+        raise NotImplementedError
 
     def _checked(self, method: str, *arguments: Any) -> Array:
         levels = arguments[-2]
@@ -156,12 +156,11 @@ class Policy:
             values = np.broadcast_to(np.asarray(getattr(self, method)(*arguments), dtype=float), levels.shape)
         bad = ~((values > -1e-12) & (values < 1 + 1e-12))
         if bad.any():
-            raise ModelError(
-                f"{type(self).__name__}.{method} is {values[bad][0]:g} at level {levels[bad][0]:g}; it must be a probability"
-            )
+            name = f"{type(self).__name__}.{method}"
+            raise ModelError(f"{name} is {values[bad][0]:g} at level {levels[bad][0]:g}; it must be a probability")
         return np.maximum(values, 0.0)
 
     def _tabulate(self, method: str, work: Law, end: float) -> Table:
-        points = self._rough()[0]
+        points = self._rough(work)[0]
         breaks = points[points < math.inf].tolist() if len(points) <= 1000 else []
         return rate_table(lambda y: self._checked(method, y, work), work.scale, breaks, end=end or math.inf)

@@ -10,16 +10,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from levelcross._core.quadrature import TERMS, Table
 from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.parts.law import Law
-from levelcross.parts.legendre import NORMS, basis, common_scale, gauss, unscale
+from levelcross.parts.legendre import NORMS, add_scaled, basis, common_scale, gauss, unscale
 from levelcross.parts.limits import Density, Pieces
 
 #: With smooth work, a limit with more atoms than this is projected like a density.
@@ -35,7 +33,9 @@ def _products() -> tuple[Array, Array]:
     nodes, weights = gauss(2 * TERMS)
     p = basis(nodes, 2 * TERMS)
     before = (p[:, 1 : TERMS + 1] - np.column_stack([-p[:, 0], p[:, : TERMS - 1]])) / (2 * NORMS)
-    terms = np.einsum("n,ni,nj,nk->ijk", weights, before, p[:, :TERMS], p, optimize=True) * (2 * np.arange(2 * TERMS) + 1)
+    terms = np.einsum("n,ni,nj,nk->ijk", weights, before, p[:, :TERMS], p, optimize=True) * (
+        2 * np.arange(2 * TERMS) + 1
+    )
     return terms, np.ascontiguousarray(terms[:, :, :TERMS])
 
 
@@ -59,16 +59,26 @@ class RandomLimitKernel:
 
     def __call__(self, lo: float, hi: float, flows: tuple[Series, ...]) -> tuple[Array, Array, list[int], float]:
         later = self._positions >= hi
-        atoms = Pieces(self._positions[later], self._positions[later], np.outer(self._masses[later], np.eye(TERMS)[0]), np.zeros(later.sum()))
+        atoms = Pieces(
+            self._positions[later],
+            self._positions[later],
+            np.outer(self._masses[later], np.eye(TERMS)[0]),
+            np.zeros(later.sum()),
+        )
         pieces, inside, inside_exponent = self._pieces(lo, hi)
         wide, narrow = _products()
         within = wide @ inside
 
         future = Pieces(*map(np.concatenate, zip(atoms, pieces, strict=True)))
         blocks, exponents = self._table.blocks(
-            np.append(future.lo, lo), np.append(future.hi, hi), np.full(len(future.lo) + 1, lo), np.full(len(future.lo) + 1, hi)
+            np.append(future.lo, lo),
+            np.append(future.hi, hi),
+            np.full(len(future.lo) + 1, lo),
+            np.full(len(future.lo) + 1, hi),
         )
-        beyond = unscale(np.einsum("ni,nij->nj", future.moments, blocks[:-1]), exponents[:-1] + future.exponents).sum(axis=0)
+        beyond = unscale(np.einsum("ni,nij->nj", future.moments, blocks[:-1]), exponents[:-1] + future.exponents).sum(
+            axis=0
+        )
         diagonal = unscale(blocks[-1:], exponents[-1:] + inside_exponent)[0]
         own = within @ diagonal - narrow @ (beyond + inside[:TERMS] @ diagonal)
         own[0] += beyond
@@ -82,7 +92,9 @@ class RandomLimitKernel:
             rows[: len(terms) - 1, :, 0] = np.einsum("nli,ni->nl", terms[:-1], pieces.moments)
             rows[len(terms) - 1] = terms[-1] @ within.T
             rows[len(terms) :, :, 0] = at_atoms[later] * self._masses[later, None]
-            total, power = common_scale(rows, np.concatenate([shifts + np.append(pieces.exponents, inside_exponent), atom_shifts[later]]))
+            total, power = common_scale(
+                rows, np.concatenate([shifts + np.append(pieces.exponents, inside_exponent), atom_shifts[later]])
+            )
             history = -NORMS * total.sum(axis=0)
             history[len(history) // 2 :] *= _IMBALANCE
             earlier.append(history)
@@ -96,10 +108,16 @@ class RandomLimitKernel:
         end = max(hi, min(self._density.reach(hi), hi + self._work.support()[1]))
         edges = self._density.edges(hi, end) if end > hi else np.array([hi])
         if self._graded:  # the atoms are rough, so it is the upcrossings that must be polynomials
-            steps = self._work.scale * np.concatenate([2.0 ** np.arange(-12, 0), np.arange(1, 16), 16 * 1.5 ** np.arange(60)])
+            steps = self._work.scale * np.concatenate(
+                [2.0 ** np.arange(-12, 0), np.arange(1, 16), 16 * 1.5 ** np.arange(60)]
+            )
             edges = np.union1d(edges, hi + steps[hi + steps < end])
         both = self._density.on(np.append(edges[:-1], lo), np.append(edges[1:], hi), 2 * TERMS)
-        return Pieces(both.lo[:-1], both.hi[:-1], both.moments[:-1, :TERMS], both.exponents[:-1]), both.moments[-1], both.exponents[-1]
+        return (
+            Pieces(both.lo[:-1], both.hi[:-1], both.moments[:-1, :TERMS], both.exponents[:-1]),
+            both.moments[-1],
+            both.exponents[-1],
+        )
 
     def _upcrossings(self, flow: Series, jump: float, lo: Array, hi: Array) -> tuple[Array, Array]:
         """Terms of the upcrossings due to a flow and to the jobs that find the start."""
@@ -109,7 +127,7 @@ class RandomLimitKernel:
         means, powers = self._table.moments(lo - self._start, hi - self._start, TERMS)
         first = np.zeros_like(terms)
         first[:, :: terms.shape[1] // 2] = (jump * NORMS * means)[:, None]
-        return _add(terms, exponents, first, powers)
+        return add_scaled(terms, exponents, first, powers)
 
     def _at_atoms(self, index: int, flow: Series, jump: float) -> tuple[Array, Array]:
         """The upcrossings of each atom, brought up to date with the cells added since the last call."""
@@ -121,11 +139,6 @@ class RandomLimitKernel:
             terms, powers = flow.terms()
             new = Series(flow.edges[count:], terms[count:], powers[count:])
             terms, powers = new.project(self._table, self._positions, self._positions)
-            values, exponents = _add(values, exponents, terms[:, :, 0], powers)
+            values, exponents = add_scaled(values, exponents, terms[:, :, 0], powers)
             self._counted[index] = len(flow), values, exponents
         return values, exponents
-
-
-def _add(a: Array, a_exponents: NDArray[Any], b: Array, b_exponents: NDArray[Any]) -> tuple[Array, Array]:
-    top = np.maximum(a_exponents, b_exponents).astype(float)
-    return unscale(a, a_exponents - top) + unscale(b, b_exponents - top), top

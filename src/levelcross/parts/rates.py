@@ -103,7 +103,13 @@ class Rate:
 
 
 def rate_table(
-    function: Function, scale: float, breaks: Sequence[float], *, start: float = 0.0, end: float = math.inf, reach: float = 0.0
+    function: Function,
+    scale: float,
+    breaks: Sequence[float],
+    *,
+    start: float = 0.0,
+    end: float = math.inf,
+    reach: float = 0.0,
 ) -> Table:
     """A table of something made from rates. Values near underflow have lost digits, and count as zero."""
 

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,9 @@ def from_scipy(value: Any, name: str) -> Law:
         hint = hint or "give a number, a SciPy distribution, Empirical, PhaseType or Mixture"
         raise ModelError(f"{name} is {describe(value)}, which is no law; {hint}")
     if getattr(value, "numargs", 0):
-        raise ModelError(f"{name} is the family {value.name} without its parameters; call it: {value.name}({value.shapes})")
+        raise ModelError(
+            f"{name} is the family {value.name} without its parameters; call it: {value.name}({value.shapes})"
+        )
     lo, hi = _support(value, name)
     if new_style and hasattr(value, "components"):
         return Mixture(value.components, value.weights)
@@ -114,7 +117,7 @@ class Continuous(Law):
     def scale(self) -> float:  # type: ignore[override]
         """The median, unless most of the law is crowded against zero."""
         quantiles = self._quantiles
-        return float(next((a for a, b in zip(quantiles, quantiles[1:], strict=False) if b < 100 * a), quantiles[-1]))
+        return float(next((a for a, b in pairwise(quantiles) if b < 100 * a), quantiles[-1]))
 
     @cached_property
     def span(self) -> float:  # type: ignore[override]
@@ -257,7 +260,9 @@ class LongLattice(Law):
         self._view, self._start, self._support = view, start, (lo, hi + 0.5)
         self.atoms, self.breaks = atoms, (start,)
         mass = atoms.masses.sum()
-        self.scale = max(1.0, float(atoms.positions[np.searchsorted(np.cumsum(atoms.masses), 0.5)] if mass > 0.5 else start))
+        self.scale = max(
+            1.0, float(atoms.positions[np.searchsorted(np.cumsum(atoms.masses), 0.5)] if mass > 0.5 else start)
+        )
         self.span = hi + 0.5 if hi < math.inf else 2 * (start if mass > 0.5 else max(start, view.quantile(0.01)))
         self.continuous_mass = math.exp(self.log_part(False)(np.array([start]))[0])
 

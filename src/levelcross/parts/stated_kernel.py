@@ -33,7 +33,12 @@ class StatedKernel:
     """The solver's `extra` callback."""
 
     def __init__(
-        self, crossing: Callable[[Array, Array], Array], work: Law, breaks: Sequence[float], start: float, jumps: Sequence[float]
+        self,
+        crossing: Callable[[Array, Array], Array],
+        work: Law,
+        breaks: Sequence[float],
+        start: float,
+        jumps: Sequence[float],
     ) -> None:
         self._crossing, self._work, self._jumps, self._panels = crossing, work, jumps, 0
         self._survival = work.table()
@@ -66,7 +71,9 @@ class StatedKernel:
         noise = (totals[1] - totals[0]) / totals[0] if totals[0] > 0 else 0.0
         return own, np.array(earlier), powers, float(noise)
 
-    def _history(self, lo: float, hi: float, edges: Array, stored: list[tuple[Array, np.ndarray]]) -> tuple[np.ndarray, Array]:
+    def _history(
+        self, lo: float, hi: float, edges: Array, stored: list[tuple[Array, np.ndarray]]
+    ) -> tuple[np.ndarray, Array]:
         """The earlier cells that matter, and their blocks. No policy lets a job cross more often than its size does."""
         cells, blocks = np.empty(0, int), np.empty((0, 2, TERMS, TERMS))
         if not stored:
@@ -102,7 +109,9 @@ class StatedKernel:
             offsets = low[:, :, None] + length[:, :, None] * v[:, None, :]
             y = starts[owner, None, None] + offsets
             values = self._crossing(y + u[:, :, None], y)
-            area = ((panels[:, 1] - panels[:, 0]) * (panels[:, 3] - panels[:, 2]))[:, None] * length * _WEIGHTS / (hi - lo)
+            area = (
+                ((panels[:, 1] - panels[:, 0]) * (panels[:, 3] - panels[:, 2]))[:, None] * length * _WEIGHTS / (hi - lo)
+            )
             weights = area[:, :, None] * _WEIGHTS
             across = abs(np.swapaxes(values, 1, 2) @ _LAST_TERMS).max(axis=(1, 2))
             along = abs(values @ _LAST_TERMS).max(axis=(1, 2))
@@ -118,7 +127,11 @@ class StatedKernel:
                 weighted = (weights[good] * values[good]).reshape(len(mine), -1)
                 block = NORMS[:, None] * ((target * weighted[:, None]) @ source)
                 # A rule's error is far below its last terms if they fall, and about a tenth of them if they do not.
-                doubt = np.where(tails[good] > 1e-8 * values[good].max(axis=(1, 2)), 0.1, 1e-3) * tails[good] * area[good].sum(axis=1)
+                doubt = (
+                    np.where(tails[good] > 1e-8 * values[good].max(axis=(1, 2)), 0.1, 1e-3)
+                    * tails[good]
+                    * area[good].sum(axis=1)
+                )
                 np.add.at(blocks, mine, np.stack([block, block], axis=1))
                 np.add.at(blocks[:, 1, 0, 0], mine, doubt)
                 found += float(weighted.sum(axis=1) @ sizes[mine])
@@ -135,7 +148,11 @@ class StatedKernel:
             cuts = np.append(self._cuts, [lo - start, hi - end])
             points = np.union1d(cuts[(cuts > first) & (cuts < last)], [first, last]) if last > first else np.empty(0)
             logs = self._survival.log_means(points, points)
-            rows += [(index, a, b, 0.0, 1.0) for (a, b), log in zip(pairwise(points), logs, strict=False) if log > logs[0] - 60]
+            rows += [
+                (index, a, b, 0.0, 1.0)
+                for (a, b), log in zip(pairwise(points), logs, strict=False)
+                if log > logs[0] - 60
+            ]
         table = np.array(rows).reshape(-1, 5)
         return table[:, 0].astype(int), table[:, 1:]
 
@@ -143,7 +160,7 @@ class StatedKernel:
         self._panels += panels
         if self._panels > MAX_PANELS:
             raise AccuracyError(
-                f"the policy's kernel is too rough to resolve in {MAX_PANELS:,} panels; list its breaks, or use simulate()"
+                f"the policy's kernel is too rough for {MAX_PANELS:,} panels; list its breaks, or use simulate()"
             )
 
 

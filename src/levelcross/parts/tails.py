@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,10 +15,12 @@ from levelcross._types import Array
 #: No integral is followed further than this many times its natural scale.
 FARTHEST = 1e100
 
+Integral: TypeAlias = Callable[[float, float], Scaled]
+
 _RATIO = 1.25
 
 
-def remainder(integral: Callable[[float, float], Scaled], x: float) -> tuple[Scaled | None, float]:
+def remainder(integral: Integral, x: float) -> tuple[Scaled | None, float]:
     """The integral from x on, judged from three stretches below x, each 1.25 times the last.
 
     A power law gives a geometric series, which is summed. Anything that falls faster is overestimated, and the doubt
@@ -40,14 +43,15 @@ def remainder(integral: Callable[[float, float], Scaled], x: float) -> tuple[Sca
 
 
 def integrate_out(
-    integral: Callable[[float, float], Scaled],
+    integral: Integral,
     lo: float,
     hi: float,
-    extend: Callable[[float], float],
+    extend: Callable[[float], float | None],
     *,
     farthest: float,
     rtol: float,
     regular_from: float = 0.0,
+    envelope: Integral | None = None,
 ) -> Scaled | None:
     """The integral from `lo` to infinity, or None if it diverges. Its error includes the doubt about the closure.
 
@@ -55,23 +59,31 @@ def integrate_out(
         integral: Over a finite interval.
         lo: Where it starts.
         hi: The first point at which to try a closure.
-        extend: Gives the next such point.
+        extend: Gives the next such point, or None if nothing further counts.
         farthest: Where to give up.
         rtol: For the closure, relative to the whole.
         regular_from: Below this a remainder must be negligible, since the function may yet change its course.
+        envelope: The integral of a larger function, which must then be the one that is negligible.
     """
     total = integral(lo, hi)
     while True:
         rest, doubt = remainder(integral, hi)
         if rest is not None:
             whole = total + rest
-            error = (doubt if hi >= regular_from else max(doubt, 1.0)) * float(rest / whole) if rest else 0.0
+            unknown: Scaled | None = rest * doubt
+            if hi < regular_from:
+                unknown = rest if envelope is None else remainder(envelope, hi)[0]
+            error = (
+                math.inf if unknown is None or (unknown and not whole) else float(unknown / whole) if unknown else 0.0
+            )
             if error <= rtol or hi >= farthest:
                 return whole.widened(error)
         elif hi >= farthest or (doubt < 1e-8 and hi > max(regular_from, 1e15 * farthest / FARTHEST)):
             return None
-        lo, hi = hi, extend(hi)
-        total = total + integral(lo, hi)
+        further = extend(hi)
+        if further is None:
+            return total
+        total, hi = total + integral(hi, further), further
 
 
 def table_tail(table: Table, lo: float, span: float, end: float = math.inf, power: int = 0) -> Scaled | None:
@@ -82,7 +94,9 @@ def table_tail(table: Table, lo: float, span: float, end: float = math.inf, powe
     def integral(a: float, b: float) -> Scaled:
         return table.integral(a, b, power)
 
-    return integrate_out(integral, lo, 2 * max(lo, span), lambda x: 4 * x, farthest=FARTHEST * max(lo, span), rtol=1e-14)
+    return integrate_out(
+        integral, lo, 2 * max(lo, span), lambda x: 4 * x, farthest=FARTHEST * max(lo, span), rtol=1e-14
+    )
 
 
 def log_tails(table: Table, x: Array, span: float, end: float = math.inf) -> Array:

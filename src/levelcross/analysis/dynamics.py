@@ -1,0 +1,196 @@
+"""The level-crossing equation of a queue with Poisson arrivals, set up for the solver."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from levelcross._core.quadrature import Table
+from levelcross._core.volterra import March, Source
+from levelcross._types import Array, Function
+from levelcross.analysis import hints
+from levelcross.analysis.far_field import FarField, look_far
+from levelcross.analysis.origin import NO_FLOOR, find_floor, is_singular
+from levelcross.analysis.system import System, speeds_at, stalled
+from levelcross.errors import UnsupportedError
+from levelcross.parts.arrivals import Poisson
+from levelcross.parts.rates import rate_table
+
+Factor = tuple[float | Table, ...]
+
+_NO_HINTS = np.empty(0), np.empty(0)
+
+
+class Dynamics:
+    """Tables and hints for `f(x) = source(x) + ∫ [T(x, y) κ(y) + q / r(y)] f(y) dy` between two levels.
+
+    Here T is the policy's kernel, r the speed and κ the arrival rate over the speed. Any number of marches may share
+    one `Dynamics`, one thread at a time.
+
+    Args:
+        system: Its vacation only adds hints: a source for it is the caller's to give.
+        start: The lowest level. By default zero, or the floor if the speed vanishes at zero.
+        end: The highest level. By default the system's ceiling.
+
+    Attributes:
+        ratio: κ, as a factor for `Series.times`.
+        pace: 1 / r, likewise.
+        floor: What lies below `start`, if that is a floor.
+        length: The shortest length that matters.
+        defined_to: `end`, or less if a rate overflows far out.
+    """
+
+    def __init__(self, system: System, *, start: float | None = None, end: float | None = None) -> None:
+        if not isinstance(system.arrivals, Poisson):
+            raise UnsupportedError(f"this measure needs Poisson arrivals, not {system.arrivals!r}; use simulate()")
+        self.system, self.rate = system, system.arrivals.rate
+        self.end = self.defined_to = end = system.ceiling if end is None else end
+        scale = system.work.scale
+        self.length = end if 0 < end < scale else scale
+        self.floor, self.start = NO_FLOOR, start or 0.0
+        self.ratio: Factor
+        self.pace: Factor
+        rate, speed = self.rate.constant, system.speed.constant
+        if rate is not None and speed is not None:
+            self.ratio, self.pace = (rate / speed,), (1 / speed,)
+        elif end <= self.start:
+            self.ratio, self.pace = (0.0,), (1.0,)
+        else:
+            if not self.start and is_singular(self.rate, system.speed, self.length):
+                self.floor = find_floor(system, self.rate, self.length)
+                self.start = self.floor.level
+            self._tabulate_rates()
+        if end == math.inf and not self.is_plain_far_out:
+            self.defined_to = self.far_field.defined_to
+        self.kernel = system.policy._kernel(system.work, self.defined_to)
+
+    @property
+    def is_plain_far_out(self) -> bool:
+        """Whether the rates are numbers and the policy has at most a fixed limit, so that nothing changes far out."""
+        rule = self.system.policy.rule()
+        if rule is None or self.rate.constant is None or self.system.speed.constant is None:
+            return False
+        return all(part is None or part.constant is not None for part in (rule.limit, rule.join))
+
+    @cached_property
+    def far_field(self) -> FarField:
+        """The load far out, for a model with no ceiling."""
+        return look_far(self.system, self.rate, self.start)
+
+    def march(
+        self,
+        sources: tuple[Source, ...],
+        tolerance: float,
+        *,
+        q: complex = 0,
+        rough_tolerance: float = 0.0,
+        chained: bool = False,
+    ) -> March:
+        """A march that has not yet advanced. A source's `jump` multiplies T(x, start).
+
+        Args:
+            sources: The right sides.
+            tolerance: See `March`.
+            q: The killing rate.
+            rough_tolerance: See `March`.
+            chained: See `March`.
+        """
+        table, gain, weight, mirror, joins, extra = self.kernel
+        callback = extra and extra(self.start, [source.jump for source in sources])
+        if joins is not None and (share := joins(self.start)) != 1:
+            sources = tuple(
+                Source(jump=share * s.jump, level=s.level, table=s.table, factor=s.factor, shift=s.shift)
+                for s in sources
+            )
+        points, ranks = self.hints
+        return March(
+            table,
+            sources,
+            length=self.length,
+            tolerance=tolerance,
+            rough_tolerance=rough_tolerance,
+            weight=self.ratio + weight,
+            gain=gain,
+            mirror=mirror,
+            q=q,
+            killing=self.pace,
+            start=self.start,
+            extra=callback,
+            hints=points,
+            ranks=ranks,
+            step=self.start if self.floor.level else 0.0,
+            chained=chained,
+        )
+
+    def check_speed(self, upto: float) -> None:
+        """Raises if the speed touches zero between samples, which shows as a spike in its inverse."""
+        if isinstance(table := self.pace[0], Table):
+            table.integral(self.start, min(upto, self.defined_to))
+            for point in table.rough:
+                if point < upto:
+                    before, here, after = self.system.speed(
+                        np.minimum(point * np.array([0.99, 1, 1.01]), self.defined_to)
+                    )
+                    if here < 1e-6 * min(before, after):
+                        raise stalled(self.system.speed, point)
+
+    def fail_beyond_definition(self) -> None:
+        """Calls the rates where they are known to fail, so that their own error comes through."""
+        levels = self.defined_to * np.geomspace(1.0, 1e3, 80)
+        speeds_at(self.system.speed, levels)
+        self.rate(levels)
+        self.system.policy._share(levels, self.system.work)
+
+    @cached_property
+    def hints(self) -> tuple[Array, Array]:
+        """Sorted levels at which a solution may be rough, with their ranks."""
+        system, work = self.system, self.system.work
+        smooth = work.family is not None and not work.breaks
+        if smooth and system.vacation is None and self.end <= self.first_break():
+            return _NO_HINTS
+        found = None
+        if work.continuous_mass and work.family is None and self.kernel.table is not None:
+            self.kernel.table.integral(0.0, min(work.span, self.end))
+            found = self.kernel.table.rough
+        sizes, weights = hints.rough_sizes(work, found)
+        seeds, ranks = system.policy._rough(work)
+        groups = [(seeds, ranks), (np.array([self.start]), np.ones(1))]
+        for factor in self.ratio + self.kernel.weight:
+            if isinstance(factor, Table) and len(sizes):
+                factor.integral(self.start, min(self.defined_to, self.start + 32 * work.scale))
+                jumps = np.array([*factor.rough, *self.rate.breaks, *system.speed.breaks])
+                groups.append((jumps, np.ones(len(jumps))))
+        if not math.isnan(self.kernel.mirror):
+            groups.append((self.kernel.mirror - sizes, weights))
+        if system.vacation is not None:
+            groups.append(hints.rough_sizes(system.vacation))
+        seeds, ranks = map(np.concatenate, zip(*groups, strict=True))
+        inside = (seeds >= self.start) & (seeds < self.end)
+        return hints.spread(seeds[inside], ranks[inside], sizes, weights, self.end)
+
+    def first_break(self) -> float:
+        """The lowest level at which the policy changes its rule."""
+        points = self.system.policy._rough(self.system.work)[0]
+        return float(points[0] if len(points) == 1 else points.min(initial=math.inf))
+
+    def _tabulate_rates(self) -> None:
+        rate, speed = self.rate, self.system.speed
+        if self.end == math.inf:
+            self.defined_to = self.far_field.defined_to
+
+        def table(function: Function) -> Table:
+            breaks = sorted({*rate.breaks, *speed.breaks})
+            reach = self.end if self.end < 1e3 * self.length else 0.0
+            return rate_table(function, self.length, breaks, start=self.start, end=self.defined_to, reach=reach)
+
+        if speed.constant is not None:
+            self.pace = (1 / speed.constant,)
+            self.ratio = (table(rate), *self.pace)
+            return
+        self.pace = (table(lambda x: 1 / speeds_at(speed, x)),)
+        if rate.constant is not None:
+            self.ratio = (rate.constant, *self.pace)
+        else:
+            self.ratio = (table(lambda x: rate(x) / speeds_at(speed, x)),)

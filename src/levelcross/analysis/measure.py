@@ -1,0 +1,113 @@
+"""Finite measures on the levels, made from a profile: of time, of arrivals, of arrivals that are admitted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from levelcross._core.quadrature import TERMS, Table
+from levelcross._core.scaled import Scaled
+from levelcross._core.series import Series
+from levelcross._types import Array
+from levelcross.analysis.profile import Profile
+from levelcross.errors import UnstableError
+from levelcross.parts.legendre import NORMS, add_scaled
+from levelcross.parts.tails import FARTHEST, remainder
+
+#: A scalar measure is followed below underflow, for the sake of its logarithm, for this many cells.
+PATIENCE = 2000
+
+
+class Measure:
+    """An atom at the profile's start, and the profile's solution times some factors as a density."""
+
+    def __init__(
+        self, profile: Profile, atom: float, factors: tuple[float | Table, ...], parent: Measure | None = None
+    ) -> None:
+        self.profile, self.atom, self.start, self.end = profile, atom, profile.start, profile.end
+        self.density: Series = (profile.crossings if parent is None else parent.density).times(*factors)
+        self._envelope: Series | None = None if parent is None else parent.density
+        self._constant: float | None = 1.0 if parent is None else parent._constant
+        for factor in factors:
+            self._constant = None if self._constant is None or isinstance(factor, Table) else self._constant * factor
+        self._total: Scaled | None = None
+
+    @property
+    def front(self) -> float:
+        """How far the density is known."""
+        return self.profile.front
+
+    def times(self, at_start: float, *chances: float | Table) -> Measure:
+        """The part of this measure that is kept with a chance that depends on the level."""
+        return Measure(self.profile, self.atom * at_start, chances, self) if chances or at_start != 1 else self
+
+    def moment(self, order: int) -> Scaled | None:
+        """The integral of x**order; None if it is infinite."""
+        if self._constant == 0:
+            part: Scaled | None = Scaled()
+        elif self._constant is not None and self.profile.exact is not None:
+            part = self.profile.exact(order)
+            part = None if part is None else part * self._constant
+        else:
+            part = self.profile.integral(self.density, 0.0, order, envelope=self._envelope, patience=PATIENCE)
+        return None if part is None else part + self.atom * self.start**order
+
+    def total(self) -> Scaled:
+        """The whole mass."""
+        if self._total is None:
+            self._total = _finite(self.moment(0))
+        return self._total
+
+    def total_above(self, level: float, patience: float = PATIENCE) -> Scaled:
+        """The mass strictly above a level."""
+        if level >= self.end or self._constant == 0:
+            return Scaled()
+        above = _finite(self.profile.integral(self.density, level, envelope=self._envelope, patience=patience))
+        return above + self.atom if self.start > level else above
+
+    def convolution(self, table: Table, level: float) -> Scaled:
+        """The integral of table(level - y) over the levels y up to that one."""
+        self.profile.reach(level, PATIENCE)
+        return self.convolution_so_far(table, level)
+
+    def convolution_so_far(self, table: Table, level: float) -> Scaled:
+        """The same, up to the front."""
+        total = self.density.convolution_at(table, level)
+        return total + table.at(level - self.start) * self.atom if self.atom and level >= self.start else total
+
+    def projection(self, table: Table, lo: Array, hi: Array) -> tuple[Array, NDArray[Any]]:
+        """The terms of `convolution_so_far` on intervals, as `Series.project` gives them."""
+        terms, exponents = self.density.project(table, lo, hi)
+        means, powers = table.moments(lo - self.start, hi - self.start, TERMS)
+        return add_scaled(terms, exponents, np.repeat((self.atom * NORMS * means)[:, None], 2, axis=1), powers)
+
+    def settled(self, compute: Callable[[], Scaled]) -> Scaled:
+        """Marches on until a total over this measure, of something at most one, no longer depends on the front."""
+        profile = self.profile
+        self.total()
+        while True:
+            value = compute()
+            if profile.is_complete or profile.has_faded() or self.front >= FARTHEST * profile.scale:
+                return value
+            before = self.front
+            while self.front < FARTHEST * profile.scale:
+                rest = remainder(self.density.integral, self.front)[0] if self.front > self.start else None
+                if rest is not None and rest.log <= value.log + math.log(profile.rtol / 64):
+                    break
+                if profile.extend(self.front) is None or (not value and self.front > 2 * before):
+                    break
+            if self.front == before:
+                return value
+
+
+def _finite(total: Scaled | None) -> Scaled:
+    if total is None:
+        raise UnstableError(
+            "there is no steady state: the mean time that the workload spends at high levels is infinite; "
+            "raise the speed there, or cut the work with PartialRejection or CompleteRejection"
+        )
+    return total

@@ -1,0 +1,257 @@
+"""The steady state of a queue with Poisson arrivals, from the expected crossings of each level in a cycle."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from levelcross._core.scaled import Scaled
+from levelcross._core.volterra import Source
+from levelcross.analysis.balance import Balance
+from levelcross.analysis.cycle import cycle_profile
+from levelcross.analysis.distribution import Certain, Distribution
+from levelcross.analysis.dynamics import Dynamics
+from levelcross.analysis.level_laws import LevelLaw, PeakLaw
+from levelcross.analysis.measure import PATIENCE, Measure
+from levelcross.analysis.profile import UNDERFLOW
+from levelcross.analysis.system import System
+from levelcross.errors import AccuracyError
+from levelcross.parts.arrivals import Poisson
+from levelcross.parts.policies import Limited
+from levelcross.parts.rates import Rate
+
+#: The shadow's distance is multiplied by this. Rough solutions converge irregularly, and get the second.
+_SAFETY, _ROUGH_SAFETY = 3.0, 6.0
+_ROUNDING = 2.0**-50
+_MOST_EFFORT = 5
+_NO_ARRIVALS = Poisson(Rate(0.0, "arrivals"))
+_FROM_EMPTY = (Source(jump=1.0),)
+#: With more atoms than this, the mesh does not try to put an edge on every kink.
+_FEW_ATOMS = 2
+
+
+def solve_poisson(system: System, rtol: float, prepared: PoissonBalance | None = None) -> PoissonBalance:
+    """Solves, and refines for as long as that brings the error down toward `rtol`."""
+    best = latest = (prepared or PoissonBalance(system, rtol)).finish()
+    while not best.error <= rtol and (finer := latest.refined()) is not None:
+        stalled = not finer.error < 0.5 * latest.error and not finer.is_rough
+        best, latest = finer if finer.error < best.error else best, finer
+        if stalled:
+            break
+    return best
+
+
+class PoissonBalance(Balance):
+    """Building one only sets up its march, so that many can be advanced together; `finish` does the rest.
+
+    Args:
+        system: With Poisson arrivals.
+        rtol: The accuracy aimed at.
+        effort: How many times the mesh has been refined beyond what `rtol` suggests.
+        start: A level below which the workload is too rare to matter.
+    """
+
+    def __init__(self, system: System, rtol: float, effort: int = 0, start: float | None = None) -> None:
+        self.system, self.rtol, self.effort, self._start = system, rtol, effort, start
+        dynamics = Dynamics(system, start=start)
+        self._emptying = emptying = 0.0 if start else dynamics.floor.emptying
+        self._idle_rate = dynamics.rate.at(0.0) if emptying else math.inf
+        if self._idle_rate == 0 and system.vacation is None:  # once empty, always empty
+            dynamics = Dynamics(system.replace(arrivals=_NO_ARRIVALS, speed=Rate(1.0, "speed")))
+            self._emptying = 1.0
+        self.dynamics = dynamics
+        self._jump, self._vacations, sources = 1.0, 0.0, _FROM_EMPTY
+        if system.vacation is not None and emptying:
+            self._jump, self._vacations = 1 - emptying, emptying
+            sources = (Source(jump=self._jump, table=system.vacation.table(), factor=emptying),)
+        rule = system.policy.rule()
+        laws = (system.work, system.vacation, rule and rule.limit)
+        self.is_rough = any(law and len(law.atoms.masses) + len(law.breaks) // 8 > _FEW_ATOMS for law in laws)
+        tolerance = max(min(rtol, 1e-6) * 0.03**effort, 1e-14)
+        rough_tolerance = math.sqrt(rtol) * 0.2**effort if self.is_rough else 0.0
+        self.profile = cycle_profile(
+            dynamics, dynamics.march(sources, tolerance, rough_tolerance=rough_tolerance), rtol
+        )
+        self.lock = self.profile.lock
+
+    def finish(self) -> PoissonBalance:
+        """Marches, and computes the measures that every caller wants."""
+        if (start := self._higher_start()) is not None:
+            return PoissonBalance(self.system, self.rtol, self.effort, start).finish()
+        system, dynamics, profile = self.system, self.dynamics, self.profile
+        self._found = found = Measure(profile, self._jump, dynamics.ratio)
+        arrivals = found.total()
+        rate = dynamics.rate.constant
+        self._idle_time = self._emptying / self._idle_rate if self._idle_rate and not self._vacations else 0.0
+        if not arrivals:  # nothing arrives during the vacations; a job that did would see the time average
+            self._found = found = self._time
+        if rate:
+            time = arrivals / rate
+        elif self._idle_rate == 0 and not self._vacations:
+            time, arrivals, self._idle_time = Scaled(1.0), Scaled(), 1.0
+        else:
+            time = self._time.total()
+        lost = system.policy._lost(found, system.work, dynamics.kernel)
+        self._admitted = system.policy._admitted(found, system.work, lost)
+        self._lost, self.loss = lost, lost / found.total()
+        idle, offered, admitted = self._idle_time / time, arrivals / time, self._admitted / found.total()
+        self.idle_probability = min(float(idle), 1.0)
+        self.arrival_rate = float(offered) if rate is None else rate
+        self.throughput = self.arrival_rate * min(max(float(admitted), 0.0), 1.0)
+        distance = max(self.loss.error, idle.error if self.idle_probability else 0.0, offered.error, admitted.error)
+        self.error = self._error(distance) + _ROUNDING * (8 + (-self.loss.log if self.loss else 0.0))
+        return self
+
+    def refined(self) -> PoissonBalance | None:
+        """The same on a finer mesh; None if that is beyond the solver's caps."""
+        try:
+            return (
+                PoissonBalance(self.system, self.rtol, self.effort + 1, self._start).finish()
+                if self.effort < _MOST_EFFORT
+                else None
+            )
+        except AccuracyError:
+            return None
+
+    def log_loss(self) -> float:
+        policy = self.system.policy
+        if self.profile.is_complete or not isinstance(policy, Limited) or policy.law.constant in (None, math.inf):
+            return self.loss.log
+        limit, near = float(policy.law.support()[0]), self.profile.front / 4
+        if self.profile.front >= limit or not self.profile.crossings.at(self.profile.front):
+            return self.loss.log
+        # The march stopped far short of the limit. Out there the loss falls exponentially, if it is seen to already.
+        logs = [
+            solve_poisson(self.system.replace(policy=policy.replace(limit=k * near)), self.rtol).loss.log
+            for k in (1, 2, 3)
+        ]
+        estimate = logs[2] + (logs[2] - logs[1]) * (limit / near - 3)
+        error = abs((logs[2] - logs[1]) / (logs[1] - logs[0]) - 1)
+        if not (error <= self.rtol and self.system.work.logsf(limit) < estimate):
+            raise AccuracyError(
+                f"the loss underflows at limit {limit:g}, and its logarithm is out of reach; see asymptotics()",
+                estimate,
+                error,
+            )
+        return estimate
+
+    def lost_work(self) -> Scaled:
+        system, found = self.system, self._found
+        mean = system.work.mean()
+        if not self._lost or mean == 0:
+            return Scaled()
+        if mean == math.inf:
+            return Scaled(1.0) if self.profile.end < math.inf else self.loss
+        if system.policy.rule() is None or (
+            self.profile.is_complete and float(self.loss) > 1e-3 and not self._vacations
+        ):
+            served = self._served()
+            fraction = 1 - served / (found.total() * mean)
+            fraction = fraction.widened(16 * _ROUNDING / abs(float(fraction))) if fraction else fraction
+            if system.policy.rule() is None or self._error(fraction.error) < max(self.error, 1e-3 * self.rtol):
+                return self._with_error(fraction)
+        return self._with_error(system.policy._lost_work(found, system.work, self._lost) / found.total())
+
+    def _served(self) -> Scaled:
+        total = Measure(self.profile, 0.0, ()).total()
+        return total - self._vacations * self.system.vacation.mean() if self.system.vacation else total
+
+    def mean_peak(self) -> Scaled:
+        if not self._admitted:
+            return Scaled()
+        mean = self._peaks(0.0).scaled_moment(1)
+        return Scaled(math.inf) if mean is None else self._with_error(mean)
+
+    def law(self, name: str) -> Distribution:
+        best = self._for_laws or self
+        error, floor = best._law_error, best.dynamics.floor
+        if name == "over_time":
+            empty = best._idle_time if best._time.atom else 0.0
+            return LevelLaw(best._time, "workload", error, floor, empty)
+        if name == "at_arrival":
+            return LevelLaw(
+                best._found,
+                "workload found by arrivals",
+                error,
+                floor,
+                None if not best._start and not best._vacations else 0.0,
+            )
+        if not best._admitted:
+            return Certain(0.0, "workload, where no job is admitted")
+        if name == "admitted":
+            return LevelLaw(
+                best._accepted,
+                "workload found by admitted jobs",
+                error,
+                floor,
+                None if not best._start and not best._vacations else 0.0,
+            )
+        return best._peaks(error)
+
+    def _peaks(self, error: float) -> PeakLaw:
+        return PeakLaw(self._accepted, self.system, self._jump, self._vacations, self._emptying, error)
+
+    @cached_property
+    def _accepted(self) -> Measure:
+        return self.system.policy._accepted(self._found, self.system.work)
+
+    @cached_property
+    def _time(self) -> Measure:
+        """Time at each level in a cycle. A visit below the start lasts until the next arrival."""
+        if self._idle_rate == 0 and not self._vacations:
+            return Measure(self.profile, 1.0, (0.0,))
+        lingering = 1 - self._emptying
+        below = lingering / self.dynamics.rate.at(self.profile.start) if lingering else 0.0
+        return Measure(self.profile, self._idle_time + below, self.dynamics.pace)
+
+    def _error(self, distance: float) -> float:
+        """The error of a quantity whose shadow is this far away."""
+        floor, system = self.dynamics.floor, self.system
+        error = (_ROUGH_SAFETY if self.is_rough else _SAFETY) * distance + self.profile.march.worst
+        if floor.level:
+            error += floor.error * min(1.0, (1 + floor.strength) * float(self._found.atom / self._found.total()))
+        return error + system.work.table_error(min(self.profile.end, self.dynamics.first_break(), self.profile.front))
+
+    def _with_error(self, value: Scaled) -> Scaled:
+        return value.widened(self._error(value.error) - value.error)
+
+    @cached_property
+    def _law_error(self) -> float:
+        """The error of probabilities at single levels, which converge more slowly than the totals."""
+        profile = self.profile
+        profile.reach(profile.start + 2 * self.system.work.span)
+        defects, edges, density = profile.crossings.defects, profile.crossings.edges, self._found.density
+        polished = np.flatnonzero(defects > 2 * self.rtol)
+        error = max(self.error, defects[defects <= 2 * self.rtol].max(initial=0.0) / 4)
+        if len(polished):
+            cells = polished[np.linspace(0, len(polished) - 1, min(len(polished), 12)).astype(int)]
+            x, total = edges[cells] + 0.41 * np.diff(edges)[cells], self._found.total()
+            own, shadow = (density.below(x, total, shadow=shadow) for shadow in (False, True))
+            below = own + float(self._found.atom / total)
+            sides = np.maximum(np.minimum(below, 1 - below), 1e-4)
+            error = max(error, self._error(float((abs(own - shadow) / sides).max())) / 2)
+        return float(error)
+
+    @cached_property
+    def _for_laws(self) -> PoissonBalance | None:
+        """A finer solution, if the laws need one."""
+        best = self
+        while best._law_error > self.rtol and best.error <= self.rtol and (finer := best.refined()) is not None:
+            if not finer._law_error < 0.7 * best._law_error:
+                break
+            best = finer
+        return None if best is self else best
+
+    def _higher_start(self) -> float | None:
+        """In overload under a distant limit, a level below which the workload is as good as never found."""
+        profile = self.profile
+        limit = self.dynamics.first_break()
+        if self._start or not profile.regular or limit == math.inf or self.system.vacation is not None:
+            return None
+        profile.step(limit, PATIENCE)
+        if profile.front > limit / 2 or profile.crossings.at(profile.front).log < 1.1 * UNDERFLOW:
+            return None
+        edges = profile.crossings.edges
+        return float(limit - edges[np.argmax(profile.crossings.values(edges, log=True) > 1.1 * UNDERFLOW)])

@@ -1,0 +1,137 @@
+"""A solution that is extended on demand, with its tail closed."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable
+
+from levelcross._core.scaled import Scaled
+from levelcross._core.series import Series
+from levelcross._core.volterra import March
+from levelcross.errors import AccuracyError
+from levelcross.parts.tails import FARTHEST, integrate_out, remainder
+
+#: A solution this many e-folds below its total adds nothing that a float can hold.
+UNDERFLOW = 780.0
+
+
+class Profile:
+    """The first solution of a march, between `start` and `end`, which may be infinite.
+
+    Args:
+        march: It is advanced as far as each question needs.
+        start: Where the march starts.
+        end: The solution is zero beyond it.
+        scale: A typical length.
+        rtol: For closing the tail, and for deciding which cells need polishing.
+        horizon: The solution may rise again up to this level, however far it has fallen.
+        regular: Whether nothing changes beyond the horizon, so that the tail may be extrapolated from there.
+
+    Attributes:
+        crossings: The solution.
+        exact: If set, gives the integral of x**order times the solution, or None if that is infinite.
+        before_step: If set, is called with each level before the march goes there. It may return a lower one.
+        lock: For whoever shares this profile between threads.
+    """
+
+    def __init__(
+        self,
+        march: March,
+        start: float,
+        end: float,
+        scale: float,
+        rtol: float,
+        *,
+        horizon: float = 0.0,
+        regular: bool = False,
+    ) -> None:
+        self.march, self.start, self.end, self.scale, self.rtol = march, start, end, scale, rtol
+        self.horizon, self.regular = horizon, regular
+        self.before_step: Callable[[float], float] | None = None
+        self.crossings = march.solution(0, 2 * rtol)
+        self.exact: Callable[[int], Scaled | None] | None = None
+        self.lock = threading.RLock()
+
+    @property
+    def front(self) -> float:
+        """How far the solution is known."""
+        return self.march.front
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it is known everywhere."""
+        return self.march.front >= self.end
+
+    def has_faded(self) -> bool:
+        """Whether all that lies beyond the front is lost to underflow."""
+        if self.front < self.horizon or self.front <= self.start:
+            return False
+        last = self.crossings.integral(self.front - min(self.scale, self.front / 4)).log
+        return (
+            last + math.log(self.front / self.scale + 4) < self.crossings.integral().log - UNDERFLOW
+            or last == -math.inf
+        )
+
+    def step(self, toward: float, cells: int) -> None:
+        """Adds some cells."""
+        toward = min(toward, self.end)
+        self.march.advance(toward if self.before_step is None else self.before_step(toward), cells)
+
+    def reach(self, level: float, patience: float = 0) -> bool:
+        """Marches to a level, or stops with False once the solution has faded and has more cells than `patience`."""
+        level = min(level, self.end)
+        while self.front < level:
+            if len(self.crossings) >= patience and self.has_faded():
+                return False
+            self.step(
+                min(level, 8 * max(self.front, 8 * self.scale)) if self.before_step else level,
+                64 + len(self.crossings) // 2,
+            )
+        return True
+
+    def extend(self, level: float, patience: float = 0) -> float | None:
+        """The front, moved on if it is not beyond this level; None if the solution has faded or is complete."""
+        if self.front <= level:
+            if self.is_complete or (len(self.crossings) >= patience and self.has_faded()):
+                return None
+            self.step(max(level, self.scale) * (4 if level < 1e3 * self.scale else 256), 4 + len(self.crossings) // 6)
+        return self.front
+
+    def integral(
+        self, series: Series, lo: float = 0.0, power: int = 0, *, envelope: Series | None = None, patience: float = 0
+    ) -> Scaled | None:
+        """The integral from `lo` on of x**power times a series that grows with this solution; None if it diverges.
+
+        Args:
+            series: The solution times something.
+            lo: Where to start.
+            power: Of the level.
+            envelope: A larger series, if this one may be zero near the front and positive further out.
+            patience: As for `reach`.
+        """
+        if self.end < math.inf or self.front >= self.end:
+            self.reach(self.end, patience)
+            return series.integral(lo, math.inf, power)
+        if not self.reach(max(self.horizon, 1.05 * lo + 4 * self.scale), patience):
+            return series.integral(lo, math.inf, power)
+        larger = series if envelope is None else envelope
+        return integrate_out(
+            lambda a, b: series.integral(a, b, power),
+            lo,
+            self.front,
+            lambda level: self.extend(level, patience),
+            farthest=FARTHEST * self.scale,
+            rtol=self.rtol / 64,
+            regular_from=0.0 if self.regular else 1e15 * self.scale,
+            envelope=lambda a, b: larger.integral(a, b, power),
+        )
+
+    def beyond(self, series: Series) -> Scaled:
+        """The integral of such a series beyond the front, as far as can be told from here."""
+        if self.is_complete or self.has_faded():
+            return Scaled()
+        rest = remainder(series.integral, self.front)[0]
+        if rest is None:
+            raise AccuracyError(f"the tail beyond level {self.front:.3g} falls too slowly to be summed; use simulate()")
+        return rest
