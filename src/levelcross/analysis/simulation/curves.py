@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +14,6 @@ from levelcross._core import simulate as core
 from levelcross._types import Array, Function
 from levelcross.errors import AccuracyWarning
 
-#: Below this share of a typical level a function is continued as a power law.
-_DEPTH = 2.0**-32
 _TOLERANCE = 1e-8
 _MOST_CELLS = 2**15
 
@@ -25,6 +24,20 @@ _TO_TERMS = np.linalg.inv(np.vander(_NODES, increasing=True)).T
 _TO_CHECKS = np.vander(_CHECKS, core.TERMS, increasing=True).T
 
 
+class Span(NamedTuple):
+    """Three powers of two.
+
+    Attributes:
+        floor: Below this a function is continued as a power law.
+        typical: The size of a jump.
+        anchor: The origin of integrals, near which they are most precise.
+    """
+
+    floor: float
+    typical: float
+    anchor: float
+
+
 def power_curve(height: float, power: int) -> core.Curve:
     """The function `height * level**power`."""
     return core.Curve(1.0, height, power)
@@ -33,20 +46,20 @@ def power_curve(height: float, power: int) -> core.Curve:
 class Table:
     """A function of the level, fitted by polynomials up to `top`, which grows by one octave at a time.
 
-    Integrals are counted outward from `anchor`, so growth leaves the earlier values as they were, bit for bit.
+    Integrals are counted outward from the anchor, so growth leaves the earlier values as they were, bit for bit.
     A seeded run therefore does not depend on which thread asked first.
 
     Args:
         function: The vectorised function, which is not negative.
         name: What to call it in a warning.
-        anchor: A typical level that is a power of two.
+        span: Where the table starts, and the origin of its integral.
         breaks: Levels at which the function is known to jump.
     """
 
-    def __init__(self, function: Function, name: str, anchor: float, breaks: Sequence[float]) -> None:
-        self._function, self._name, self._anchor = function, name, anchor
+    def __init__(self, function: Function, name: str, span: Span, breaks: Sequence[float]) -> None:
+        self._function, self._name = function, name
         self._breaks = np.asarray(breaks, dtype=float)
-        self._floor = anchor * _DEPTH
+        self._floor, self._typical, anchor = span
         self._height, self._power = self._power_law()
         self._edges, self._terms = self._fit(self._floor, anchor)
         self._totals = np.append(-np.cumsum(_integrals(self._edges, self._terms)[::-1])[::-1], 0.0)
@@ -81,7 +94,7 @@ class Table:
             size = values.max(axis=1)
             if noise is None:
                 # A formula such as 1 - exp(-x) or 5 - x is noisy near its root, and no halving would mend that.
-                noise = size * (1e-14 + 1e-14 * self._anchor / left)
+                noise = size * (1e-14 + 1e-14 * self._typical / left)
             terms = (values[:, : core.TERMS] - values[:, :1]) @ _TO_TERMS
             terms[:, 0] += values[:, 0]
             misfit = np.abs(terms @ _TO_CHECKS - values[:, core.TERMS :]).max(axis=1)

@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from levelcross._core import simulate as core
-from levelcross._types import Function
-from levelcross.analysis.simulation.curves import Table, power_curve
+from levelcross._types import Array, Function
+from levelcross.analysis.simulation.curves import Span, Table, power_curve
 from levelcross.analysis.system import System, speeds_at
 from levelcross.errors import ModelError, UnstableError
 from levelcross.parts.arrivals import Arrivals, Poisson
@@ -29,6 +31,8 @@ _RULES = {
 HIGHEST_LEVEL = 1e100
 #: Curves hold this far past their end, as rounding may take a level past the ceiling.
 _SLACK = 1 + core.TIE
+#: Tables go down to this share of a typical level.
+_DEPTH = 2.0**-32
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,14 @@ class Dynamics:
         sizes = [size for size in (jump, self.ceiling) if 0 < size < math.inf]
         return 2.0 ** math.floor(math.log2(min(sizes, default=1.0)))
 
+    def offered_load(self, levels: Array) -> Array:
+        """The work that joins at each level, before any limit, over the work that leaves."""
+        rate = self.arrivals.rate(levels) if isinstance(self.arrivals, Poisson) else self.arrivals.mean_rate
+        for factor in (self.join, self.rise):
+            rate = rate if factor is None else rate * factor(levels)
+        with np.errstate(all="ignore"):
+            return rate * self.work.mean() / _speeds(self.fall, levels)
+
 
 class Flow(NamedTuple):
     """Integrals over the level of 1, the level and its square, each divided by the rate of movement."""
@@ -110,8 +122,9 @@ class Terrain:
     """The curves of a model, shared between threads and extended as far up as any path climbs."""
 
     def __init__(self, dynamics: Dynamics, start: float = 0.0) -> None:
-        self._anchor = self._top = dynamics.typical_level
-        self._ceiling = max(dynamics.ceiling, start, self._anchor)
+        self._span = _span(dynamics)
+        self._top = self._span.anchor
+        self._ceiling = max(dynamics.ceiling, start, self._top)
         self._lock = threading.Lock()
         self._tables: list[Table] = []
         fall, rate, join = dynamics.fall, dynamics.varying_arrival_rate, dynamics.join
@@ -121,7 +134,7 @@ class Terrain:
         self._hazard = None
         if rate is not None:
             breaks = [*rate.breaks, *fall.breaks]
-            self._hazard = self._table(lambda x: rate(x) / speeds_at(fall, x), "arrivals", breaks)
+            self._hazard = self._table(lambda x: rate(x) / _speeds(fall, x), "arrivals", breaks)
         self.curves = self._snapshot()
 
     def reach(self, level: float) -> Curves:
@@ -143,7 +156,7 @@ class Terrain:
             return self.curves
 
     def _table(self, function: Function, name: str, breaks: Sequence[float]) -> Table:
-        self._tables.append(Table(function, name, self._anchor, breaks))
+        self._tables.append(Table(function, name, self._span, breaks))
         return self._tables[-1]
 
     def _flow(self, rate: Rate) -> list[Table | core.Curve]:
@@ -151,7 +164,7 @@ class Terrain:
             return [power_curve(1 / rate.constant, power) for power in range(3)]
 
         def integrand(power: int) -> Function:
-            return lambda x: x**power / speeds_at(rate, x)
+            return lambda x: x**power / _speeds(rate, x)
 
         return [self._table(integrand(power), rate.name, rate.breaks) for power in range(3)]
 
@@ -166,6 +179,30 @@ class Terrain:
             None if self._hazard is None else self._hazard.curve(),
             None if self._join is None else self._join.curve(),
         )
+
+
+def _span(dynamics: Dynamics) -> Span:
+    """A speed that grows faster than the level makes the clock level off, so that it loses digits above its origin.
+    The origin is then raised to where the level settles. Where the speed all but vanishes, the table stops short."""
+    fall, typical = dynamics.fall, dynamics.typical_level
+    anchor = floor = typical
+    if fall.constant is not None:
+        return Span(typical * _DEPTH, typical, anchor)
+    while 2 * anchor <= min(dynamics.ceiling, typical / _DEPTH) and dynamics.offered_load(np.array([anchor]))[0] > 1:
+        low, high = _speeds(fall, np.array([anchor, 2 * anchor]))
+        if high <= 2.01 * low:
+            break
+        anchor *= 2
+    negligible = 1e-30 * fall.at(typical)
+    while floor > typical * _DEPTH and fall.at(floor) > negligible:
+        floor /= 2
+    return Span(floor, typical, anchor)
+
+
+def _speeds(rate: Rate, levels: Array) -> Array:
+    """The speed, checked. One such as exp(x) may overflow, since no time is spent where it does."""
+    values = rate.unchecked(levels)
+    return np.minimum(values, 1e300) if (values > 0).all() else speeds_at(rate, levels)
 
 
 def runaway() -> UnstableError:

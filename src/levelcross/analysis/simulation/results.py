@@ -90,7 +90,7 @@ class Simulation(_Report):
         self.losses = int(summary.total("losses"))
         self.loss_probability = summary.share("losses", "arrivals")
         self.log_loss_probability = logarithm(self.loss_probability)
-        self.lost_work_fraction = summary.share("lost_work", "offered_work")
+        self.lost_work_fraction = summary.lost_work_fraction()
         self.idle_probability = summary.share("idle_time", "time")
         self.arrival_rate = summary.ratio("arrivals", "time")
         self.throughput = summary.ratio("admitted", "time")

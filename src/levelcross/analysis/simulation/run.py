@@ -34,7 +34,6 @@ T = TypeVar("T")
 
 _BATCHES = 256
 _MOST_LANES = 64
-_SHORTEST_LANE = 2**17
 _FIRST_PILOT = 2**12
 #: However short the run, the pilot may go on this long to find the steady state.
 _PILOT_ALLOWANCE = 2**18
@@ -92,7 +91,8 @@ class Run:
         self.pilot = self._fly_pilot()
 
         memory = max(self.pilot.memory, self.phase_memory)
-        room = arrivals / max(_SHORTEST_LANE, 128 * memory) if self.pilot.settled else 1
+        # Each lane costs a warm-up and a set of bins, so their number grows more slowly than the run.
+        room = min(math.sqrt(arrivals / 2**15), arrivals / (128 * memory)) if self.pilot.settled else 1
         self._lanes = 2 ** int(math.log2(min(max(room, 1), _MOST_LANES)))
         self._warm_up = int(min(max(8 * memory, 256, arrivals / self._lanes / 128), max(arrivals, _PILOT_ALLOWANCE)))
 

@@ -7,10 +7,12 @@ import math
 import numpy as np
 
 from levelcross._core import simulate as core
-from levelcross._types import Array
 from levelcross.analysis.simulation.dynamics import Dynamics
 from levelcross.errors import ModelError, UnstableError
 from levelcross.parts.arrivals import Poisson, Renewal
+
+#: Levels, in typical jumps, at which the rates are taken to have settled into their final form.
+_FAR = np.geomspace(1e9, 1e15, 50)
 
 
 def require_steady_state(dynamics: Dynamics) -> None:
@@ -18,10 +20,10 @@ def require_steady_state(dynamics: Dynamics) -> None:
     arrivals = dynamics.arrivals
     if isinstance(arrivals, Poisson) and arrivals.rate.constant == 0:
         raise ModelError("arrivals is 0, so there is nothing to simulate; give a positive rate")
-    if dynamics.fall.constant is not None and dynamics.rise is None and _jump_moment(dynamics, 1) == math.inf:
+    if _lacks_moment(dynamics, 1):
         raise UnstableError(
-            "work or vacation has an infinite mean, so there is no steady state; cut jobs with PartialRejection or "
-            "CompleteRejection, or use sample_path"
+            "a job, vacation or on-period has an infinite mean, so there is no steady state; give a law with a "
+            "finite mean, cut jobs with PartialRejection or CompleteRejection, or use sample_path"
         )
     load = _far_load(dynamics)
     clockwork = isinstance(arrivals, Renewal) and None not in (arrivals.law.constant, dynamics.work.constant)
@@ -42,16 +44,32 @@ def known_stable(dynamics: Dynamics) -> bool:
 
 def has_infinite_mean(dynamics: Dynamics) -> bool:
     """Whether the mean level over time is known to be infinite."""
-    return dynamics.fall.constant is not None and dynamics.rise is None and _jump_moment(dynamics, 2) == math.inf
+    return _lacks_moment(dynamics, 2)
 
 
-def _jump_moment(dynamics: Dynamics, order: int) -> float:
-    """The larger moment of the jumps that are let in whatever their size."""
-    blind = dynamics.rule != core.Rule.CALLBACK and (
-        dynamics.rule == core.Rule.IMPATIENCE or _unlimited_share(dynamics) > 0
-    )
-    laws = [law for law in (dynamics.work if blind else None, dynamics.vacation) if law is not None]
-    return max((law.moment(order) for law in laws), default=0.0)
+def caps_jobs(dynamics: Dynamics) -> bool:
+    """Whether the policy is known to let in no more of a huge job than of a large one."""
+    if dynamics.rule == core.Rule.CALLBACK:
+        return dynamics.ceiling < math.inf
+    if dynamics.join is not None:
+        return dynamics.join.constant == 0
+    return dynamics.rule != core.Rule.IMPATIENCE and not _unlimited_share(dynamics)
+
+
+def _lacks_moment(dynamics: Dynamics, order: int) -> bool:
+    """Whether level^(order - 1), integrated over the time that one jump takes to drain, has an infinite mean."""
+    whole = dynamics.rule != core.Rule.CALLBACK and not caps_jobs(dynamics)
+    laws = [law for law in (dynamics.work if whole else None, dynamics.vacation) if law is not None]
+    if all(law.moment(order) < math.inf for law in laws) or not (dynamics.rise is None or dynamics.rise.constant):
+        return False
+    try:
+        speeds = dynamics.fall(dynamics.typical_level * _FAR)
+    except (ModelError, OverflowError):
+        return False
+    # A speed that grows as a power of the level spares that many moments.
+    growth = math.log(speeds[-10:].max() / speeds[:10].max()) / math.log(_FAR[-1] / _FAR[9]) if speeds.all() else 0
+    needed = min(math.floor(order - growth + 0.01), order)
+    return needed > 0 and any(law.moment(needed) == math.inf for law in laws)
 
 
 def _unlimited_share(dynamics: Dynamics) -> float:
@@ -65,15 +83,6 @@ def _far_load(dynamics: Dynamics) -> float:
     if dynamics.rule == core.Rule.CALLBACK or dynamics.work.mean() == math.inf:
         return math.nan
     try:
-        with np.errstate(all="ignore"):
-            return float(_load(dynamics, dynamics.typical_level * np.geomspace(1e9, 1e15, 50)).min())
+        return _unlimited_share(dynamics) * float(dynamics.offered_load(dynamics.typical_level * _FAR).min())
     except (ModelError, OverflowError):
         return math.nan  # a rate such as exp(x) cannot be evaluated out there, and need not be
-
-
-def _load(dynamics: Dynamics, levels: Array) -> Array:
-    arrivals = dynamics.arrivals
-    load = arrivals.rate(levels) if isinstance(arrivals, Poisson) else arrivals.mean_rate
-    for factor in (dynamics.join, dynamics.rise):
-        load = load if factor is None else load * factor(levels)
-    return load * _unlimited_share(dynamics) * dynamics.work.mean() / dynamics.fall(levels)

@@ -14,6 +14,8 @@ from levelcross.analysis.simulation.estimate import Estimate, ratio, share
 from levelcross.analysis.simulation.observed import Observed
 from levelcross.analysis.simulation.run import Run, memory_of
 from levelcross.errors import AccuracyError, AccuracyWarning, UnstableError
+from levelcross.parts.arrivals import Renewal
+from levelcross.parts.law import Law
 
 #: A batch should be this many times the memory, so that neighbours are all but independent.
 _BATCH_MEMORIES = 16
@@ -46,6 +48,14 @@ class Summary:
     def share(self, part: str, whole: str) -> Estimate:
         return share(self.sums[part], self.sums[whole], self._chances)
 
+    def lost_work_fraction(self) -> Estimate:
+        """The share of work lost. Rare huge jobs that the run has missed would have been lost too, and are added."""
+        dynamics, sums = self.run.dynamics, self.sums
+        if not stability.caps_jobs(dynamics) or not self._missed_tail("offered_work", dynamics.work):
+            return self.share("lost_work", "offered_work")
+        admitted = (sums["offered_work"] - sums["lost_work"]) / dynamics.work.mean()
+        return share(sums["arrivals"] - admitted, sums["arrivals"], self._chances)
+
     def mean(self, tops: Array, bottom: str) -> Estimate:
         """The mean of a level. Where the true one is infinite, so is the error."""
         estimate = ratio(tops, self.sums[bottom])
@@ -69,7 +79,7 @@ class Summary:
         return Observed(name, masses, mean, (mean.value, self.total("square_area") / time))
 
     def vouch_for(self, result: object, name: str) -> None:
-        """Raises if the level never stopped climbing, and warns if the run was too short for its intervals."""
+        """Raises if the level never stopped climbing, and warns if the intervals cannot be trusted."""
         run, fine = self.run, self.tally.batches
         asked = f"{name} is {run.arrivals}"
         mean = self.total("found") / run.arrivals
@@ -83,10 +93,35 @@ class Summary:
                 f"{asked}, and the level climbed throughout, to {self.tally.highest:.3g}; lower the load or add a "
                 "limit, or simulate more if there is a steady state higher up"
             )
-        if run.arrivals < _BATCH_MEMORIES * self.memory:
-            warnings.warn(
-                f"{asked}, but the system remembers its state for {self.memory:.3g} {name} or more, so the errors "
-                f"may be larger than stated; simulate at least {1000 * self.memory:.0e}",
-                AccuracyWarning,
-                stacklevel=_callers_level(),
+        if doubt := self._doubt(name):
+            warnings.warn(f"{asked}, but {doubt}", AccuracyWarning, stacklevel=_callers_level())
+
+    def _doubt(self, name: str) -> str | None:
+        dynamics, count = self.run.dynamics, self.run.arrivals
+        if count < _BATCH_MEMORIES * self.memory:
+            return (
+                f"the system remembers its state for {self.memory:.3g} {name} or more, so the errors may be larger "
+                f"than stated; simulate at least {1000 * self.memory:.0e}"
             )
+        laws = {}
+        if not stability.caps_jobs(dynamics) and dynamics.work.mean() < math.inf:
+            laws["work" if dynamics.rise is None else "on"] = ("offered_work", dynamics.work)
+        if isinstance(dynamics.arrivals, Renewal):
+            laws["gaps"] = ("time", dynamics.arrivals.law)
+        for argument, (total, law) in laws.items():
+            if self._missed_tail(total, law):
+                return (
+                    f"the draws of {argument} average {self.total(total) / count:.4g} where the mean is "
+                    f"{law.mean():.4g}: rare large values were missed, and the errors are larger than stated; "
+                    "simulate more"
+                )
+        moved = self.total("offered_work") - self.total("lost_work")
+        if dynamics.rise is None and dynamics.vacation is None and 0 < moved < 1e-9 * self.total("found"):
+            return "the level barely moves between them, so rounding distorts the results; use solve"
+        return None
+
+    def _missed_tail(self, total: str, law: Law) -> bool:
+        """Whether the draws fall short of their law's mean by far more than their own scatter explains."""
+        fine = self.tally.batches
+        seen = ratio(fine[total], fine["arrivals"])
+        return self.run.arrivals >= 1000 and law.mean() * (1 - 1e-3) - seen.value > 6 * seen.stderr
