@@ -91,3 +91,9 @@ class Grid:
         used = np.flatnonzero((times > 0) & (edges[1:] > edges[:-1]))
         idle = np.array([idle_time] if idle_time > 0 else [])
         return Masses(np.zeros_like(idle), idle, edges[used], edges[used + 1], times[used])
+
+
+def add_bins(bins: Any, more: Any) -> None:
+    """Adds in place the counts of bins that have the same marks."""
+    bins.view(np.float64)[:] += more.view(np.float64)
+    bins["mark"] = more["mark"]

@@ -25,13 +25,13 @@ class Estimate:
 
     value: float
     stderr: float
-    _batches: int = field(default=1000, kw_only=True)
+    _freedom: float = field(default=1000.0, kw_only=True)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The confidence interval at this level. It is skewed as the measure is, and holds only possible values."""
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
             raise ModelError(f"level is {level!r}; give a number between 0 and 1, such as 0.95")
-        return self._interval(float(special.stdtrit(max(self._batches - 1, 1), (1 + level) / 2)))
+        return self._interval(float(special.stdtrit(self._freedom, (1 + level) / 2)))
 
     def _interval(self, quantile: float) -> tuple[float, float]:
         spread = quantile * self.stderr
@@ -93,27 +93,35 @@ def ratio(tops: Array, bottoms: Array) -> Estimate:
     """The ratio of two totals, given their parts in batches that are long enough to be independent."""
     count, bottom = len(tops), bottoms.sum()
     if bottom == 0:
-        return Estimate(math.nan, math.inf, _batches=count)
+        return Estimate(math.nan, math.inf)
     value = float(tops.sum() / bottom)
     if count < 2:
-        return Estimate(value, math.inf, _batches=count)
+        return Estimate(value, math.inf)
     residuals = (tops - value * bottoms) / bottom
-    return Estimate(value, math.sqrt(residuals @ residuals * count / (count - 1)), _batches=count)
+    stderr = math.hypot(*residuals) * math.sqrt(count / (count - 1))
+    return Estimate(value, stderr, _freedom=_degrees_of_freedom(residuals / stderr) if stderr else count - 1)
+
+
+def _degrees_of_freedom(residuals: Array) -> float:
+    """Satterthwaite's. An error that rests on a few unusual batches, as with rare losses, is itself uncertain."""
+    count, squares = len(residuals), residuals**2
+    excess = max(count * float(squares @ squares / squares.sum() ** 2) - 3, 0.0)
+    return 2 / (2 / (count - 1) + excess / count)
 
 
 def share(parts: Array, wholes: Array, chances: float) -> Estimate:
     """A ratio that is a probability. An event that was never seen has the error that one sighting would have."""
     if not wholes.any():
-        return _Share(0.0, math.inf, _batches=len(parts), _chances=chances)
+        return _Share(0.0, math.inf, _chances=chances)
     plain = ratio(parts, wholes)
     value = min(plain.value, 1.0)
     stderr = plain.stderr if 0 < value < 1 else max(plain.stderr, 1 / chances)
-    return _Share(value, stderr, _batches=len(parts), _chances=chances)
+    return _Share(value, stderr, _freedom=plain._freedom, _chances=chances)
 
 
 def logarithm(estimate: Estimate) -> Estimate:
     stderr = estimate.stderr / estimate.value if estimate.value else math.inf
-    return _Logarithm(_log(estimate.value), stderr, _batches=estimate._batches, _of=estimate)
+    return _Logarithm(_log(estimate.value), stderr, _freedom=estimate._freedom, _of=estimate)
 
 
 def correlation_length(series: Array) -> float:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from levelcross._types import Array
+from levelcross.analysis.simulation.bins import add_bins
 from levelcross.analysis.simulation.counts import count_jobs
 from levelcross.analysis.simulation.estimate import Estimate, finite_or_none, logarithm
 from levelcross.analysis.simulation.observed import Observed, ObservedCount
@@ -121,8 +122,7 @@ class Simulation(_Report):
         """The law of the workload that arrivals find."""
         admitted, _, refused = self._summary.tally.bins
         bins = admitted.copy()
-        for name in ("count", "marked", "sum", "squares"):
-            bins[name] += refused[name]
+        add_bins(bins, refused)
         return self._law("workload at arrival", bins, self._summary.mean(self._summary.sums["found"], "arrivals"))
 
     @cached_property

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from levelcross._core import simulate as core
 from levelcross._types import Array, Seed
 from levelcross.analysis.simulation import draws
-from levelcross.analysis.simulation.bins import Grid
+from levelcross.analysis.simulation.bins import Grid, add_bins
 from levelcross.analysis.simulation.dynamics import Dynamics, Terrain
 from levelcross.analysis.simulation.estimate import correlation_length
 from levelcross.analysis.simulation.walker import Records, Walker
@@ -70,9 +70,8 @@ class Tally:
     highest: float
 
     def add(self, other: Tally) -> None:
-        self.batches = np.append(self.batches, other.batches)
-        for name in ("count", "marked", "sum", "squares"):
-            self.bins[name] += other.bins[name]
+        self.batches = np.concatenate([self.batches, other.batches], dtype=core.SUMS)
+        add_bins(self.bins, other.bins)
         self.ends.view(np.float64)[:] += other.ends.view(np.float64)
         self.highest = max(self.highest, other.highest)
 

@@ -18,7 +18,9 @@ from levelcross.parts.arrivals import Renewal
 from levelcross.parts.law import Law
 
 #: A batch should be this many times the memory, so that neighbours are all but independent.
-_BATCH_MEMORIES = 16
+_BATCH_MEMORIES = 32
+#: A whole run of fewer memories than this gives a warning.
+_RUN_MEMORIES = 16
 
 
 class Summary:
@@ -28,7 +30,8 @@ class Summary:
         self.run, self.tally = run, run.tally()
         fine = self.tally.batches
         self.memory, self._settled = memory_of(fine, self.tally.bins)
-        if run.arrivals < 4096 or not (self._settled or run.pilot.settled):
+        # A quiet run understates the memory, so the pilot has a say, unless it was only still filling up.
+        if run.pilot.settled or run.arrivals < 4096 or not self._settled:
             self.memory = max(self.memory, run.pilot.memory)
         self.memory = max(self.memory, run.phase_memory)
 
@@ -98,7 +101,7 @@ class Summary:
 
     def _doubt(self, name: str) -> str | None:
         dynamics, count = self.run.dynamics, self.run.arrivals
-        if count < _BATCH_MEMORIES * self.memory:
+        if count < _RUN_MEMORIES * self.memory:
             return (
                 f"the system remembers its state for {self.memory:.3g} {name} or more, so the errors may be larger "
                 f"than stated; simulate at least {1000 * self.memory:.0e}"

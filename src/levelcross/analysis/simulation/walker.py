@@ -28,6 +28,8 @@ _FIRST_BLOCK = 2**11
 class Walker:
     """A path that starts at `level` and takes its randomness from `rng` alone.
 
+    `jobs`, if given, are the sources of gaps and of work that take the place of the model's.
+
     Attributes:
         status: Why the compiled walk last stopped.
     """
@@ -39,13 +41,16 @@ class Walker:
         rng: np.random.Generator,
         level: float = 0.0,
         *,
+        jobs: tuple[draws.Source, draws.Source] | None = None,
         horizon: float = math.inf,
         cancelled: threading.Event | None = None,
     ) -> None:
         self._terrain, self._cancelled = terrain, cancelled
         self._block = _FIRST_BLOCK
-        self._gaps = _gap_source(dynamics, rng, after_arrival=horizon == math.inf)
-        self._works = draws.law_source(dynamics.work, rng)
+        self._gaps, self._works = jobs or (
+            _gap_source(dynamics, rng, after_arrival=horizon == math.inf),
+            draws.law_source(dynamics.work, rng),
+        )
         self._limits = _limit_source(dynamics, rng)
         self._vacations = None if dynamics.vacation is None else draws.law_source(dynamics.vacation, rng)
         rate = dynamics.varying_arrival_rate
