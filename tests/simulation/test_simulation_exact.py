@@ -35,7 +35,7 @@ def test_mm1_scalars_and_laws():
         assert law.moment(2) == pytest.approx(7.5, rel=0.04)
     assert seen.waiting_time.sf(x) == pytest.approx(0.6 * np.exp(-0.8 * x), rel=0.08)
     assert seen.sojourn_time.median() == pytest.approx(math.log(2) / 0.8, rel=0.01)
-    assert seen.workload.pdf(1.0) == pytest.approx(0.24 * math.exp(-0.4), rel=0.02)
+    assert seen.workload.pdf(x[:4]) == pytest.approx(0.24 * np.exp(-0.4 * x[:4]), rel=0.02)
     for law in (seen.number_in_system, seen.number_at_arrival):
         assert law.pmf([0, 1, 2, 3, 0.5, -1]) == pytest.approx([0.4, 0.24, 0.144, 0.0864, 0, 0], rel=0.02)
     assert seen.number_in_system.mean() == pytest.approx(seen.mean_number_in_system.value, rel=1e-3)

@@ -72,11 +72,12 @@ class Grid:
         )
 
     def time_in_bins(self, ends: Any, clock: core.Curve, highest: float) -> Array:
-        """The time in each bin but the lowest, from the ends of the stretches that the path has run along."""
+        """The time in each bin, from the ends of the stretches that the path has run along."""
         counts = ends["count"]
         crossings = np.append(np.cumsum(counts[::-1])[::-1], 0.0)  # of each edge
         used = np.flatnonzero((crossings[:-1] != 0) | (crossings[1:] != 0) | (ends["clock"] != 0))
-        used = used[used > 0]
+        if not np.isfinite(clock.integral(0.0)):
+            used = used[used > 0]
         edges = self.edges(highest)
         low, high = clock.integral(edges[used]), clock.integral(edges[used + 1])
         times = np.zeros(core.BINS)
@@ -84,9 +85,9 @@ class Grid:
         return np.maximum(times, 0)
 
     def over_time(self, times: Array, idle_time: float, total_time: float, highest: float) -> Masses:
-        """The law over time. The lowest bin, in which a clock may diverge, has the time that is left over."""
+        """The law over time. If a clock diverges at zero, the lowest bin has the time that is left over."""
         rest = total_time - idle_time - times.sum()
-        times = np.append(rest if rest > 1e-9 * total_time else 0.0, times[1:])
+        times = np.append(times[0] + (rest if rest > 1e-9 * total_time else 0.0), times[1:])
         edges = self.edges(highest)
         used = np.flatnonzero((times > 0) & (edges[1:] > edges[:-1]))
         idle = np.array([idle_time] if idle_time > 0 else [])
