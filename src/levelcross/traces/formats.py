@@ -1,0 +1,218 @@
+"""Sources whose cells have types: DataFrames, Parquet, workbooks and JSON."""
+
+from __future__ import annotations
+
+import datetime
+import importlib
+import json
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from decimal import Decimal
+from itertools import chain, islice
+from typing import IO, Any
+
+import numpy as np
+
+from levelcross.errors import TraceError
+from levelcross.traces.columns import value_columns
+from levelcross.traces.grid import Grid, Record
+from levelcross.traces.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, Options, Table, folded, quoted
+
+_SAVED_INDEX = "__index_level_0__"  # what pandas calls an unnamed index in Parquet
+
+
+def _optional(module: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise TraceError(f"reading {purpose} needs {package}. Install it: pip install 'levelcross[files]'") from None
+
+
+def _cell_text(value: Any, options: Options) -> str:
+    """A cell as text that reads back exactly, so that columns of mixed types take the same route as CSV."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, float | np.floating | Decimal):
+        return str(value).removesuffix(".0").replace(".", options.decimal or ".")
+    if isinstance(value, datetime.datetime) and value == value and value.tzinfo is None:
+        return str(value).removesuffix(" 00:00:00")
+    return "" if value is None else str(value)
+
+
+def _series_cells(series: Any, options: Options) -> Cells:
+    import pandas as pd
+
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        series = series.dt.tz_convert(None)
+    values = series.to_numpy()
+    if values.dtype.kind in "iufMm":
+        return values
+    return [_cell_text(value, options) for value in series.tolist()]
+
+
+def _frame_sample(frame: Any, options: Options) -> list[list[str]]:
+    rows = frame.head(SAMPLE_ROWS).itertuples(index=False, name=None)
+    return [[_cell_text(value, options) for value in row] for row in rows]
+
+
+def _with_index(frame: Any) -> Any:
+    """The frame with its index as a last column, if that has a name or holds times."""
+    index = frame.index
+    if getattr(index.dtype, "kind", "O") not in "Mm" and not any(name is not None for name in index.names):
+        return frame
+    frame = frame.copy(deep=False)
+    for level, name in enumerate(index.names):
+        if name is None or name not in frame.columns:
+            label = "" if name is None else name
+            frame.insert(frame.shape[1], label, index.get_level_values(level), allow_duplicates=True)
+    return frame
+
+
+def _frame_chunk(frame: Any, rows: Any, columns: Sequence[int], options: Options) -> Chunk:
+    if frame.iloc[:, columns[-1]].hasnans:
+        filled = frame.notna().any(axis=1).to_numpy()
+        frame, rows = frame[filled], np.asarray(rows)[filled]
+    return Chunk(rows, [_series_cells(frame.iloc[:, column], options) for column in columns])
+
+
+def frame_table(frame: Any, options: Options) -> Table:
+    """The table in a DataFrame. Messages call its rows by their index labels."""
+    frame = _with_index(frame)
+
+    def chunks(columns: Sequence[int]) -> Iterator[Chunk]:
+        for start in range(0, len(frame), CHUNK_ROWS):
+            part = frame.iloc[start : start + CHUNK_ROWS]
+            yield _frame_chunk(part, part.index, columns, options)
+
+    return Table([str(name).strip() for name in frame.columns], _frame_sample(frame, options), chunks)
+
+
+def parquet_table(stream: IO[bytes], options: Options) -> Table:
+    """The table in a Parquet file, of which only the columns asked for are loaded."""
+    file = _optional("pyarrow.parquet", "Parquet").ParquetFile(stream)
+    fields = file.schema_arrow.names
+    first = next(file.iter_batches(SAMPLE_ROWS), None) if file.metadata.num_rows else None
+    sample = [] if first is None else _frame_sample(first.to_pandas(ignore_metadata=True), options)
+
+    def chunks(columns: Sequence[int]) -> Iterator[Chunk]:
+        names = [fields[column] for column in columns]
+        # Only the other columns can tell an empty row from one with bad cells.
+        gaps = any(batch.column(0).null_count for batch in file.iter_batches(CHUNK_ROWS, columns=names[-1:]))
+        loaded = [name for name in fields if name in names or (gaps and name != _SAVED_INDEX)]
+        number = 1
+        for batch in file.iter_batches(CHUNK_ROWS, columns=loaded):
+            frame = batch.to_pandas(ignore_metadata=True, date_as_object=False)
+            rows = range(number, number + len(frame))
+            yield _frame_chunk(frame, rows, [frame.columns.get_loc(name) for name in names], options)
+            number += len(frame)
+
+    return Table(["index" if name == _SAVED_INDEX else name.strip() for name in fields], sample, chunks)
+
+
+def workbook_table(stream: IO[bytes], options: Options, stack: ExitStack) -> Table:
+    """The table on one sheet of an xlsx workbook. Formulas give the values that were saved with them."""
+    openpyxl = _optional("openpyxl", "xlsx")
+    stack.enter_context(warnings.catch_warnings())
+    warnings.filterwarnings("ignore", module="openpyxl")  # it warns of styles and extensions, which do not matter here
+    book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+    stack.callback(book.close)
+    records = _sheet_records(_choose_sheet(book.worksheets, options), options)
+    head = list(islice(records, SAMPLE_ROWS))
+    grid = Grid(head, options, delimited=False)
+
+    def chunks(columns: Sequence[int]) -> Iterator[Chunk]:
+        data = (record for record in chain(head, records) if record[0] >= grid.first_row)
+        while batch := list(islice(data, CHUNK_ROWS)):
+            yield grid.chunk(batch, columns)
+
+    return Table(grid.names, grid.sample, chunks)
+
+
+def _sheet_records(sheet: Any, options: Options) -> Iterator[Record]:
+    sheet.reset_dimensions()  # some programs record a wrong size, which would cut the sheet short
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        if any(value is not None for value in row):
+            yield number, [_cell_text(value, options) for value in row]
+
+
+def _choose_sheet(sheets: list[Any], options: Options) -> Any:
+    def listing(sheets: list[Any]) -> str:
+        return ", ".join(quoted(sheet.title) for sheet in sheets)
+
+    if options.sheet is not None:
+        wanted = str(options.sheet)
+        found = [sheet for sheet in sheets if sheet.title == wanted]
+        found += [sheet for sheet in sheets if folded(sheet.title) == folded(wanted)]
+        found += [sheet for number, sheet in enumerate(sheets, 1) if str(number) == wanted]
+        if not found:
+            raise TraceError(f"sheet={quoted(wanted)} (--sheet) is not among the sheets, which are {listing(sheets)}.")
+        return found[0]
+    names = {folded(name) for name in (options.time, options.work) if isinstance(name, str) and not name.isdigit()}
+    heads = {sheet.title: [cells for _, cells in islice(_sheet_records(sheet, options), 50)] for sheet in sheets}
+    tables = [sheet for sheet in sheets if len(value_columns(heads[sheet.title])) >= 2]
+    tables = [sheet for sheet in tables if sheet.sheet_state == "visible"] or tables
+    named = [sheet for sheet in tables if any(names <= set(map(folded, row)) for row in heads[sheet.title])]
+    candidates = named or tables or [max(sheets, key=lambda sheet: len(heads[sheet.title]))]
+    if len(candidates) > 1:
+        raise TraceError(f"the sheet is ambiguous: {listing(candidates)} all hold tables. Give sheet= (--sheet).")
+    return candidates[0]
+
+
+def is_remark(line: str) -> bool:
+    """Whether a line among JSON is empty, a comment, or the fence around pasted text."""
+    return not line.strip() or line.lstrip().startswith(("#", "//", "```"))
+
+
+def json_table(head: list[str], rest: IO[str], options: Options) -> Table:
+    """The table in JSON Lines, or in one JSON list of objects. A nested field is named `outer.inner`."""
+    if "".join(head).lstrip().startswith("["):
+        records = _checked(enumerate(_decode("".join(head) + rest.read(), 1), 1))
+    else:
+        lines = enumerate(chain(head, rest), 1)
+        records = _checked((n, _decode(line, n)) for n, line in lines if not is_remark(line))
+    first = list(islice(records, SAMPLE_ROWS))
+    paths = list(dict.fromkeys(path for _, record in first for path in _paths(record)))
+
+    def cells(record: Any, path: tuple[str, ...]) -> str:
+        for key in path:
+            record = record.get(key) if isinstance(record, dict) else None
+        return _cell_text(record, options)
+
+    def chunks(columns: Sequence[int]) -> Iterator[Chunk]:
+        data = chain(first, records)
+        while batch := list(islice(data, CHUNK_ROWS // 10)):
+            picked: list[Cells] = [[cells(record, paths[column]) for _, record in batch] for column in columns]
+            yield Chunk(np.array([number for number, _ in batch]), picked)  # type: ignore[arg-type]
+
+    sample = [[cells(record, path) for path in paths] for _, record in first]
+    return Table([".".join(path).strip() for path in paths], sample, chunks)
+
+
+def _decode(text: str, number: int) -> Any:
+    try:
+        return json.loads(text.strip("\ufeff\n"))
+    except (ValueError, RecursionError) as error:
+        row = number + getattr(error, "lineno", 1) - 1
+        raise TraceError(
+            f"row {row} is not valid JSON ({getattr(error, 'msg', error)}). "
+            "Write one object on each line, or one list of objects."
+            + ("" if text.isascii() else " If the file is not in UTF-8, give encoding= (--encoding).")
+        ) from None
+
+
+def _checked(records: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, dict[str, Any]]]:
+    for number, record in records:
+        if not isinstance(record, dict):
+            raise TraceError(f"row {number}: {quoted(record)} is not a JSON object with a time and work.")
+        if any(value is not None for value in record.values()):
+            yield number, record
+
+
+def _paths(record: dict[str, Any]) -> Iterator[tuple[str, ...]]:
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from ((key, *path) for path in _paths(value))
+        else:
+            yield (key,)

@@ -1,0 +1,124 @@
+"""What every file format is reduced to: named columns whose cells arrive a chunk at a time."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, SupportsInt, TypeAlias, TypeVar
+
+from numpy.typing import NDArray
+
+from levelcross.errors import TraceError
+
+#: The cells of one column: text, or an array where the source already knows their type.
+Cells: TypeAlias = list[str] | NDArray[Any]
+Values = TypeVar("Values")
+
+#: Rows held as Python objects at one time, which bounds the memory that reading needs beyond its result.
+CHUNK_ROWS = 50_000
+#: Rows that decide the layout of a table and the kinds of its columns.
+SAMPLE_ROWS = 300
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read_trace`, checked."""
+
+    time: Any = None
+    work: Any = None
+    dayfirst: bool | None = None
+    time_format: str | None = None
+    time_unit: str | None = None
+    timezone: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+
+
+class Chunk(NamedTuple):
+    """Some rows of a table: what the user would call each row, and the cells of the columns asked for."""
+
+    rows: Sequence[Any]
+    columns: list[Cells]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table that can be read once.
+
+    Attributes:
+        names: The column names, empty where a column has none.
+        sample: The first rows as text.
+        chunks: Gives the cells of the columns at the given positions.
+        delimiter: The field separator of a text file, which hints at its decimal mark.
+    """
+
+    names: list[str]
+    sample: list[list[str]]
+    chunks: Callable[[Sequence[int]], Iterator[Chunk]]
+    delimiter: str | None = None
+
+    def sampled(self, column: int) -> list[str]:
+        """The first cells of a column that are not empty."""
+        return [row[column].strip() for row in self.sample if column < len(row) and row[column].strip()]
+
+    def label(self, column: int) -> str:
+        """A column as messages call it."""
+        return quoted(self.names[column]) if self.names[column] else str(column + 1)
+
+
+class BadCell(Exception):
+    """The cell at `position` of a chunk cannot be read; `complaint` completes a sentence about it."""
+
+    def __init__(self, position: SupportsInt, complaint: str) -> None:
+        self.position = int(position)
+        self.complaint = complaint
+
+
+class Readings(Generic[Values]):
+    """Reads a column in several ways at once, giving up each way at the first cell that rules it out.
+
+    One cell anywhere in a file can settle day against month, or the decimal mark, so the choice waits for the end.
+
+    Attributes:
+        values: For each way that is still possible, its result for each chunk so far.
+    """
+
+    def __init__(self, column: str, ways: Mapping[str, Callable[[Cells], Values]]) -> None:
+        self.column = column
+        self.ways = ways
+        self.values: dict[str, list[Values]] = {way: [] for way in ways}
+
+    def feed(self, rows: Sequence[Any], cells: Cells) -> None:
+        """Read one chunk. If no way survives it, report the cell that stopped the one that got furthest."""
+        failures = []
+        for way in list(self.values):
+            try:
+                self.values[way].append(self.ways[way](cells))
+            except BadCell as failure:
+                failures.append(failure)
+                del self.values[way]
+        if not self.values:
+            worst = max(failures, key=lambda failure: failure.position)
+            raise cell_error(rows[worst.position], self.column, cells[worst.position], worst.complaint)
+
+
+def cell_error(row: Any, column: str, cell: Any, complaint: str) -> TraceError:
+    """The error for one bad cell."""
+    text = str(cell).strip()
+    if not text:
+        return TraceError(f"row {row}, column {column}: the cell is empty. Fill it in, or remove the row.")
+    return TraceError(f"row {row}, column {column}: {quoted(text)} {complaint}")
+
+
+def quoted(text: object) -> str:
+    """A user's text for a message: on one line, with control characters escaped, and cut short if long."""
+    text = str(text)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def folded(name: object) -> str:
+    """A name without its case, spacing and punctuation, so that `Job Size` matches `job_size`."""
+    return "".join(letter for letter in unicodedata.normalize("NFKC", str(name)).casefold() if letter.isalnum())
