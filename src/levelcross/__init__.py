@@ -18,6 +18,7 @@ from levelcross.parts.phase_type import PhaseType
 from levelcross.parts.policies import AcceptAll, Balking, CompleteRejection, Impatience, PartialRejection
 from levelcross.parts.policy import Policy
 from levelcross.parts.rates import Piecewise
+from levelcross.traces import FitWarning, Replay, Trace, read_trace
 
 __version__ = "0.1.0"
 
@@ -29,6 +30,7 @@ __all__ = [
     "CompleteRejection",
     "Distribution",
     "Empirical",
+    "FitWarning",
     "Impatience",
     "LevelcrossError",
     "MarkovArrivals",
@@ -40,8 +42,11 @@ __all__ = [
     "Policy",
     "Queue",
     "Renewal",
+    "Replay",
     "SteadyState",
+    "Trace",
     "TraceError",
     "UnstableError",
     "UnsupportedError",
+    "read_trace",
 ]
