@@ -1,0 +1,93 @@
+"""From the shared options to a trace and a queue."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from levelcross.cli.options import POLICIES
+from levelcross.models.queue import Queue
+from levelcross.parts.policies import AcceptAll
+from levelcross.parts.policy import Policy
+
+if TYPE_CHECKING:
+    from levelcross.traces import Trace
+
+_READING = ("time", "dayfirst", "time_format", "time_unit", "timezone", "decimal", "delimiter", "encoding", "sheet")
+_FLAGS = {"time": "time-column", "dayfirst": "dayfirst or --monthfirst"}
+
+
+@dataclass(frozen=True)
+class Description:
+    """A model as the options give it. What was not given is None."""
+
+    arrivals: Any = None
+    work: Any = None
+    policy: str | None = None
+    limit: Any = None
+    speed: Any = None
+    vacation: Any = None
+    trace: str | None = None
+    fit: str | None = None
+    time: str | None = None
+    work_column: str | None = None
+    dayfirst: bool | None = None
+    time_format: str | None = None
+    time_unit: str | None = None
+    timezone: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def with_default(self, name: str, value: Any) -> Description:
+        """The same, with this value for an option that was not given."""
+        return replace(self, **{name: value}) if getattr(self, name) is None else self
+
+    @property
+    def admission(self) -> Policy:
+        """The policy with its limit."""
+        if self.policy in (None, "none"):
+            if self.limit is not None:
+                raise click.UsageError("--limit needs a policy; add --policy partial, complete or impatience")
+            return AcceptAll()
+        if self.limit is None:
+            raise click.UsageError(f"--policy {self.policy} needs --limit, in units of work")
+        return POLICIES[self.policy](self.limit)
+
+    @property
+    def service(self) -> dict[str, Any]:
+        """The policy and the speed, as `Queue`, `Trace.fit` and `Trace.replay` all take them."""
+        return {"policy": self.admission, "speed": 1.0 if self.speed is None else self.speed}
+
+    @cached_property
+    def jobs(self) -> Trace:
+        """The trace, read."""
+        from levelcross.traces import read_trace
+
+        source = sys.stdin.buffer if self.trace == "-" else self.trace
+        return read_trace(source, work=self.work_column, **{name: getattr(self, name) for name in _READING})
+
+    @cached_property
+    def queue(self) -> Queue:
+        """The model, as written or as fitted."""
+        self._check_source()
+        service = self.service
+        if self.trace is None:
+            return Queue(self.arrivals, self.work, **service, vacation=self.vacation)
+        fitted = self.jobs.fit(**service, arrivals=self.fit or "auto")
+        return fitted if self.vacation is None else fitted.replace(vacation=self.vacation)
+
+    def _check_source(self) -> None:
+        given = {field.name for field in fields(self) if getattr(self, field.name) is not None}
+        if self.trace is not None:
+            if clash := sorted(given & {"arrivals", "work"}):
+                raise click.UsageError(f"--{clash[0]} cannot go with --trace, which gives both arrivals and work")
+        elif stray := sorted(given & {*_READING, "work_column", "fit"}):
+            raise click.UsageError(f"--{_FLAGS.get(stray[0], stray[0].replace('_', '-'))} needs --trace FILE")
+        elif missing := [f"--{name}" for name in ("arrivals", "work") if name not in given]:
+            raise click.UsageError(f"missing {' and '.join(missing)}; give both --arrivals and --work, or --trace FILE")
