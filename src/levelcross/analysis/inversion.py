@@ -1,0 +1,204 @@
+"""Numerical inversion of Laplace transforms that are known only to the right of their singularities.
+
+The Bromwich integral is taken by the trapezoidal rule, which gives a Fourier series (Abate and Whitt, 1995). A Kaiser
+window sums the series at a geometric rate wherever the function is smooth, for all the times that share a contour.
+Kinks at known times are fitted to the high frequencies and inverted exactly (Eckhoff, 1995). All of it is linear in the
+transform, so that may be an array for each q.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+
+from levelcross._types import Array
+
+Complex = NDArray[np.complex128]
+
+#: The longest time on a shared contour over the shortest.
+SPREAD = 4.0
+#: The period of the series over the longest time.
+PERIOD = 2.5
+#: Results from these shares of the nodes are compared with the full one.
+_SHARES = (0.9, 0.8)
+_SAFETY = 5.0
+_KINK_ORDER = 10
+#: Kinks are fitted to all but the lowest nodes: one in this many.
+_BAND = 4
+#: The fitted powers fade at this share of the lowest fitted frequency.
+_FADING = 0.1
+
+
+class Inverse(NamedTuple):
+    """Values with their estimated absolute errors, indexed by time and then as the transform is."""
+
+    values: Array
+    errors: Array
+
+
+class Contour:
+    """A vertical line of nodes that serves all times from `longest / spread` to `longest`.
+
+    Args:
+        longest: The longest time.
+        spread: 1 for a single time.
+        precision: The relative error of the transform's values. About 70% of their digits survive.
+        decay: The transform must be analytic to the right of `-decay`. Errors then fall as `exp(-decay * t)`.
+        lattice: If positive, the function is constant between multiples of this, and continuous from the right.
+
+    Attributes:
+        count: How many nodes are enough for a smooth function.
+    """
+
+    def __init__(
+        self, longest: float, spread: float = 1.0, *, precision: float = 1e-15, decay: float = 0.0, lattice: float = 0.0
+    ) -> None:
+        self.longest, self.spread, self.decay, self.lattice = longest, spread, decay, lattice
+        self.period, self.precision = PERIOD * longest, precision
+        self._steps = 0
+        if lattice:
+            self._steps = 2 * math.ceil(self.period / lattice / 2)
+            self.period = self._steps * lattice
+        self._damping = -math.log(precision) / (1 + 1 / PERIOD)
+        self.abscissa = self._damping / self.period - decay
+        self.count = math.ceil(16 + 24 * spread)
+        if 0 < self._steps < 4 * self.count:
+            self.count = self._steps // 2 + 1
+
+    def nodes(self, count: int | None = None) -> Complex:
+        """The first nodes. A longer list begins with a shorter one; on a lattice it ends once the sum is exact."""
+        count = min(count or self.count, self._steps // 2 + 1 if self._steps else 2**62)
+        return np.asarray(self.abscissa + 2j * math.pi / self.period * np.arange(count))
+
+    def weights(self, times: ArrayLike, count: int | None = None) -> Complex:
+        """The matrix, by time and node, whose product with the transform has the function as its real part."""
+        t, q = np.atleast_1d(np.asarray(times, dtype=float)), self.nodes(count)
+        factors = np.where(q.imag == 0, 1.0, 2.0) / self.period + 0j
+        if self.lattice:
+            t = np.floor(t / self.lattice * (1 + 1e-12)) * self.lattice
+            factors *= q * self.lattice / -np.expm1(-q * self.lattice)
+        if self.is_exact(len(q)):
+            factors[-1] /= 2
+        else:
+            factors *= self._window(len(q))
+        return np.asarray(np.exp(np.multiply.outer(t, q)) * factors)
+
+    def is_exact(self, count: int) -> bool:
+        """Whether this many nodes are all that a function on a lattice has."""
+        return 0 < self._steps // 2 < count
+
+    def invert(self, values: ArrayLike, times: ArrayLike, kinks: Sequence[float] = (), bound: float = 1.0) -> Inverse:
+        """The function at these times, from the transform at the first `len(values)` nodes.
+
+        The errors cover the cut series, rounding and the overlap of periods, but no error in `values` beyond
+        `precision`. To see the effect of that, invert a second, coarser set of values.
+
+        Args:
+            values: Indexed first by node.
+            times: Within this contour's range.
+            kinks: Times at which the function or a derivative may jump, the most important first.
+            bound: On the function at later times, apart from its decay. It is raised if the values show a need.
+        """
+        t, given = np.atleast_1d(np.asarray(times, dtype=float)), np.asarray(values, dtype=complex)
+        flat, count = given.reshape(len(given), -1), len(given)
+        best, errors = self._compare(flat, t, ())
+        starts = [kink for kink in kinks if 0 < kink < 0.8 * self.period][: count // 14]
+        if starts and not self.lattice:
+            fitted, fitted_errors = self._compare(flat, t, (0.0, *starts))
+            # The window alone converges steadily to the middle of a jump, so its own estimate is no guide there.
+            errors[abs(np.subtract.outer(t, starts)).min(axis=1) < 2 * self.period / count] = math.inf
+            best, errors = np.where(fitted_errors < errors, fitted, best), np.minimum(errors, fitted_errors)
+        rounding = self.precision * np.sqrt(abs(self.weights(t, count)) ** 2 @ abs(flat) ** 2)
+        typical = 2 * (abs(flat) * abs(self.nodes(count) + self.decay)[:, None])[:4].max(axis=0, initial=bound)
+        overlap = np.multiply.outer(np.exp(-self._damping - self.decay * t), typical)
+        shape = (len(t), *given.shape[1:])
+        return Inverse(best.reshape(shape), (errors + rounding + overlap).reshape(shape))
+
+    def _compare(self, flat: Complex, t: Array, starts: Sequence[float]) -> tuple[Array, Array]:
+        best = self._sum(flat, t, starts)
+        if self.is_exact(len(flat)):
+            return best, np.zeros(best.shape)
+        gaps = [abs(best - self._sum(flat[: int(share * len(flat))], t, starts)) for share in _SHARES]
+        return best, _SAFETY * np.maximum(*gaps)
+
+    def _sum(self, flat: Complex, t: Array, starts: Sequence[float]) -> Array:
+        count = len(flat)
+        weights = self.weights(t, count)
+        if not starts:
+            return np.asarray((weights @ flat).real)
+        transforms, functions = self._kink_basis(count, t, np.asarray(starts))
+        high = slice(count // _BAND, None)
+        emphasis = abs(self.nodes(count)[high, None] + self.decay)
+        left, right = transforms[high] * emphasis, flat[high] * emphasis
+        sizes = np.linalg.lstsq(np.vstack([left.real, left.imag]), np.vstack([right.real, right.imag]), rcond=1e-13)[0]
+        return np.asarray((weights @ (flat - transforms @ sizes)).real + functions @ sizes)
+
+    def _kink_basis(self, count: int, t: Array, starts: Array) -> tuple[Complex, Array]:
+        """Damped powers that begin at each kink: their transforms at the nodes, and their values."""
+        q = self.nodes(count)[:, None, None] + self.decay
+        orders = np.arange(min(_KINK_ORDER, count // len(starts)))
+        unit = abs(q[count // _BAND, 0, 0])
+        transforms = np.exp(-q * starts[:, None]) / unit * (unit / (q + _FADING * unit)) ** (orders + 1)
+        since = (t[:, None] - starts)[:, :, None]
+        age = unit * np.maximum(since, 0.0)
+        fading = (since >= 0) * np.exp(-_FADING * age - self.decay * t[:, None, None])
+        functions = fading * age**orders / special.factorial(orders)
+        return transforms.reshape(count, -1), functions.reshape(len(t), -1)
+
+    def _window(self, count: int) -> Array:
+        flat = count // 8
+        length = count - flat
+        sharpness = min(length * math.pi * self.longest / self.period / self.spread, 34.0)
+        bell = special.i0(sharpness * np.sqrt(1 - np.linspace(-1, 1, length + 1) ** 2))
+        return np.append(np.ones(flat), np.cumsum(bell[::-1])[::-1][1:] / bell.sum())
+
+
+def contour_index(times: ArrayLike, unit: float = 1.0) -> NDArray[np.int64]:
+    """For each positive time the k such that `Contour(unit * SPREAD**k, SPREAD)` serves it."""
+    return np.asarray(np.ceil((np.log(times) - math.log(unit)) / math.log(SPREAD) - 1e-12), dtype=np.int64)
+
+
+def invert(
+    transform: Callable[[Complex], Any],
+    times: ArrayLike,
+    *,
+    atol: float = 1e-9,
+    rtol: float = 0.0,
+    precision: float = 1e-15,
+    decay: float = 0.0,
+    kinks: Sequence[float] = (),
+    doublings: int = 2,
+) -> Inverse:
+    """The real function with this Laplace transform, at positive times.
+
+    Args:
+        transform: Takes a vector of complex q, and gives an array whose first axis runs over them.
+        times: A number or a vector. Those within a factor `SPREAD` share a contour.
+        atol: A contour's nodes are doubled while any error exceeds `atol + rtol * abs(value)`.
+        rtol: See `atol`.
+        precision: See `Contour`.
+        decay: See `Contour`.
+        kinks: See `Contour.invert`.
+        doublings: How often at most.
+    """
+    t = np.atleast_1d(np.asarray(times, dtype=float))
+    groups = contour_index(t, t.max())
+    parts = []
+    for group in np.unique(groups):
+        mine = t[groups == group]
+        contour = Contour(mine.max(), mine.max() / mine.min(), precision=precision, decay=decay)
+        values = np.asarray(transform(contour.nodes()))
+        result = contour.invert(values, mine, kinks)
+        for _ in range(doublings):
+            if (result.errors <= atol + rtol * abs(result.values)).all():
+                break
+            values = np.concatenate([values, transform(contour.nodes(2 * len(values))[len(values) :])])
+            result = contour.invert(values, mine, kinks)
+        parts.append(result)
+    order = np.argsort(np.argsort(groups, kind="stable"))
+    return Inverse(*(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)))
