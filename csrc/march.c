@@ -41,6 +41,19 @@ static double narrowing(double excess, double previous_excess, double previous_n
     return excess > 1e6 || failures > 1 ? 0.25 : 0.5;
 }
 
+/* Doubling the width can cost 14 bits. On a mesh graded from a singular point, or across many small jumps, it costs
+ * nothing; only a try can tell, and tries become rarer while they fail. */
+static void plan_next(lc_march *m, double step, double error, int full, int failures) {
+    int ample = error < 1e-4 * m->tolerance, grow;
+    if (m->grew) m->backoff = !failures ? 0 : m->backoff < 64 ? 2 * m->backoff + 1 : 64, m->wait = m->backoff;
+    if (!full) grow = 0;
+    else if (failures) grow = failures > 1;
+    else if (m->grew) grow = error < 2e-3 * m->tolerance || error < 8 * m->last_error;
+    else grow = (m->wait-- <= 0 && (error < 0.02 * m->tolerance || m->wait < -2)) || (ample && !m->backoff);
+    if (full || failures) m->grew = grow, m->last_error = error;
+    m->step = grow ? (error < 1e-6 * m->tolerance && m->front >= 4 * step ? 4 : 2) * step : step;
+}
+
 static int add_cell(lc_march *m, double to) {
     double lo = m->front, error, excess = 0, factor = 1;
     double narrowest = lo > 0 ? 32 * DBL_EPSILON * lo : 1e-40 * m->length;
@@ -67,17 +80,17 @@ static int add_cell(lc_march *m, double to) {
     if (error > m->tolerance) m->worst = lc_max(m->worst, error);
     LC_TRY(lc_cell_accept(m, (lc_span){lo, hi}));
 
-    /* Doubling the width can cost 14 bits. On a mesh graded from a singular point it costs nothing, and one can tell
-     * by the last doubling. */
-    int steady = m->grew && error < 8 * m->last_error + 1e-6 * m->tolerance && error < 0.5 * m->tolerance;
-    int full = hi - lo >= step;
-    m->grew = full && !cut && (failures ? failures > 1 : steady || error < 2e-3 * m->tolerance);
-    m->step = m->grew ? (error < 1e-6 * m->tolerance && lo >= 3 * step ? 4 : 2) * step : step;
-    m->last_error = error;
+    plan_next(m, step, error, hi - lo >= step && !cut, failures);
     return LC_OK;
 }
 
+static int64_t rules_summed(const lc_table *table) { return table ? table->rules + rules_summed(table->addend) : 0; }
+
 int lc_march_advance(lc_march *m, double to, int count) {
-    while (m->front < to && count-- > 0) LC_TRY(add_cell(m, to));
+    while (m->front < to && count-- > 0) {
+        int64_t before = rules_summed(m->kernel.table);
+        LC_TRY(add_cell(m, to));
+        m->kernel.pairs += rules_summed(m->kernel.table) - before;
+    }
     return LC_OK;
 }

@@ -6,7 +6,7 @@
 /* Moments over [lo, hi] in the making. */
 typedef struct {
     double lo, hi, stretch;
-    int count;
+    int count, rules;
     double mass; /* the sum of the weights' sizes so far */
     int64_t exponent;
     double partial[4 * LC_MOMENTS];
@@ -14,7 +14,7 @@ typedef struct {
 
 static void start_query(query *q, double lo, double hi, double stretch, int count) {
     q->lo = lo, q->hi = hi, q->stretch = stretch, q->count = count;
-    q->mass = 0, q->exponent = LC_ZERO;
+    q->rules = 0, q->mass = 0, q->exponent = LC_ZERO;
     memset(q->partial, 0, 4 * (size_t)count * sizeof *q->partial);
 }
 
@@ -32,6 +32,7 @@ static void add_rule(query *q, double lo, double hi, const double *nodes, const 
     double points[LC_MOMENTS], scaled[LC_MOMENTS];
     for (int i = 0; i < count; i++) points[i] = centre + half * nodes[i], scaled[i] = factor * weights[i];
     lc->path->accumulate(q->partial, points, scaled, count, q->count);
+    q->rules++;
     q->mass = fabs((q->partial[0] + q->partial[1]) + (q->partial[2] + q->partial[3])) + DBL_MIN;
 }
 
@@ -72,6 +73,7 @@ static void add_steps(query *q, const lc_table *table, const lc_piece *piece, do
         for (int n = 0; n < 16 && i + n < last; n++)
             points[n] = (jumps[i + n] - lo) * slope - 1, drops[n] = (values[i + n] - values[i + n + 1]) * unit;
         lc->path->accumulate(partial, points, drops, 16, LC_MOMENTS + 1);
+        q->rules++;
     }
     lc_reduce(sums, partial, LC_MOMENTS + 1);
     moments[0] = values[last] * unit + (sums[1] + sums[0]) / 2;
@@ -148,6 +150,7 @@ int lc_table_moments(lc_table *table, double lo, double hi, double stretch, int 
     for (; table; table = table->addend) {
         LC_TRY(lc_table_cover(table, hi));
         LC_TRY(hi > lo ? collect(&q, table, table->root) : add_value(&q, table, lo));
+        table->rules += q.rules, q.rules = 0;
     }
     lc_reduce(moments, q.partial, count);
     *exponent = q.exponent;

@@ -127,7 +127,7 @@ int lc_pair_apply(lc_kernel *kernel, lc_span target, lc_span source, const doubl
     for (int lane = 0; lane < lanes; lane++) p.size = lc_max(p.size, lc_largest(terms + lane * LC_TERMS, 4));
     p.narrow = lc_min(target_width, source_width), p.wide = lc_max(target_width, source_width);
     p.source_is_narrow = source_width < target_width;
-    kernel->pairs += p.narrow == p.wide ? 1 : 4;
+    kernel->pairs += p.narrow == p.wide ? 1 : 3;
     if (p.narrow < p.wide) LC_TRY(add_parallelogram(kernel, &p, u[1], u[2], sum));
     if (p.narrow == 0) return LC_OK;
     if (p.narrow < p.wide) lc->path->restriction(p.end, 1 - p.narrow / p.wide, p.narrow / p.wide);

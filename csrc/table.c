@@ -7,6 +7,8 @@
 #define UNKNOWN_TOP (INT64_C(1) << 56)
 #define TOLERANCE 2e-14
 #define MAX_FALL 5.5      /* within one polynomial, so that its smallest value keeps 13 digits */
+#define STEEP 400          /* a piece that falls further is mostly negligible, and is split only on demand */
+#define DEEPEST 2e6       /* logarithms below minus this count as zero: no march has the cells to get there */
 #define DEFER_BITS 72     /* pieces this far below their neighbours wait until they are asked for */
 #define MAX_RUN 96        /* jumps in one leaf */
 #define OFF_CENTRE 0.4871 /* splits miss round numbers, where a jump would pass unseen between two pieces */
@@ -116,7 +118,7 @@ static int refine_steps(lc_table *table, lc_piece *piece) {
 
 /* Splits a piece up to `depth` times over. `fall` is how far the function is expected to fall across it. */
 static int split(lc_table *table, lc_piece *piece, double fall, int depth, queue *next) {
-    if (depth == 0) return push(next, piece);
+    if (depth == 0) return next ? push(next, piece) : LC_OK;
     double lo = piece->lo, hi = piece->hi, at = lo + OFF_CENTRE * (hi - lo);
     int left_depth = depth - 1, right_depth = depth - 1;
     find_breaks(table, piece);
@@ -143,7 +145,8 @@ static int split_unresolved(lc_table *table, lc_piece *piece, queue *next) {
     if (piece->lo == 0 && piece->hi < 0.1 * table->scale) depth = 3;
     if (table->batched) depth = depth < 2 ? 2 : depth;
     if (piece->hi - piece->lo < 256 * DBL_EPSILON * piece->hi) depth = 1;
-    return split(table, piece, piece->fall, depth, next);
+    int on_demand = table->shape && (!table->batched || piece->fall > STEEP);
+    return split(table, piece, piece->fall, depth, on_demand ? NULL : next);
 }
 
 /* A leaf this narrow means a jump or a kink. Its neighbours are narrow too: keep the narrowest of each cluster. */
@@ -183,9 +186,13 @@ static double normalise(const lc_table *table, lc_piece *piece, double *values) 
         for (int i = 0; i < LC_SAMPLES; i++) values[i] *= unit;
         return 0;
     }
-    double highest = -HUGE_VAL;
-    for (int i = 0; i < LC_SAMPLES; i++) highest = lc_max(highest, values[i]);
-    if (highest < -1e14) { /* the logarithm itself has no digits after the point */
+    double highest = -HUGE_VAL, lowest = HUGE_VAL;
+    for (int i = 0; i < LC_SAMPLES; i++) {
+        highest = lc_max(highest, values[i]);
+        if (values[i] > -HUGE_VAL) lowest = lc_min(lowest, values[i]);
+    }
+    piece->fall = highest - lowest;
+    if (highest < -DEEPEST) {
         piece->top = LC_ZERO;
         return 0;
     }
@@ -212,7 +219,8 @@ static int judge(lc_table *table, lc_piece *piece, double *values, int crowded) 
     double high = -HUGE_VAL, low = HUGE_VAL, width = piece->hi - piece->lo;
     for (int i = 0; i < LC_SAMPLES; i++) high = lc_max(high, values[i]), low = lc_min(low, values[i]);
     double largest = lc_max(high, -low);
-    piece->fall = low > 0 ? log(high / low) : low < 0 ? 0 : 100;
+    if (low <= 0) piece->fall = low < 0 ? 0 : lc_max(piece->fall, 100);
+    else if (!table->logarithmic) piece->fall = log(high / low);
 
     /* Fitting the differences from one sample keeps a constant exact. */
     double base = values[LC_SAMPLES / 2], first = values[0], last = values[LC_SAMPLES - 1];
@@ -265,7 +273,7 @@ static int refine_round(lc_table *table, const queue *now, queue *next, int64_t 
     free(values);
     for (ptrdiff_t i = 0; i < now->count && !status; i++) {
         lc_piece *piece = now->items[i];
-        if (piece->state == LC_UNRESOLVED && (!table->shape || piece->top > *highest - DEFER_BITS))
+        if (piece->state == LC_UNRESOLVED && (!table->shape || (table->batched && piece->top > *highest - DEFER_BITS)))
             status = split_unresolved(table, piece, next);
     }
     return status;

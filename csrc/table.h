@@ -12,7 +12,7 @@
 enum { LC_UNSAMPLED, LC_UNRESOLVED, LC_SPLIT, LC_POLYNOMIAL, LC_STEPS, LC_EMPTY };
 enum { LC_FALLING = -1, LC_ANY_SHAPE = 0, LC_RISING = 1 };
 
-#define LC_MAX_PIECES 60000
+#define LC_MAX_PIECES 100000
 
 typedef struct lc_piece {
     double lo, hi;
@@ -48,6 +48,7 @@ typedef struct lc_table {
     lc_piece *root;
     struct lc_arena *arena;
     ptrdiff_t pieces;
+    int64_t rules; /* quadrature rules summed so far: the measure of work */
     double noise; /* the largest relative error accepted because the samples were no better */
     double *rough; /* pairs: a rough point that refinement found, and the width within which it lies */
     ptrdiff_t rough_count;

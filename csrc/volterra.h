@@ -52,7 +52,7 @@ typedef struct {
     /* The march. */
     double front, step, last_error, worst; /* worst: the largest error of a cell that could not be narrowed */
     lc_carry first_mirrored; /* what the first source's integral started from */
-    int grew;
+    int grew, wait, backoff; /* cells to go before the next try at widening, and how many after a failure */
     int64_t attempts;
 
     /* The cell being tried. */

@@ -45,6 +45,9 @@ cdef Scaled product(Scaled a, Scaled b, bint divide):
     cdef int i
     for i in range(0, 4, 2):
         real, imaginary = b.carry.lanes[i], b.carry.lanes[i + 1]
+        if divide and real and not imaginary:
+            lanes[i], lanes[i + 1] = a.carry.lanes[i] / real, a.carry.lanes[i + 1] / real
+            continue
         if divide:
             norm = real * real + imaginary * imaginary
             if norm == 0 and i == 0:

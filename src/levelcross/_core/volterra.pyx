@@ -18,8 +18,8 @@ from levelcross._core.series cimport Series, new_series
 lc = shared_rules()
 
 MAX_CELLS = 100_000
-#: Work is counted in blocks between equal cells, of which some three million take a second.
-MAX_WORK = 12_000_000
+#: Work is counted in blocks applied and quadrature rules summed, of which some four million take a second.
+MAX_WORK = 16_000_000
 
 cdef Py_ssize_t max_cells = MAX_CELLS
 cdef int64_t max_work = MAX_WORK
@@ -45,7 +45,7 @@ cdef int call_extra(void *context, lc_span span, double *blocks, lc_sum *histori
     cdef March march = <March>context
     cdef int s, i, lanes = 2 * march.march.parts
     PyErr_CheckSignals()
-    march.march.kernel.pairs += 4000  # a Python call is work too
+    march.march.kernel.pairs += 6000  # a Python call is work too
     flows = (new_series(lanes),) + march.flows[:march.march.source_count - 1] if march.march.chained else march.flows
     own, earlier, exponents, march.march.extra_noise = march.extra(span.lo, span.hi, flows)
     cdef const double[::1] matrices = as_vector(np.swapaxes(own, 1, 2).reshape(2 * LC_BLOCK))
@@ -144,7 +144,7 @@ cdef class March:
                     f"the solver stopped at level {self.march.front:.6g} of {to:.6g}, at its cap of {MAX_CELLS:,} cells "
                     "or a few seconds of work; lower the limit, loosen rtol, or use asymptotics() or simulate()"
                 )
-            batch = <int>min(left, 64)
+            batch = <int>min(left, 32)
             with nogil:
                 status = lc_march_advance(&self.march, to, batch)
             check(status)

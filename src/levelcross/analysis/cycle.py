@@ -19,9 +19,12 @@ def cycle_profile(dynamics: Dynamics, march: March, rtol: float) -> Profile:
     horizon = dynamics.start + max(system.work.span, system.vacation.span if system.vacation else 0.0)
     profile = Profile(march, dynamics.start, dynamics.end, dynamics.length, rtol, horizon=horizon, regular=plain)
     if not plain:
+        profile.defined_to = dynamics.defined_to
         profile.before_step = _guard(dynamics, march)
     if dynamics.end < math.inf:
-        if not plain:
+        # At constant rates a random limit admits less at each higher level. Other rates may rise again anywhere.
+        profile.dwindles = not plain and dynamics.has_constant_rates and system.policy.rule() is not None
+        if not plain and not profile.dwindles:
             profile.horizon = dynamics.end
         return profile
 

@@ -175,7 +175,7 @@ class Distribution:
 
         def rising(x: Array) -> Array:
             with np.errstate(divide="ignore"):
-                return np.clip(-self.logsf(x) if upper else np.log(self.cdf(x)), -800.0, 800.0)
+                return np.clip(-np.log(self.sf(x)) if upper else np.log(self.cdf(x)), -800.0, 800.0)
 
         goals = -np.log(targets) if upper else np.log(targets)
         grid = self._grid(rising, float(goals.min()), float(goals.max()), 64 if len(goals) < 200 else 2048)

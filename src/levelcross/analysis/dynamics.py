@@ -53,6 +53,7 @@ class Dynamics:
         self.ratio: Factor
         self.pace: Factor
         rate, speed = self.rate.constant, system.speed.constant
+        self.has_constant_rates = rate is not None and speed is not None
         if rate is not None and speed is not None:
             self.ratio, self.pace = (rate / speed,), (1 / speed,)
         elif end <= self.start:
@@ -70,7 +71,7 @@ class Dynamics:
     def is_plain_far_out(self) -> bool:
         """Whether the rates are numbers and the policy has at most a fixed limit, so that nothing changes far out."""
         rule = self.system.policy.rule()
-        if rule is None or self.rate.constant is None or self.system.speed.constant is None:
+        if rule is None or not self.has_constant_rates:
             return False
         return all(part is None or part.constant is not None for part in (rule.limit, rule.join))
 
@@ -164,6 +165,9 @@ class Dynamics:
                 groups.append((jumps, np.ones(len(jumps))))
         if not math.isnan(self.kernel.mirror):
             groups.append((self.kernel.mirror - sizes, weights))
+        if self.kernel.table is None and len(sizes) <= 24:  # a stated kernel may jump where a job just reaches a break
+            fitting = np.subtract.outer(seeds, sizes).ravel()
+            groups.append((fitting, np.full(len(fitting), math.inf)))
         if system.vacation is not None:
             groups.append(hints.rough_sizes(system.vacation))
         seeds, ranks = map(np.concatenate, zip(*groups, strict=True))

@@ -6,16 +6,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from levelcross._core.quadrature import TERMS, Table
+from levelcross._core.quadrature import Table
 from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.analysis.profile import Profile
 from levelcross.errors import UnstableError
-from levelcross.parts.legendre import NORMS, add_scaled
+from levelcross.parts.legendre import upcrossings
 from levelcross.parts.tails import FARTHEST, remainder
 
 #: A scalar measure is followed below underflow, for the sake of its logarithm, for this many cells.
@@ -29,6 +28,7 @@ class Measure:
         self, profile: Profile, atom: float, factors: tuple[float | Table, ...], parent: Measure | None = None
     ) -> None:
         self.profile, self.atom, self.start, self.end = profile, atom, profile.start, profile.end
+        self.defined_to = profile.defined_to
         self.density: Series = (profile.crossings if parent is None else parent.density).times(*factors)
         self._envelope: Series | None = None if parent is None else parent.density
         self._constant: float | None = 1.0 if parent is None else parent._constant
@@ -53,7 +53,7 @@ class Measure:
             part = self.profile.exact(order)
             part = None if part is None else part * self._constant
         else:
-            part = self.profile.integral(self.density, 0.0, order, envelope=self._envelope, patience=PATIENCE)
+            part = self.profile.integral(self.density, 0.0, order, envelope=self._envelope)
         return None if part is None else part + self.atom * self.start**order
 
     def total(self) -> Scaled:
@@ -81,9 +81,7 @@ class Measure:
 
     def projection(self, table: Table, lo: Array, hi: Array) -> tuple[Array, NDArray[Any]]:
         """The terms of `convolution_so_far` on intervals, as `Series.project` gives them."""
-        terms, exponents = self.density.project(table, lo, hi)
-        means, powers = table.moments(lo - self.start, hi - self.start, TERMS)
-        return add_scaled(terms, exponents, np.repeat((self.atom * NORMS * means)[:, None], 2, axis=1), powers)
+        return upcrossings(self.density, table, lo, hi, self.atom, self.start)
 
     def settled(self, compute: Callable[[], Scaled]) -> Scaled:
         """Marches on until a total over this measure, of something at most one, no longer depends on the front."""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from levelcross._core.scaled import Scaled
 from levelcross._core.volterra import Source
+from levelcross.analysis.accuracy import MANY_ATOMS
 from levelcross.analysis.balance import Balance
 from levelcross.analysis.cycle import cycle_profile
 from levelcross.analysis.distribution import Certain, Distribution
@@ -23,24 +25,38 @@ from levelcross.parts.policies import Limited
 from levelcross.parts.rates import Rate
 
 #: The shadow's distance is multiplied by this. Rough solutions converge irregularly, and get the second.
-_SAFETY, _ROUGH_SAFETY = 3.0, 6.0
+_SAFETY, _ROUGH_SAFETY = 3.0, 10.0
 _ROUNDING = 2.0**-50
 _MOST_EFFORT = 5
 _NO_ARRIVALS = Poisson(Rate(0.0, "arrivals"))
 _FROM_EMPTY = (Source(jump=1.0),)
-#: With more atoms than this, the mesh does not try to put an edge on every kink.
-_FEW_ATOMS = 2
 
 
 def solve_poisson(system: System, rtol: float, prepared: PoissonBalance | None = None) -> PoissonBalance:
-    """Solves, and refines for as long as that brings the error down toward `rtol`."""
-    best = latest = (prepared or PoissonBalance(system, rtol)).finish()
-    while not best.error <= rtol and (finer := latest.refined()) is not None:
-        stalled = not finer.error < 0.5 * latest.error and not finer.is_rough
-        best, latest = finer if finer.error < best.error else best, finer
+    """The balance, to `rtol` if refinement can bring it there."""
+    first = (prepared or PoissonBalance(system, rtol)).finish()
+    return first if first.error <= rtol else _refine(first, lambda balance: balance.error)
+
+
+def _refine(first: PoissonBalance, error: Callable[[PoissonBalance], float]) -> PoissonBalance:
+    """Refines until the error meets the tolerance or stops falling. A rough solution's falls irregularly."""
+    best = latest = first
+    while not error(best) <= first.rtol and (finer := latest.refined()) is not None:
+        stalled = not error(finer) < 0.5 * error(latest) and not finer.is_rough
+        best, latest = finer if error(finer) < error(best) else best, finer
         if stalled:
             break
     return best
+
+
+def _is_rough(system: System, dynamics: Dynamics) -> bool:
+    """Whether the solution has too many kinks for the mesh to put an edge on each."""
+    few = 2 if dynamics.kernel.extra is None else 12  # with an extra kernel, cells cannot be polished
+    for law in (system.work, system.vacation):
+        if law is not None and len(law.atoms.masses) + len(law.breaks) // 8 > few:
+            return True
+    rule = system.policy.rule()
+    return rule is not None and rule.limit is not None and len(rule.limit.atoms.masses) > MANY_ATOMS
 
 
 class PoissonBalance(Balance):
@@ -66,9 +82,7 @@ class PoissonBalance(Balance):
         if system.vacation is not None and emptying:
             self._jump, self._vacations = 1 - emptying, emptying
             sources = (Source(jump=self._jump, table=system.vacation.table(), factor=emptying),)
-        rule = system.policy.rule()
-        laws = (system.work, system.vacation, rule and rule.limit)
-        self.is_rough = any(law and len(law.atoms.masses) + len(law.breaks) // 8 > _FEW_ATOMS for law in laws)
+        self.is_rough = _is_rough(system, dynamics)
         tolerance = max(min(rtol, 1e-6) * 0.03**effort, 1e-14)
         rough_tolerance = math.sqrt(rtol) * 0.2**effort if self.is_rough else 0.0
         self.profile = cycle_profile(
@@ -82,6 +96,8 @@ class PoissonBalance(Balance):
             return PoissonBalance(self.system, self.rtol, self.effort, start).finish()
         system, dynamics, profile = self.system, self.dynamics, self.profile
         self._found = found = Measure(profile, self._jump, dynamics.ratio)
+        if profile.regular and profile.end < math.inf:
+            profile.reach(profile.end, PATIENCE)
         arrivals = found.total()
         rate = dynamics.rate.constant
         self._idle_time = self._emptying / self._idle_rate if self._idle_rate and not self._vacations else 0.0
@@ -94,6 +110,8 @@ class PoissonBalance(Balance):
         else:
             time = self._time.total()
         lost = system.policy._lost(found, system.work, dynamics.kernel)
+        if profile.end < math.inf and not profile.is_complete and not float(lost / found.total()):
+            lost = Scaled()  # the march stopped where everything underflows, so this is not the loss's true size
         self._admitted = system.policy._admitted(found, system.work, lost)
         self._lost, self.loss = lost, lost / found.total()
         idle, offered, admitted = self._idle_time / time, arrivals / time, self._admitted / found.total()
@@ -237,11 +255,7 @@ class PoissonBalance(Balance):
     @cached_property
     def _for_laws(self) -> PoissonBalance | None:
         """A finer solution, if the laws need one."""
-        best = self
-        while best._law_error > self.rtol and best.error <= self.rtol and (finer := best.refined()) is not None:
-            if not finer._law_error < 0.7 * best._law_error:
-                break
-            best = finer
+        best = _refine(self, lambda balance: balance._law_error) if self.error <= self.rtol else self
         return None if best is self else best
 
     def _higher_start(self) -> float | None:

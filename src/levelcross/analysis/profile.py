@@ -30,6 +30,8 @@ class Profile:
 
     Attributes:
         crossings: The solution.
+        defined_to: How far the model's functions may be called.
+        dwindles: Whether a solution with an end may become negligible long before it, and then stays so.
         exact: If set, gives the integral of x**order times the solution, or None if that is infinite.
         before_step: If set, is called with each level before the march goes there. It may return a lower one.
         lock: For whoever shares this profile between threads.
@@ -50,6 +52,7 @@ class Profile:
         self.horizon, self.regular = horizon, regular
         self.before_step: Callable[[float], float] | None = None
         self.crossings = march.solution(0, 2 * rtol)
+        self.defined_to, self.dwindles = end, False
         self.exact: Callable[[int], Scaled | None] | None = None
         self.lock = threading.RLock()
 
@@ -67,11 +70,9 @@ class Profile:
         """Whether all that lies beyond the front is lost to underflow."""
         if self.front < self.horizon or self.front <= self.start:
             return False
-        last = self.crossings.integral(self.front - min(self.scale, self.front / 4)).log
-        return (
-            last + math.log(self.front / self.scale + 4) < self.crossings.integral().log - UNDERFLOW
-            or last == -math.inf
-        )
+        width = min(max(self.scale, 1e-3 * self.front), (self.front - self.start) / 4)
+        last = self.crossings.integral(self.front - width).log
+        return last == -math.inf or last + math.log(self.front / width) < self.crossings.integral().log - UNDERFLOW
 
     def step(self, toward: float, cells: int) -> None:
         """Adds some cells."""
@@ -110,7 +111,7 @@ class Profile:
             envelope: A larger series, if this one may be zero near the front and positive further out.
             patience: As for `reach`.
         """
-        if self.end < math.inf or self.front >= self.end:
+        if self.is_complete or (self.end < math.inf and not self.dwindles):
             self.reach(self.end, patience)
             return series.integral(lo, math.inf, power)
         if not self.reach(max(self.horizon, 1.05 * lo + 4 * self.scale), patience):

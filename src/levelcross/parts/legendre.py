@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from levelcross._core.quadrature import TERMS
+from levelcross._core.quadrature import TERMS, Table
 from levelcross._core.scaled import Scaled
+from levelcross._core.series import Series
 from levelcross._types import Array
 
 _ORDERS = np.arange(2 * TERMS)
@@ -56,3 +57,14 @@ def gauss(count: int) -> tuple[Array, Array]:
 def basis(points: Array, count: int = TERMS) -> Array:
     """P_0, ..., P_(count-1) at the points, along a new last axis."""
     return np.polynomial.legendre.legvander(points, count - 1)
+
+
+def upcrossings(flow: Series, table: Table, lo: Array, hi: Array, atom: float, start: float) -> tuple[Array, Array]:
+    """The convolution of a table with a series and with an atom at `start`, as `Series.project` gives it."""
+    terms, exponents = flow.project(table, lo, hi)
+    if not atom:
+        return terms, exponents.astype(float)
+    means, powers = table.moments(lo - start, hi - start, TERMS)
+    first = np.zeros_like(terms)
+    first[:, :: terms.shape[1] // 2] = (atom * NORMS * means)[:, None]
+    return add_scaled(terms, exponents, first, powers)

@@ -69,7 +69,7 @@ class Density:
         self._smooth = (
             self._above if not atoms else limit._continuous_table(0.0, False) if limit.continuous_mass else None
         )
-        self._top = limit.support()[1]
+        self._bottom, self._top = limit.support()
 
     def mass_above(self, x: float) -> Scaled:
         """How much of it lies above x."""
@@ -101,6 +101,7 @@ class Density:
             inner = unscale(means, power - top) @ DERIVATIVE[:count, :count]
             ends = unscale(last, last_power - top) - unscale(first, first_power - top) * SIGNS[:count]
             moments[mine], exponents[mine] = sign * (ends - 2 * inner), top
+        moments[hi <= self._bottom] = 0.0  # a table's value at the foot of the support is rounding
         return Pieces(lo, hi, moments, exponents)
 
 
@@ -154,17 +155,15 @@ def _total_over_room(limit: Law, table: Table, found: Measure) -> Scaled:
             total += mass * found.convolution_so_far(table, position)
     if not limit.continuous_mass:
         return total
-    density, lo, hi = Density(limit), 0.0, 0.0
-    while hi < limit.support()[1]:
-        lo, hi = hi, density.reach(hi, 20.0)
+    density, (hi, top) = Density(limit), limit.support()
+    while hi < min(top, FARTHEST * limit.scale):
+        lo, hi = hi, min(density.reach(hi, 20.0), max(3 * hi, found.front + found.profile.scale))
         edges = density.edges(lo, hi)
         pieces = density.on(edges[:-1], edges[1:])
         terms, exponents = found.projection(table, pieces.lo, pieces.hi)
-        part = scaled_sum(np.einsum("nli,ni->nl", terms, pieces.moments), exponents + pieces.exponents)
-        total += part
-        if part.log < total.log - 34 or (density.mass_above(hi) * found.total()).log < total.log - 34:
-            break
-        if hi >= FARTHEST * limit.scale:
+        total += scaled_sum(np.einsum("nli,ni->nl", terms, pieces.moments), exponents + pieces.exponents)
+        most = found.convolution_so_far(table, hi) if hi >= found.front else found.total()
+        if not most or (density.mass_above(hi) * most).log < total.log - 34:
             break
     return total
 

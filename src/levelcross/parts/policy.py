@@ -14,6 +14,8 @@ from levelcross._types import Array
 from levelcross.errors import ModelError, UnsupportedError
 from levelcross.parts.law import Law
 from levelcross.parts.rates import Rate, rate_table
+from levelcross.parts.stated_kernel import StatedKernel
+from levelcross.parts.warped_kernel import WarpedKernel
 
 if TYPE_CHECKING:
     from levelcross.analysis.measure import Measure
@@ -54,10 +56,14 @@ class Policy:
     Attributes:
         breaks: Levels at which the rule changes its form. Optional: they spare the solver a search.
         ceiling: A level that no admitted job can take the workload above. Optional.
+        coordinate: An optional method in place of `crossing`, for a policy under which every job raises
+            `coordinate(level)` by its whole work. It must increase, and be linear between the breaks. The solver is
+            then exact also for work with atoms.
     """
 
     breaks: tuple[float, ...] = ()
     ceiling: float = math.inf
+    coordinate: Callable[[Array], Array] | None = None
 
     def admit(self, level: float, work: float, rng: np.random.Generator) -> float | None:
         """How much of a job's work is let in at this level: at most `work`, or None if it is turned away whole."""
@@ -65,7 +71,9 @@ class Policy:
 
     def crossing(self, x: Array, y: Array, work: Law) -> Array:
         """The chance that a job which finds the level y leaves it above x, for x >= y."""
-        raise self._missing("crossing(x, y, work)", "simulate()")
+        if self.coordinate is None:
+            raise self._missing("crossing(x, y, work)", "simulate()")
+        return np.asarray(work.sf(self.coordinate(x) - self.coordinate(y)))
 
     def loss(self, y: Array, work: Law) -> Array:
         """The chance that a job which finds the level y is not admitted in full."""
@@ -86,7 +94,7 @@ class Policy:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if cls.__module__.startswith("levelcross.") or not {"admit", "crossing", "loss"} & set(vars(cls)):
+        if cls.__module__.startswith("levelcross.") or not {"admit", "crossing", "loss", "coordinate"} & set(vars(cls)):
             return
         # A changed rule must not inherit a built-in policy's shortcuts, or a kernel that described the old rule.
         stale = ["rule", "_kernel", "_lost", "_admitted", "_lost_work", "_share", "_acceptance", "_ceiling", "_rough"]
@@ -113,7 +121,8 @@ class Policy:
 
     def _kernel(self, work: Law, end: float) -> Kernel:
         """The kernel for levels up to `end`, with new tables."""
-        from levelcross.parts.stated_kernel import StatedKernel
+        if (coordinate := self.coordinate) is not None and type(self).crossing is Policy.crossing:
+            return Kernel(None, extra=lambda start, jumps: WarpedKernel(coordinate, work, start, jumps))
 
         def crossing(x: Array, y: Array) -> Array:
             return self._checked("crossing", x, y, work)
@@ -135,7 +144,7 @@ class Policy:
     def _lost(self, found: Measure, work: Law, kernel: Kernel) -> Scaled:
         """How many of the arrivals that find these levels are not admitted in full."""
         at_start = float(self._checked("loss", np.array([found.start]), work)[0])
-        return found.times(at_start, self._tabulate("loss", work, found.end)).total()
+        return found.times(at_start, self._tabulate("loss", work, found.defined_to)).total()
 
     def _admitted(self, found: Measure, work: Law, lost: Scaled) -> Scaled:
         """How many of them are admitted at least in part."""
@@ -144,7 +153,7 @@ class Policy:
     def _accepted(self, found: Measure, work: Law) -> Measure:
         """The levels found by the jobs that are admitted at least in part."""
         at_start = float(self._checked("acceptance", np.array([found.start]), work)[0])
-        return found.times(at_start, *self._acceptance(work, found.end))
+        return found.times(at_start, *self._acceptance(work, found.defined_to))
 
     def _lost_work(self, found: Measure, work: Law, lost: Scaled) -> Scaled:
         """The work that they lose, in mean jobs. Only a built-in policy has this without a subtraction."""

@@ -17,7 +17,7 @@ from levelcross._core.quadrature import TERMS, Table
 from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.parts.law import Law
-from levelcross.parts.legendre import NORMS, add_scaled, basis, common_scale, gauss, unscale
+from levelcross.parts.legendre import NORMS, add_scaled, basis, common_scale, gauss, unscale, upcrossings
 from levelcross.parts.limits import Density, Pieces
 
 #: With smooth work, a limit with more atoms than this is projected like a density.
@@ -86,7 +86,9 @@ class RandomLimitKernel:
 
         earlier, powers = [], []
         for index, (flow, jump) in enumerate(zip(flows, self._jumps, strict=True)):
-            terms, shifts = self._upcrossings(flow, jump, np.append(pieces.lo, lo), np.append(pieces.hi, hi))
+            terms, shifts = upcrossings(
+                flow, self._table, np.append(pieces.lo, lo), np.append(pieces.hi, hi), jump, self._start
+            )
             at_atoms, atom_shifts = self._at_atoms(index, flow, jump)
             rows = np.zeros((len(terms) + len(atoms.lo), *terms.shape[1:]))
             rows[: len(terms) - 1, :, 0] = np.einsum("nli,ni->nl", terms[:-1], pieces.moments)
@@ -119,20 +121,10 @@ class RandomLimitKernel:
             both.exponents[-1],
         )
 
-    def _upcrossings(self, flow: Series, jump: float, lo: Array, hi: Array) -> tuple[Array, Array]:
-        """Terms of the upcrossings due to a flow and to the jobs that find the start."""
-        terms, exponents = flow.project(self._table, lo, hi)
-        if not jump:
-            return terms, exponents.astype(float)
-        means, powers = self._table.moments(lo - self._start, hi - self._start, TERMS)
-        first = np.zeros_like(terms)
-        first[:, :: terms.shape[1] // 2] = (jump * NORMS * means)[:, None]
-        return add_scaled(terms, exponents, first, powers)
-
     def _at_atoms(self, index: int, flow: Series, jump: float) -> tuple[Array, Array]:
         """The upcrossings of each atom, brought up to date with the cells added since the last call."""
         if index not in self._counted or not len(self._positions):
-            terms, exponents = self._upcrossings(flow, jump, self._positions, self._positions)
+            terms, exponents = upcrossings(flow, self._table, self._positions, self._positions, jump, self._start)
             self._counted[index] = len(flow), terms[:, :, 0], exponents
         count, values, exponents = self._counted[index]
         if count < len(flow):

@@ -46,8 +46,8 @@ def from_scipy(value: Any, name: str) -> Law:
     if hasattr(family, "_hbins"):
         return _histogram(value, family, lo, hi)
     view = _View(value, new_style)
-    # Every new-style law has both pdf and pmf; a discrete one has an infinite pdf on its atoms.
-    discrete = bool(view.call("pmf", view.quantile(0.5)) > 0) if new_style else not hasattr(value, "pdf")
+    # Every new-style law has both pdf and pmf, and its base classes are not public.
+    discrete = any(base.__name__ == "DiscreteDistribution" for base in type(value).__mro__) or not hasattr(value, "pdf")
     return _lattice(view, lo, hi) if discrete else Continuous(view, lo, hi)
 
 
