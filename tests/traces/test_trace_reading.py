@@ -197,6 +197,17 @@ def test_time_zones():
     assert column_of(["2024-01-01 01:00", "2024-01-01 01:00Z"], timezone="Europe/Berlin") == [0, 3600]
 
 
+def test_a_frame_with_a_zone_keeps_it():
+    frame = pd.DataFrame({"t": pd.to_datetime(["2024-03-31 00:30Z", "2024-03-31 03:30Z"]), "work": 1})
+    assert read_trace(frame, timezone="Europe/Berlin").duration == 3 * 3600
+
+
+def test_months_hours_and_dates_apart_from_their_times():
+    assert column_of(["2024-02", "2024-03"]) == [0, 29 * 86_400]
+    assert column_of(["2024-02-01T23", "2024-02-02T01"]) == [0, 7200]
+    assert_clean(read("".join(f"{moment} {work}\n" for moment, work in zip(MOMENTS, WORK, strict=True))))
+
+
 def test_options_settle_what_is_ambiguous():
     assert column_of(["01/02/2024", "02/02/2024"], dayfirst=True) == [0, 86_400]
     assert column_of(["01/02/2024", "02/02/2024"], dayfirst=False) == [0, 31 * 86_400]
@@ -221,6 +232,9 @@ def test_options_settle_what_is_ambiguous():
         ("t,work\n2024-02-28,1\n2024-02-30,1\n", {}, "row 3, column 't': '2024-02-30' is not a date"),
         ("t,work\n2024-02-28,1\nnow,1\n", {}, "row 3"),
         ("t,work\n1700000000000,1\n1700000000001,1\n", {}, "time_unit='ms'.*--time-unit"),
+        ("t,work\n1700000000,1\n1700000001,1\n0,1\n1700000002,1\n", {}, "row 4.*'0' is far"),
+        ("t,work\n1700000000,1\n1700000001,1\n1700000002000,1\n1700000003,1\n", {}, "row 4.*another unit"),
+        ("t,work\n20240101,1\n20240102,1\n20245555,1\n", {}, "row 4.*not a date"),
         ("date,work\n45000,1\n45001,1\n", {}, "time_unit='d'"),
         ("t,work\n2024-01-01 01:00,1\n2024-01-01 01:00Z,1\n", {}, "row 3.*row 2.*timezone="),
         ("t,work\n2024-03-31 02:30,1\n", {"timezone": "Europe/Berlin"}, "row 2.*clocks change"),

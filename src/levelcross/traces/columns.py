@@ -17,7 +17,7 @@ from levelcross.traces.table import Options, Table, folded, quoted
 
 _UNIT = "(s|sec|secs|seconds|ms|us|ns|min|minutes|h|hours|days|utc)?"
 _TIME_NAME = re.compile(
-    f"(t|ts|times?|timestamps?|date|datetime|day|epoch|zeit|datum|(arrival|arrived|submit|created)(s|at|times?)?){_UNIT}"
+    f"(t|ts|times?|timestamps?|date|datetime|day|year|epoch|zeit|datum|(arrival|arrived|submit|created)(s|at|times?)?){_UNIT}"
 )
 _WORK_NAME = re.compile("work(load)?")
 _SERIAL_NAME = re.compile(r"(?i:unnamed.*|index|level_0|row|n[or]\.?|#|id|.*[\W_]id)|.*[a-z]I[dD]")
@@ -148,8 +148,11 @@ def _guess_time(table: Table, kinds: dict[int, str]) -> int:
     ]
     named = [column for column in kinds if _TIME_NAME.fullmatch(folded(table.names[column]))]
     clocks = [column for column in named if kinds[column] == "clock"]
-    if len(clocks) == 1 and _day_column(table, kinds) is not None:
+    day = _day_column(table, kinds)
+    if day is not None and len(clocks) == 1:
         return clocks[0]
+    if day is not None and kinds.get(day + 1) == "clock" and not table.names[day + 1]:
+        return day + 1
     for candidates in ([column for column in named if column in dates], dates, named):
         if len(candidates) == 1:
             return candidates[0]
@@ -164,6 +167,7 @@ def _guess_time(table: Table, kinds: dict[int, str]) -> int:
 def _guess_work(table: Table, kinds: dict[int, str]) -> int:
     named = [column for column in kinds if _WORK_NAME.fullmatch(folded(table.names[column]))]
     candidates = named or [column for column, kind in kinds.items() if kind in ("number", "clock")]
+    candidates = [column for column in candidates if (kinds[column], folded(table.names[column])) != ("clock", "time")]
     if len(candidates) != 1:
         raise _undecided(table, candidates, "work")
     return candidates[0]

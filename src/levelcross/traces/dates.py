@@ -60,6 +60,8 @@ _DATES = [
 ]
 _PATTERNS = [
     *(rf"{_WEEKDAY}{date}(?:(?:[T_:]|,? +(?:at )?){_CLOCK}{_ZONE})?" for date in _DATES),
+    rf"{_DATES[0]}T(?P<hour>00){_ZONE}",
+    r"(?P<year>0000)[-/](?P<month>00)",
     rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_CLOCK}{_ZONE} (?P<year>0000)",
     rf"(?P<year>0000)(?P<month>00)(?P<day>00)(?:[T _-]?(?P<hour>00)(?P<minute>00)(?P<second>00){_FRACTION}{_ZONE})?",
     rf"(?:(?P<days>0+) days?,? )?(?P<hour>0{{1,4}}):(?P<minute>00)(?::(?P<second>00){_FRACTION})?{_HALF}",
@@ -151,6 +153,7 @@ def _days(shape: Shape, digits: NDArray[np.uint8], order: str) -> tuple[Integers
             return np.zeros(len(digits), np.int64), np.zeros(len(digits), bool)
         where = dict(zip(order, ["first", "middle", "year"], strict=True))
     day, month, year = (_field(shape, digits, where[part]) for part in "dmy")
+    day += where["d"] not in shape.parts  # a month alone stands for its first day
     if "name" in shape.parts:
         month += _month_number(shape.parts["name"])
     if len(shape.parts["year"]) == 2:

@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtr, chdtrc
 
 from levelcross._types import Array
 
@@ -56,6 +55,8 @@ def pauses_cluster(gaps: Array) -> tuple[int, float] | None:
 
 
 def _plainest_ratio(values: Array) -> tuple[int, float] | None:
+    from scipy.special import chdtr, chdtrc
+
     ratios = variance_ratios(values)
     evidence = {}
     for length, ratio in ratios.items():

@@ -44,7 +44,8 @@ def _cell_text(value: Any, options: Options) -> str:
 def _series_cells(series: Any, options: Options) -> Cells:
     import pandas as pd
 
-    if isinstance(series.dtype, pd.DatetimeTZDtype):
+    # Where a zone is given for times that have none, those that have one keep their offsets, as text.
+    if isinstance(series.dtype, pd.DatetimeTZDtype) and not options.timezone:
         series = series.dt.tz_convert(None)
     values = series.to_numpy()
     if values.dtype.kind in "iufMm":

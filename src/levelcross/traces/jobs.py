@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from datetime import timedelta
 from itertools import chain
 from typing import Any
 
@@ -66,7 +67,7 @@ def jobs_from_arrays(times: Any, work: Any) -> tuple[Array, Array]:
     """Checked copies of the arguments of `Trace`. Anything but plain numbers is read like a column of a DataFrame."""
     times, work = (list(values) if isinstance(values, Iterator) else values for values in (times, work))
     count = _length(times, "times")
-    if np.isscalar(work) or getattr(work, "shape", None) == ():
+    if np.isscalar(work) or isinstance(work, timedelta) or getattr(work, "shape", None) == ():
         work = np.full(count, work)
     if _length(work, "work") != count:
         raise TraceError(f"times has {count} values and work has {len(work)}; give one of each for every job")

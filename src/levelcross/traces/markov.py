@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import gammaln
 
 from levelcross._core import em
 from levelcross._types import Array
@@ -23,6 +22,7 @@ _SEARCH_GAPS = 24_000  # the number of states is chosen on this many gaps at mos
 _TRIAL_STEPS, _STEPS = 12, 120
 _SETTLED = 2e-6  # gain in log-likelihood for each gap and step
 _LEAST_MOVES = 1e-6  # added to the count of every step, so that the chain stays irreducible
+_LOG_GAMMA = np.array([math.inf, *map(math.lgamma, range(1, MAX_PHASES + 1))])
 
 
 def fit_chain(gaps: Array, sizes: Array | None, bursts: Bursts) -> GapChain:
@@ -135,7 +135,7 @@ def _recounted(chain: GapChain, gaps: Array, sizes: Array) -> GapChain:
 
 
 def _expect(chain: GapChain, gaps: Array, logs: Array, sizes: Array | None = None) -> tuple[float, Array, Array]:
-    terms = np.array([chain.orders * np.log(chain.rates) - gammaln(chain.orders), chain.orders - 1, chain.rates])
+    terms = np.array([chain.orders * np.log(chain.rates) - _LOG_GAMMA[chain.orders], chain.orders - 1, chain.rates])
     return em.expect(gaps, logs, terms, chain.transitions, chain.shares, sizes)
 
 
@@ -153,7 +153,7 @@ def _orders(visits: Array, means: Array, log_means: Array) -> NDArray[np.int64]:
     """Hand the spare phases to the states whose likelihood gains most from a more regular gap."""
     spare = MAX_PHASES - len(visits)
     order = np.arange(1, spare + 2)
-    each = order * (np.log(order) - 1 - (np.log(means) - log_means)[:, None]) - gammaln(order)
+    each = order * (np.log(order) - 1 - (np.log(means) - log_means)[:, None]) - _LOG_GAMMA[order]
     gains = np.diff(each) * (visits * (means >= _SHAPED))[:, None]  # falling along each row
     chosen = np.argsort(-gains, axis=None, kind="stable")[:spare]
     chosen = chosen[gains.ravel()[chosen] > math.log(visits.sum() + 1) / 2]

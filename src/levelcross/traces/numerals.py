@@ -80,14 +80,14 @@ class NumberColumn:
         self._marked: tuple[Any, str] | None = None  # the first cell with a point or a comma, and its row
         self._count = self._differing = 0
         ways = {mark: partial(_convert, mark=mark, signed=signed) for mark in decimal or ".,"}
-        self._readings: Readings[Array] = Readings(table.label(column), ways)
+        self.readings: Readings[Array] = Readings(table.label(column), ways)
 
     def feed(self, rows: Sequence[Any], cells: Cells) -> None:
         """Read one chunk."""
-        self._readings.feed(rows, cells)
-        if len(self._readings.values) == 1 or not isinstance(cells, list):
+        self.readings.feed(rows, cells)
+        if len(self.readings.values) == 1 or not isinstance(cells, list):
             return
-        point, comma = self._readings.values.values()
+        point, comma = self.readings.values.values()
         differs = point[-1] != comma[-1]
         self._count += len(differs)
         self._differing += int(differs.sum())
@@ -98,7 +98,7 @@ class NumberColumn:
 
     def finish(self) -> Array:
         """All the numbers."""
-        values = self._readings.values
+        values = self.readings.values
         if len(values) == 1 or self._marked is None:
             return np.concatenate(next(iter(values.values())))
         return np.concatenate(values[self._decimal_mark(*self._marked)])
@@ -119,7 +119,7 @@ class NumberColumn:
         if self._differing < 10 and (shown == {mark} or (usual and mark == ".")):  # too few to show a pattern
             return mark
         raise TraceError(
-            f"row {row}, column {self._readings.column}: the mark in {quoted(cell)} may start decimals or group "
+            f"row {row}, column {self.readings.column}: the mark in {quoted(cell)} may start decimals or group "
             "thousands, and no other cell settles it. Give the decimal mark: decimal='.' or ',' (--decimal)."
         )
 

@@ -115,7 +115,7 @@ def _open_table(source: Any, options: Options, stack: ExitStack) -> Table:
 
     if hasattr(source, "to_pandas"):  # Polars and Arrow
         source = source.to_pandas()
-    if isinstance(source, dict):
+    if isinstance(source, dict) or (isinstance(source, list) and all(isinstance(row, dict) for row in source)):
         source = pd.DataFrame(source)
     if isinstance(source, pd.DataFrame | pd.Series):
         return frame_table(source.to_frame(source.name or "work") if source.ndim == 1 else source, options)

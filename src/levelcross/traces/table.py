@@ -5,6 +5,7 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any, Generic, NamedTuple, SupportsInt, TypeAlias, TypeVar
 
 from numpy.typing import NDArray
@@ -89,10 +90,12 @@ class Readings(Generic[Values]):
     def __init__(self, column: str, ways: Mapping[str, Callable[[Cells], Values]]) -> None:
         self.column = column
         self.ways = ways
+        self._rows: list[Sequence[Any]] = []
         self.values: dict[str, list[Values]] = {way: [] for way in ways}
 
     def feed(self, rows: Sequence[Any], cells: Cells) -> None:
         """Read one chunk. If no way survives it, report the cell that stopped the one that got furthest."""
+        self._rows.append(rows)
         failures = []
         for way in list(self.values):
             try:
@@ -103,6 +106,10 @@ class Readings(Generic[Values]):
         if not self.values:
             worst = max(failures, key=lambda failure: failure.position)
             raise cell_error(rows[worst.position], self.column, cells[worst.position], worst.complaint)
+
+    def row(self, position: SupportsInt) -> Any:
+        """What the user would call the row of a value, given its position in the whole column."""
+        return next(islice(chain.from_iterable(self._rows), int(position), None))
 
 
 def cell_error(row: Any, column: str, cell: Any, complaint: str) -> TraceError:

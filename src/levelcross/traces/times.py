@@ -38,7 +38,7 @@ def time_column(table: Table, column: int, first: Cells, options: Options) -> Co
         if first.dtype.kind == "M":
             return _Dates(label, {"": _from_datetimes}, options)
         if first.dtype.kind == "m":
-            return Durations(label)
+            return Durations(label, arrivals=True)
         first = [str(value) for value in first[:100]]
     if options.time_format:
         return _Dates(label, {"": partial(_from_format, time_format=options.time_format)}, options)
@@ -57,9 +57,9 @@ def time_column(table: Table, column: int, first: Cells, options: Options) -> Co
 
 
 def _are_compact_dates(cells: list[str]) -> bool:
-    """Whether numbers are all dates like 20240131 or 20240131235959."""
+    """Whether numbers are mostly dates like 20240131 or 20240131235959."""
     pattern = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([0-2]\d[0-5]\d[0-5]\d(\.\d+)?)?")
-    return bool(cells) and all(pattern.fullmatch(cell.strip()) for cell in cells)
+    return 2 * sum(bool(pattern.fullmatch(cell.strip())) for cell in cells) > len(cells)
 
 
 def _text(cells: Cells) -> list[str]:
@@ -114,13 +114,13 @@ class _Dates:
         self._readings: Readings[Stamps] = Readings(label, ways)
         self._timezone = options.timezone
         self._dotted = dotted
-        self._rows: list[Sequence[Any]] = []
         self._example = ""
 
     def feed(self, rows: Sequence[Any], cells: Cells) -> None:
         self._readings.feed(rows, cells)
-        self._rows.append(rows)
-        self._example = self._example or str(cells[0]).strip()
+        if not self._example and len(self._readings.values) > 1:
+            unordered = (cell.strip() for cell in cells if (shape := shape_of(cell)) and shape.orders)
+            self._example = next(unordered, "")
 
     def finish(self) -> Array:
         values = self._readings.values
@@ -135,13 +135,6 @@ class _Dates:
             )
         return times
 
-    def _row(self, position: int) -> Any:
-        for rows in self._rows:
-            if position < len(rows):
-                break
-            position -= len(rows)
-        return rows[position]
-
     def _in_one_zone(self, chunks: list[Stamps]) -> Integers:
         nanoseconds, zoned = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
         if self._timezone and not zoned.all():
@@ -149,8 +142,8 @@ class _Dates:
             nanoseconds[local] = self._from_local(nanoseconds[local], local)
         elif zoned.any() and not zoned.all():
             raise TraceError(
-                f"column {self._readings.column}: row {self._row(int(zoned.argmax()))} names its time zone and row "
-                f"{self._row(int(zoned.argmin()))} does not. Give the zone of such rows: timezone='UTC' (--timezone)."
+                f"column {self._readings.column}: row {self._readings.row(zoned.argmax())} names its time zone and row "
+                f"{self._readings.row(zoned.argmin())} does not. Give the zone of such rows: timezone='UTC' (--timezone)."
             )
         return nanoseconds
 
@@ -170,7 +163,7 @@ class _Dates:
                 f"is skipped or repeated when the clocks change in timezone={self._timezone!r} (--timezone). "
                 "Write its offset after it, as in +01:00."
             )
-            raise cell_error(self._row(positions[first]), self._readings.column, local[first], complaint)
+            raise cell_error(self._readings.row(positions[first]), self._readings.column, local[first], complaint)
         return moments.tz_convert(None).to_numpy().astype("datetime64[ns]").view(np.int64)
 
 
@@ -193,8 +186,9 @@ class Durations:
     def _convert(self, cells: Cells) -> Array:
         if not isinstance(cells, list):
             seconds = cells / np.timedelta64(1, "s")
-            if not (seconds >= 0).all():
-                raise BadCell((seconds >= 0).argmin(), "is not a length of time. Correct the cell, or remove the row.")
+            valid = np.isfinite(seconds) if self._arrivals else seconds >= 0
+            if not valid.all():
+                raise BadCell(valid.argmin(), "is not a length of time. Correct the cell, or remove the row.")
             return seconds
         seconds = parse_stamps(cells, dated=False).nanoseconds / NANOSECONDS
         wrapped = np.diff(seconds, prepend=self._previous) < -12 * 3600
@@ -229,6 +223,7 @@ class _Numbers:
     def finish(self) -> Array:
         values = self._numbers.finish()
         low, high = values.min(), values.max()
+        self._check_one_scale(values, low, high)
         unit = self._unit or self._implied_unit(low, high)
         if unit is None:
             return values
@@ -237,6 +232,16 @@ class _Numbers:
         if self._whole:
             return _since_first(np.concatenate(self._whole), UNITS[unit])
         return _to_seconds(values - low, UNITS[unit])
+
+    def _check_one_scale(self, values: Array, low: float, high: float) -> None:
+        """Refuse epoch times among which some are in another unit, or are a 0 that stands for a missing time."""
+        if low > high / 100 or not any(1e9 < high / scale < 4e9 for scale in (1, 1e3, 1e6, 1e9)):
+            return
+        recent, small = values > high * 0.9, values < high / 100
+        if len(values) > 3 and (recent | small).all():
+            odd = (small if recent.mean() >= 0.5 else recent).argmax()
+            complaint = "is far from the other times since 1970, as if in another unit. Correct it, or remove the row."
+            raise cell_error(self._numbers.readings.row(odd), self._label, f"{values[odd]:.0f}", complaint)
 
     def _implied_unit(self, low: float, high: float) -> str | None:
         words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]", " ", self._name).lower()
