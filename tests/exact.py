@@ -1,5 +1,6 @@
 """Known answers in high precision. Nothing here shares numerics with the package."""
 
+import warnings
 from typing import NamedTuple
 
 import mpmath as mp
@@ -34,7 +35,8 @@ def _power(factor, count):
 
 def erlang_mixture(policy, rate, components, limit):
     """Partial fractions. Components are (weight, stages, stage rate), with distinct stage rates."""
-    with mp.workdps(60):
+    with mp.workdps(60), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # mpmath is changing the default order of coefficients
         rate, total = mp.mpf(rate), mp.fsum(weight for weight, _, _ in components)
         factors = [_power([1, mp.mpf(mu)], stages) for _, stages, mu in components]
         below = [mp.mpf(1)]

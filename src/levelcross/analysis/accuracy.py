@@ -14,11 +14,10 @@ from levelcross.parts.law import Law
 T = TypeVar("T")
 
 DEFAULT_RTOL = 1e-9
-#: For a law with more than `MANY_ATOMS` atoms.
+#: For a law with many atoms.
 ROUGH_RTOL = 1e-6
 #: For general renewal or Markov arrivals.
 GENERAL_RTOL = 1e-7
-MANY_ATOMS = 100
 #: Short of a default tolerance, a result is given with a warning down to this error, and refused beyond it.
 WORST_RTOL = 1e-3
 
@@ -49,14 +48,9 @@ def tolerance(rtol: Any, *laws: Law | None, default: float = DEFAULT_RTOL) -> To
             raise ModelError(f"rtol is {rtol}; give a relative tolerance below 1, such as 1e-6")
         return Tolerance(float(rtol), True)
     for law in laws:
-        if law is not None and has_many_atoms(law):
+        if law is not None and law.has_many_atoms:
             return Tolerance(max(default, ROUGH_RTOL))
     return Tolerance(default)
-
-
-def has_many_atoms(law: Law) -> bool:
-    """Atoms too light to matter, such as the far tail of a Poisson law, do not count."""
-    return len(law.atoms.masses) > MANY_ATOMS and int((law.atoms.masses > 1e-16).sum()) > MANY_ATOMS
 
 
 def _callers_level() -> int:

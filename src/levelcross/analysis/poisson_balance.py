@@ -10,7 +10,6 @@ import numpy as np
 
 from levelcross._core.scaled import Scaled
 from levelcross._core.volterra import Source
-from levelcross.analysis.accuracy import MANY_ATOMS
 from levelcross.analysis.balance import Balance
 from levelcross.analysis.cycle import cycle_profile
 from levelcross.analysis.distribution import Certain, Distribution
@@ -56,7 +55,7 @@ def _is_rough(system: System, dynamics: Dynamics) -> bool:
         if law is not None and len(law.atoms.masses) + len(law.breaks) // 8 > few:
             return True
     rule = system.policy.rule()
-    return rule is not None and rule.limit is not None and len(rule.limit.atoms.masses) > MANY_ATOMS
+    return rule is not None and rule.limit is not None and rule.limit.has_many_atoms
 
 
 class PoissonBalance(Balance):

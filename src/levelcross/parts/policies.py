@@ -15,7 +15,7 @@ from levelcross.parts.frozen import Frozen
 from levelcross.parts.law import Law
 from levelcross.parts.laws import as_law
 from levelcross.parts.policy import Kernel, Policy, Rule
-from levelcross.parts.random_limit_kernel import MOST_ATOMS, RandomLimitKernel, keeps_atoms
+from levelcross.parts.random_limit_kernel import RandomLimitKernel, keeps_atoms
 from levelcross.parts.rates import Rate, as_rate
 
 if TYPE_CHECKING:
@@ -144,7 +144,7 @@ class Limited(_BuiltIn):
 
     def _rough(self, work: Law) -> tuple[Array, Array]:
         positions, masses = self.law.atoms
-        if len(positions) <= MOST_ATOMS:
+        if not self.law.has_many_atoms:
             masses = masses * math.inf
         if not self.law.breaks:
             return positions, masses

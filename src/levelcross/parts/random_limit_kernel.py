@@ -20,9 +20,6 @@ from levelcross.parts.law import Law
 from levelcross.parts.legendre import NORMS, add_scaled, basis, common_scale, gauss, unscale, upcrossings
 from levelcross.parts.limits import Density, Pieces
 
-#: With smooth work, a limit with more atoms than this is projected like a density.
-MOST_ATOMS = 100
-
 #: The two parts of the kernel cancel. The shadow gets this much more of one, so that lost digits show in the error.
 _IMBALANCE = 1 + 4e-15
 
@@ -40,8 +37,11 @@ def _products() -> tuple[Array, Array]:
 
 
 def keeps_atoms(limit: Law, work: Law) -> bool:
-    """Whether the limit's atoms are treated one by one. Each must then be an edge of the mesh."""
-    return len(limit.atoms.positions) <= MOST_ATOMS or len(work.atoms.positions) > 0
+    """Whether the limit's atoms are treated one by one. Each must then be an edge of the mesh.
+
+    With smooth work, many atoms are projected like a density instead.
+    """
+    return not limit.has_many_atoms or len(work.atoms.positions) > 0
 
 
 class RandomLimitKernel:

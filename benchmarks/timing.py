@@ -1,0 +1,25 @@
+"""Timing for all benchmarks."""
+
+import math
+import time
+
+
+def best_time(call, budget=0.3, least=3):
+    """The shortest of repeated runs, in seconds."""
+    best, runs, deadline = math.inf, 0, time.perf_counter() + budget
+    while runs < least or time.perf_counter() < deadline:
+        start = time.perf_counter()
+        call()
+        best, runs = min(best, time.perf_counter() - start), runs + 1
+    return best
+
+
+def duration(seconds):
+    """A time in a readable unit."""
+    unit, name = (1e-6, "µs") if seconds < 1e-3 else (1e-3, "ms") if seconds < 1 else (1, "s")
+    return f"{seconds / unit:.3g} {name}"
+
+
+def verdict(met):
+    """The last column of a row."""
+    return "met" if met else "MISSED"
