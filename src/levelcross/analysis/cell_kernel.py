@@ -1,0 +1,181 @@
+"""The terms of the level-crossing equation on a cell, as Galerkin matrices, for solvers that cannot march."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from levelcross._core.quadrature import TERMS, Table
+from levelcross._types import Array
+from levelcross.analysis.dynamics import Dynamics, Factor
+from levelcross.errors import UnsupportedError
+from levelcross.parts.legendre import NORMS, basis, gauss, unscale
+
+Exponents = NDArray[np.int64]
+
+_NODES = 2 * TERMS
+#: Earlier cells whose jobs are this many e-folds short of the largest contribution are left out.
+_NEGLIGIBLE = 44.0
+
+
+class _Rules(NamedTuple):
+    """Tables for a Gauss rule with twice as many nodes as a cell has terms."""
+
+    weights: Array
+    #: From moments to values at the nodes, and from terms to values.
+    sample: Array
+    values: Array
+    #: From a weighted value at a node to terms: of the function, of its integral up to x, and of its integral from x.
+    project: Array
+    before: Array
+    after: Array
+
+
+@cache
+def _rules() -> _Rules:
+    nodes, weights = gauss(_NODES)
+    p = basis(nodes, _NODES)
+    after = (p[:, 1 : TERMS + 1] - np.column_stack([-p[:, 0], p[:, : TERMS - 1]])).T / 2
+    before = np.eye(TERMS)[:, :1] - after
+    return _Rules(weights, p * (2 * np.arange(_NODES) + 1), p[:, :TERMS], (p[:, :TERMS] * NORMS).T, before, after)
+
+
+class Cell(NamedTuple):
+    """Matrices that act on the terms of the downcrossing rate f on one cell.
+
+    Attributes:
+        flow: Gives the terms of the rate of jobs, short of `2**flow_exponent`.
+        own: Gives the terms of the upcrossings by jobs that arrive in this cell.
+        remaining: Gives the terms of the time spent between x and the top of the cell.
+        time: A row that gives the time spent in the whole cell.
+    """
+
+    flow: Array
+    flow_exponent: int
+    own: Array
+    remaining: Array
+    time: Array
+
+
+class Row(NamedTuple):
+    """The upcrossings of one cell by jobs that arrive below it.
+
+    Attributes:
+        first: The lowest cell that counts.
+        blocks: As [cell, its term, this cell's term], short of `2**exponents`.
+        jump: The terms for a job that finds the start, short of `2**jump_exponent`.
+    """
+
+    first: int
+    blocks: Array
+    exponents: Exponents
+    jump: Array
+    jump_exponent: int
+
+
+class CellKernel:
+    """The kernel of a policy, with the rates.
+
+    Args:
+        dynamics: The tables.
+        rate: What turns the downcrossing rate into a rate of jobs, before the policy has its say.
+        source: The survival function of what leaves the start, if that is not a job under the policy.
+    """
+
+    def __init__(self, dynamics: Dynamics, rate: Factor, source: Table | None = None) -> None:
+        self.dynamics, self._source = dynamics, source
+        table, self._gain, weight, self._mirror, joins, _ = dynamics.kernel
+        if _ is not None:
+            raise UnsupportedError(
+                "this policy can only be solved in steady state with Poisson arrivals; use simulate()"
+            )
+        self._table = table or dynamics.system.work.table()
+        self._weight = rate + weight
+        self._joins = 1.0 if joins is None else joins(dynamics.start)
+        self._is_mirrored = not math.isnan(self._mirror)
+        self._cells: dict[tuple[float, float], Cell] = {}
+        tables = [part for part in self._gain + self._weight + dynamics.pace if isinstance(part, Table)]
+        self.factors: list[Table] = tables
+        self._is_uniform = not tables and not self._is_mirrored and dynamics.kernel.extra is None
+
+    @property
+    def noise(self) -> float:
+        """The relative error of the kernel's mass."""
+        return 2e-15 + self._table.noise + sum(table.noise for table in self.factors)
+
+    def cell(self, lo: float, hi: float) -> Cell:
+        """The matrices within a cell."""
+        key = (0.0, hi - lo) if self._is_uniform else (lo, hi)
+        if key not in self._cells:
+            rules = _rules()
+            weights, exponent = factor_weights(self._weight, lo, hi)
+            flow = (rules.project * weights) @ rules.values
+            pace, power = factor_weights(self.dynamics.pace, lo, hi)
+            pace = pace * math.ldexp(hi - lo, power)
+            own = unscale(self._own(lo, hi) @ flow, np.array(exponent))
+            self._cells[key] = Cell(flow, exponent, own, (rules.after * pace) @ rules.values, pace @ rules.values)
+        return self._cells[key]
+
+    def row(self, edges: Array, lo: float, hi: float, log_flows: Array) -> Row:
+        """The blocks from the cells between these edges, given the logarithms of how many jobs arrive in each."""
+        first, start = self._first_that_counts(edges, lo, log_flows), self.dynamics.start
+        starts, ends = edges[first:-1], edges[first + 1 :]
+        blocks, exponents = self._table.blocks(np.full(len(ends), lo), np.full(len(ends), hi), starts, ends)
+        blocks = blocks.transpose(0, 2, 1)
+        means, powers = self._table.moments([lo - start], [hi - start], TERMS)
+        jump, power = NORMS * means[0], int(powers[0])
+        if self._is_mirrored:
+            refused, shifts = self._table.moments(self._mirror - ends, self._mirror - starts, TERMS)
+            refused[:, 1::2] *= -1
+            blocks[:, :, 0] -= unscale(refused * (ends - starts)[:, None], np.minimum(shifts - exponents, 64))
+            at_start, shift = self._table.moments([self._mirror - start], [self._mirror - start], 1)
+            jump[0] -= unscale(at_start, np.minimum(shift - power, 64))[0, 0]
+        if self._gain:
+            gain, scale = self._gain_on(lo, hi)
+            blocks, exponents, jump, power = blocks @ gain.T, exponents + scale, gain @ jump, power + scale
+        if self._source is not None:
+            means, powers = self._source.moments([lo - start], [hi - start], TERMS)
+            return Row(first, blocks, exponents, NORMS * means[0], int(powers[0]))
+        return Row(first, blocks, exponents, self._joins * jump, power)
+
+    def _first_that_counts(self, edges: Array, lo: float, log_flows: Array) -> int:
+        """A job crosses at most as often as its size allows, and at least as often from the far end of its cell."""
+        if len(log_flows) < 12:
+            return 0
+        survival = self._table.log_means(lo - edges, lo - edges)
+        counts = survival[1:] + log_flows > (survival[:-1] + log_flows).max() - _NEGLIGIBLE
+        return int(counts.argmax()) if counts.any() else len(log_flows)
+
+    def _gain_on(self, lo: float, hi: float) -> tuple[Array, int]:
+        weights, exponent = factor_weights(self._gain, lo, hi)
+        return (_rules().project * weights) @ _rules().values, exponent
+
+    def _own(self, lo: float, hi: float) -> Array:
+        own = unscale(*self._table.blocks([lo], [hi], [lo], [hi]))[0]
+        if self._is_mirrored:
+            rules = _rules()
+            moments = unscale(*self._table.moments([self._mirror - hi], [self._mirror - lo]))[0]
+            refused = (hi - lo) * rules.weights * (rules.sample @ moments)[::-1]
+            own = own - (rules.before * refused) @ rules.values
+        if self._gain:
+            gain, exponent = self._gain_on(lo, hi)
+            own = unscale(gain @ own, np.array(exponent))
+        return own
+
+
+def factor_weights(factor: Factor, lo: float, hi: float) -> tuple[Array, int]:
+    """Weights at the Gauss nodes for means of polynomials times a factor, and their exponent."""
+    rules, exponent = _rules(), 0
+    weights: Any = rules.weights
+    for part in factor:
+        if isinstance(part, Table):
+            moments, powers = part.moments([lo], [hi])
+            weights, exponent = weights * (rules.sample @ moments[0]), exponent + int(powers[0])
+        else:
+            mantissa, power = math.frexp(part)
+            weights, exponent = weights * mantissa, exponent + power
+    return weights, exponent
