@@ -116,7 +116,7 @@ class CellKernel:
             flow = (rules.project * weights) @ rules.values
             pace, power = factor_weights(self.dynamics.pace, lo, hi)
             pace = pace * math.ldexp(hi - lo, power)
-            own = unscale(self._own(lo, hi) @ flow, np.array(exponent))
+            own = self._own(lo, hi) @ flow * power_of_two(exponent)
             self._cells[key] = Cell(flow, exponent, own, (rules.after * pace) @ rules.values, pace @ rules.values)
         return self._cells[key]
 
@@ -131,9 +131,9 @@ class CellKernel:
         if self._is_mirrored:
             refused, shifts = self._table.moments(self._mirror - ends, self._mirror - starts, TERMS)
             refused[:, 1::2] *= -1
-            blocks[:, :, 0] -= unscale(refused * (ends - starts)[:, None], np.minimum(shifts - exponents, 64))
+            blocks[:, :, 0] -= refused * ((ends - starts) * np.exp2(np.minimum(shifts - exponents, 64)))[:, None]
             at_start, shift = self._table.moments([self._mirror - start], [self._mirror - start], 1)
-            jump[0] -= unscale(at_start, np.minimum(shift - power, 64))[0, 0]
+            jump[0] -= at_start[0, 0] * power_of_two(min(int(shift[0]) - power, 64))
         if self._gain:
             gain, scale = self._gain_on(lo, hi)
             blocks, exponents, jump, power = blocks @ gain.T, exponents + scale, gain @ jump, power + scale
@@ -163,8 +163,13 @@ class CellKernel:
             own = own - (rules.before * refused) @ rules.values
         if self._gain:
             gain, exponent = self._gain_on(lo, hi)
-            own = unscale(gain @ own, np.array(exponent))
+            own = gain @ own * power_of_two(exponent)
         return own
+
+
+def power_of_two(exponent: int) -> float:
+    """Zero if it underflows, as for a table that is zero."""
+    return math.ldexp(1.0, max(min(exponent, 1000), -2000))
 
 
 def factor_weights(factor: Factor, lo: float, hi: float) -> tuple[Array, int]:

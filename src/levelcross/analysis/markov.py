@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._core.volterra import Source
 from levelcross._types import Array
@@ -15,6 +16,7 @@ from levelcross.analysis.cell_kernel import CellKernel
 from levelcross.analysis.cycle import cycle_profile
 from levelcross.analysis.dynamics import Dynamics
 from levelcross.analysis.profile import UNDERFLOW
+from levelcross.analysis.resonance import unseen_errors
 from levelcross.analysis.series_balance import Occupancy, settle
 from levelcross.analysis.system import System
 from levelcross.analysis.two_point import Coupling, Solution, Sweep
@@ -65,7 +67,7 @@ class _Phases:
         # The parameters at the start are the chances of being idle, or the rates at which vacations begin.
         first, influx = (mass, 0 * mixing) if vacations else (jobs, -mixing)
         self.coupling = Coupling(mass, jobs, mixing[None], first[None], influx[None, :, 1:])
-        self.rates = jobs[:, 0]
+        self.arriving, self.rates = arriving, jobs[:, 0]
         #: The rate at which anything happens in each phase.
         self.events = leaving + np.diag(arriving)
 
@@ -236,13 +238,30 @@ class _Mesh:
             raise AccuracyError(f"level {level:g} lies so far below underflow that its logarithm is out of reach")
         return self._problem.explore(edges, level, deep)
 
-    def refined(self) -> _Mesh | None:
+    def unseen_errors(self, lost: Scaled) -> Array:
+        problem, phases = self._problem, self._problem.phases
+        after = np.maximum(self._solution.start[0, 0] @ phases.unknowns, 0.0) @ phases.arriving
+        chances = after / after.sum() * phases.arriving.sum(axis=1) / phases.events
+        rates = phases.events / problem.system.speed.at(problem.dynamics.length)
+
+        def haste(spacing: Array) -> Array:
+            events = np.outer(spacing, rates)
+            return np.asarray(events / (6 + events) @ chances)
+
+        return unseen_errors(problem.system, self.occupancy.found, lost, haste)
+
+    def refined(self, doubts: Array | None) -> _Mesh | None:
         problem, edges = self._problem, self._solution.edges
         errors, terms = self._errors()
         if not errors.max(initial=0.0) > 1e-14:
             return None
         marked = errors > min(errors.max() / 8, max(errors.max() / 1000, problem.rtol / 10))
+        if doubts is not None:
+            ordered = np.sort(doubts)
+            marked = doubts >= ordered[np.argmax(ordered.cumsum() > min(doubts.sum() / 2, problem.rtol / 4))]
         finer = meshes.split(edges, marked, terms, problem.dynamics.hints)
+        if doubts is not None:
+            finer = meshes.halve(finer, doubts[np.searchsorted(edges[: len(doubts)], finer[:-1], "right") - 1] > problem.rtol / 3)
         reached = np.arange(len(finer)) - np.searchsorted(finer, finer - problem.system.work.span)
         work = (reached + 20).sum() * (len(problem.phases.rates) + 4)
         if len(finer) == len(edges) or len(finer) > MAX_CELLS or work > _MOST_WORK:

@@ -57,6 +57,12 @@ def split(edges: Array, marked: NDArray[Any], terms: Array, hints: tuple[Array, 
     return np.union1d(edges, cuts)
 
 
+def halve(edges: Array, marked: NDArray[Any]) -> Array:
+    """The mesh with some cells cut near their middle."""
+    cells = zip(edges[:-1][marked].tolist(), edges[1:][marked].tolist(), strict=True)
+    return np.union1d(edges, [rounded((lo + hi) / 2, (hi - lo) / 5) for lo, hi in cells if hi - lo > 1e-13 * hi])
+
+
 def _cuts(lo: float, hi: float, terms: Array, hints: tuple[Array, Array]) -> list[float]:
     width = hi - lo
     first, last = np.searchsorted(hints[0], [lo + 1e-13 * hi + 1e-6 * width, hi - 1e-13 * hi - 1e-6 * width])

@@ -27,8 +27,6 @@ T = TypeVar("T")
 #: The shadow's distance is multiplied by this.
 _SAFETY = 3.0
 _ROUNDING = 2.0**-48
-#: The share of the error at single levels, weighted by the atoms of the work, that may survive in a total.
-_RESONANCE = 0.1
 _MOST_REFINEMENTS = 24
 
 
@@ -66,8 +64,11 @@ class Solved(Protocol):
     def farther(self, level: float) -> Solved:
         """A solution that is known further out, if possible as far as this level."""
 
-    def refined(self) -> Solved | None:
-        """A solution on a finer mesh; None if that is beyond the solver's caps."""
+    def unseen_errors(self, lost: Scaled) -> Array:
+        """For each cell, by what share these losses may be off though the shadow agrees."""
+
+    def refined(self, doubts: Array | None) -> Solved | None:
+        """A solution on a finer mesh, or None beyond the solver's caps. `doubts` say which cells are to blame."""
 
 
 class _Farther(Exception):
@@ -170,9 +171,8 @@ class SeriesBalance(Balance):
         lost = self.loss.error if float(self.loss) or self._measures.profile.is_complete else 0.0
         distance = max(lost, idle.error if self.idle_probability else 0.0, admitted.error)
         self.error = self._error(distance) + _ROUNDING * (8 - (self.loss.log if self.loss else 0.0))
-        if self.loss and self.throughput and len(masses := system.work.atoms.masses):
-            # Where arrivals and their losses both jump within a cell, the shadow can miss what the solution misses.
-            self.error += _RESONANCE * math.sqrt(masses @ masses) * self._law_error("admitted")
+        self._doubts = self._measures.solved.unseen_errors(self._measures.lost)
+        self._seen_error, self.error = self.error, self.error + float(self._doubts.sum())
 
     def _scalars(self, measures: _Measures) -> tuple[Scaled, Scaled, Scaled]:
         total = measures.found.total()
@@ -209,7 +209,8 @@ class SeriesBalance(Balance):
     @cached_property
     def _finer(self) -> SeriesBalance | None:
         try:
-            solved = self._measures.solved.refined()
+            to_blame = self.error > self.rtol and self.error > 1.2 * self._seen_error
+            solved = self._measures.solved.refined(self._doubts if to_blame else None)
             return None if solved is None else type(self)(self.system, self.rtol, self.arrival_rate, solved)
         except AccuracyError:
             return None

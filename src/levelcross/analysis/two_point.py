@@ -20,8 +20,7 @@ from numpy.typing import NDArray
 
 from levelcross._core.quadrature import SHADOW_TERMS, TERMS
 from levelcross._types import Array
-from levelcross.analysis.cell_kernel import Cell, CellKernel, Exponents, Row
-from levelcross.parts.legendre import unscale
+from levelcross.analysis.cell_kernel import Cell, CellKernel, Exponents, Row, power_of_two
 
 Numbers = NDArray[Any]
 
@@ -66,7 +65,7 @@ class _Lane:
     """The family of solutions with some number of terms. Arrays end in [problem, unknown, parameter]."""
 
     def __init__(self, coupling: Coupling, count: int, noise: float) -> None:
-        self.count, self.mass, self.mixing = count, coupling.mass, coupling.mixing
+        self.count, self.mixing = count, coupling.mixing
         self.arriving = coupling.arriving * (1 + noise)
         self.jobs = np.array(coupling.jobs.swapaxes(1, 2) * (1 + noise), self.mixing.dtype, order="C")
         self.influx = coupling.influx.swapaxes(1, 2)
@@ -76,6 +75,8 @@ class _Lane:
         self.steps: list[Numbers] = []
         #: Below this cell the flows no longer depend on the influx.
         self.live = 0
+        self._identity, self._next_influx = np.eye(count), np.eye(self.free, self.free + 1, 1)[None]
+        self._phases = np.stack(np.broadcast_arrays(coupling.mass, -self.arriving, -self.mixing)).reshape(3, -1)
         self._inverses: dict[int, Numbers | None] = {}
 
     def solve(self, cell: Cell, first: int, blocks: Array, jump: Array) -> tuple[Numbers, Numbers]:
@@ -86,13 +87,13 @@ class _Lane:
         history = (blocks[:, :count].T @ flows.view(float)).view(flows.dtype) + jump[:count, None] * self.jobs.ravel()
         sides = np.zeros((problems, count, size, parameters + free), flows.dtype)
         sides[..., :parameters] = history.reshape(count, problems, size, parameters).swapaxes(0, 1)
-        sides[:, 0, size - free :, parameters:] = np.eye(free)
+        sides[:, 0, size - free :, parameters:] = self._next_influx[0, :, 1:]
         parts = self._divide(cell, sides.reshape(problems, count * size, -1))
 
         # The influx at the lower edge is the one at the upper edge and what the cell adds.
         times = (cell.time[:count] @ parts.reshape(problems, count, -1)).reshape(problems, size, -1)
         added = self.mixing[:, :, size - free :].swapaxes(1, 2) @ times
-        given = np.concatenate([added[..., :1] - self.influx[..., :1], added[..., parameters:] + np.eye(free)], axis=2)
+        given = np.concatenate([added[..., :1] - self.influx[..., :1], added[..., parameters:]], 2) + self._next_influx
         step = _solve(self.influx[..., 1:] - added[..., 1:parameters], given)
         terms = parts[..., 1:parameters] @ step
         terms[..., 0] += parts[..., 0]
@@ -104,12 +105,9 @@ class _Lane:
         if (inverse := self._inverses.get(id(cell))) is not None:
             return np.asarray(inverse @ sides)
         count, (problems, size, _) = self.count, self.jobs.shape
-        shape = (count, 1, count, 1)
-        matrix = (
-            np.eye(count).reshape(shape) * self.mass.T[:, None]
-            - cell.own[:count, :count].reshape(shape) * self.arriving.T[:, None]
-            - cell.remaining[:count, :count].reshape(shape) * self.mixing.swapaxes(1, 2)[:, None, :, None]
-        ).reshape(problems, count * size, -1)
+        levels = np.stack([self._identity, cell.own[:count, :count], cell.remaining[:count, :count]], axis=-1)
+        products = (levels.reshape(-1, 3) @ self._phases).reshape(count, count, problems, size, size)
+        matrix = products.transpose(2, 0, 4, 1, 3).reshape(problems, count * size, -1)
         if id(cell) not in self._inverses:
             self._inverses[id(cell)] = None
             return np.linalg.solve(matrix, sides)
@@ -131,7 +129,7 @@ class _Lane:
         self.flows[index] = flows * self.arriving if len(self.arriving) == 1 else self.arriving.T @ flows
         self.cells.append(terms)
         self.steps.append(step)
-        self.influx = np.broadcast_to(np.eye(self.free, self.free + 1, 1), step.shape)
+        self.influx = self._next_influx
         while self.live < index:
             means = abs(self.flows[self.live, :2])
             if means[..., 1:].max(initial=0.0) > 1e-19 * means[..., 0].max() + 1e-60:
@@ -161,8 +159,8 @@ def _substitute(family: Numbers, step: Numbers) -> None:
         family[..., 1] *= step[:, :, 1]
         return
     for problem, rows in enumerate(step):
-        mine = family[..., problem, :, :]
-        matrix = np.concatenate([np.eye(1, rows.shape[1]), rows])
+        mine, matrix = family[..., problem, :, :], np.zeros((len(rows) + 1,) * 2, rows.dtype)
+        matrix[0, 0], matrix[1:] = 1, rows
         mine[...] = (mine.reshape(-1, len(matrix)) @ matrix).reshape(mine.shape)
 
 
@@ -248,4 +246,4 @@ class Sweep:
     def _in_units(self, row: Row) -> tuple[int, Array, Array]:
         exponents = row.exponents + self._flow_exponents[row.first :] - self._unit
         blocks = row.blocks * np.exp2(np.minimum(exponents, 1000))[:, None, None]
-        return row.first, blocks.reshape(-1, TERMS), unscale(row.jump, np.array(row.jump_exponent - self._unit))
+        return row.first, blocks.reshape(-1, TERMS), row.jump * power_of_two(row.jump_exponent - self._unit)
