@@ -64,9 +64,8 @@ def fitting():
     trace = Trace(rng.exponential(means[phases]).cumsum(), rng.exponential(1, 20_000))
     queue, seconds = timed(trace.fit)
     fitted = np.sort(-1 / np.diag(queue.arrivals.silent))
-    print(
-        f"\nMarkov fit of 20,000 rows: {seconds:.2f} s (target 5 s)\n  true mean gaps {means.tolist()}, fitted {fitted.round(3).tolist()}"
-    )
+    print(f"\nMarkov fit of 20,000 rows: {seconds:.2f} s (target 5 s)")
+    print(f"  true mean gaps {means.tolist()}, fitted {fitted.round(3).tolist()}")
 
 
 def ratios(fitted, replayed, arrivals, policy_class):

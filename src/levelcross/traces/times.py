@@ -143,7 +143,7 @@ class _Dates:
         elif zoned.any() and not zoned.all():
             raise TraceError(
                 f"column {self._readings.column}: row {self._readings.row(zoned.argmax())} names its time zone and row "
-                f"{self._readings.row(zoned.argmin())} does not. Give the zone of such rows: timezone='UTC' (--timezone)."
+                f"{self._readings.row(zoned.argmin())} does not. Give the zone of such rows: timezone= (--timezone)."
             )
         return nanoseconds
 
