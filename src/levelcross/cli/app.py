@@ -20,7 +20,7 @@ INTERRUPTED = 130
 class _Program(click.Group):
     """Reports each error and each warning in one line, where click and Python would use several."""
 
-    def main(self, *arguments: Any, **options: Any) -> NoReturn:  # type: ignore[override]
+    def main(self, *arguments: Any, **options: Any) -> NoReturn:
         try:
             with warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: warn(str(message))
