@@ -1,0 +1,118 @@
+"""The loss at many limits: from one solve where they share their crossings, and one by one elsewhere."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from levelcross._types import Array
+from levelcross.analysis.accuracy import Tolerance
+from levelcross.analysis.balance import Balance
+from levelcross.analysis.poisson_balance import PoissonBalance
+from levelcross.analysis.sizing.shared import SharedCurve, shared_curve
+from levelcross.analysis.steady import as_poisson, choose_solver
+from levelcross.analysis.system import System
+from levelcross.errors import ModelError, UnsupportedError
+from levelcross.parts import checks
+
+#: The first finer mesh costs about as much as this many single solves.
+_REFINING = 10
+_SAMPLE = 24
+
+
+def with_limit(system: System, limit: float) -> System:
+    """The same system under a fixed limit."""
+    policy: Any = system.policy
+    if not hasattr(policy, "limit"):
+        raise ModelError(
+            f"policy is {policy!r}, which has no limit; use PartialRejection, CompleteRejection or Impatience"
+        )
+    if not hasattr(policy, "replace"):
+        raise UnsupportedError(f"policy {type(policy).__name__} does not define replace(limit=...); add it")
+    return system.replace(policy=policy.replace(limit=limit))
+
+
+def balance_of(system: System) -> tuple[Balance, Tolerance]:
+    """The solution that `solve()` would give, before it is judged."""
+    system = as_poisson(system)
+    solver, tolerance = choose_solver(system, None)
+    return solver(system, tolerance.rtol), tolerance
+
+
+def loss_curve(system: System, limits: ArrayLike) -> Array:
+    """The loss probability at each of these fixed limits, in an array of their shape."""
+    points, top = _checked(limits)
+    if not points.size:
+        with_limit(system, 0.0)
+        return np.empty(points.shape)
+    losses, error, tolerance = curve_and_error(system, points.ravel(), top)
+    return tolerance.judge(losses.reshape(points.shape)[()], error, "the loss curve", "use simulate() at those limits")
+
+
+def curve_and_error(system: System, limits: Array, top: float) -> tuple[Array, float, Tolerance]:
+    """The losses at a vector of limits, the highest of which is `top`, with the largest of their errors."""
+    balance, tolerance = balance_of(with_limit(system, top))
+    curve = shared_curve(balance) if len(limits) > 2 and 0 < top < math.inf else None
+    losses, error = np.full(len(limits), math.nan) if curve is None else curve.smooth(limits), balance.error
+    losses[limits == top] = min(max(float(balance.loss), 0.0), 1.0)
+    if not math.isnan(losses.sum()):
+        return losses, error, tolerance
+
+    if curve is not None:
+        error = _fill_rough(curve, limits, losses, max(tolerance.rtol, error))
+    start = balance._start if isinstance(balance, PoissonBalance) else None
+    if start:  # in overload the workload stays within `top - start` of its limit, and so any higher limit is the same
+        losses[limits >= top - start] = float(balance.loss)
+    open_ = np.isnan(losses)
+    rest, back = np.unique(limits[open_], return_inverse=True)
+    if len(rest):
+        afresh = start or top == math.inf
+        values, rest_error = curve_and_error(system, rest, float(rest[-1]))[:2] if afresh else _singly(system, rest)
+        losses[open_], error = values[back], max(error, rest_error)
+    return losses, error, tolerance
+
+
+def _fill_rough(curve: SharedCurve, limits: Array, losses: Array, wanted: float) -> float:
+    """Fills in the losses that can be had to this error, on finer meshes while that pays. Returns the worst error."""
+    worst, cells = curve.balance.error, len(curve.profile.crossings)
+
+    def fill(indices: Array) -> float:
+        """Returns the share of these that a finer mesh might give."""
+        nonlocal worst
+        values, errors = curve.rough(limits[indices])
+        good = errors <= wanted
+        losses[indices[good]], worst = values[good], errors[good].max(initial=worst)
+        return float(np.mean(~good & np.isfinite(errors)))
+
+    while len(open_ := np.flatnonzero(np.isnan(losses))):
+        cost = _REFINING * (len(curve.profile.crossings) / cells) ** 3
+        # A sample shows whether this mesh is worth trying on all of them.
+        failing = fill(open_[:: 1 + len(open_) // _SAMPLE])
+        if len(open_) >= _SAMPLE and (failing < 0.6 or failing * len(open_) <= cost):
+            failing = fill(open_)
+        finer = curve.balance.refined() if failing * len(open_) > cost else None
+        if finer is None or (finer_curve := shared_curve(finer)) is None:
+            break
+        curve = finer_curve
+    return worst
+
+
+def _singly(system: System, limits: Array) -> tuple[Array, float]:
+    losses, error = np.empty(len(limits)), 0.0
+    for index, limit in enumerate(limits.tolist()):
+        balance = balance_of(with_limit(system, limit))[0]
+        losses[index], error = float(balance.loss), max(error, balance.error)
+    return np.clip(losses, 0.0, 1.0), error
+
+
+def _checked(limits: Any) -> tuple[Array, float]:
+    """The limits as floats, and the highest. An array that is sound already is not copied."""
+    if not (type(limits) is np.ndarray and limits.dtype == float and limits.size and limits.min() >= 0):
+        cells = np.asarray(limits, dtype=None if isinstance(limits, np.ndarray) else object)
+        if not cells.size:
+            return np.empty(cells.shape), 0.0
+        limits = checks.array(cells.ravel(), "limits", infinite=True).reshape(cells.shape)
+    return limits, float(limits.max())
