@@ -1,0 +1,101 @@
+"""Laws whose moments come from integrating their own probabilities."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from levelcross._core.scaled import Scaled
+from levelcross._types import Array, Function
+from levelcross.analysis import accuracy
+from levelcross.analysis.distribution import Distribution
+from levelcross.parts.legendre import gauss
+from levelcross.parts.tails import FARTHEST, integrate_out
+
+_NODES, _WEIGHTS = gauss(10)
+_MOST_INTERVALS = 4000
+
+
+def integrate(function: Function, edges: Array, rtol: float) -> Scaled:
+    """The integral of a positive function, with its error. Intervals are halved for as long as that matters."""
+
+    def rule(lo: Array, hi: Array) -> Array:
+        points = lo[:, None] + (hi - lo)[:, None] * (1 + _NODES) / 2
+        return np.asarray(function(points.ravel()).reshape(points.shape) @ _WEIGHTS * (hi - lo))
+
+    lo, hi = edges[:-1], edges[1:]
+    whole, total, doubt = rule(lo, hi), 0.0, 0.0
+    for depth in range(60):
+        middle = lo + (hi - lo) / 2
+        lo, hi = np.append(lo, middle), np.append(middle, hi)
+        halves = rule(lo, hi).reshape(2, -1)
+        sums = halves.sum(axis=0)
+        misses = abs(sums - whole)
+        open_ = misses > rtol * (total + sums.sum()) / (4 * len(misses))
+        if open_.sum() > _MOST_INTERVALS or depth == 59:
+            open_[:] = False
+        total, doubt = total + sums[~open_].sum(), math.hypot(doubt, float(np.linalg.norm(misses[~open_])))
+        if not open_.any():
+            break
+        lo, hi, whole = lo[np.tile(open_, 2)], hi[np.tile(open_, 2)], halves[:, open_].ravel()
+    return Scaled(total, total + doubt)
+
+
+class Integrated(Distribution):
+    """A subclass gives `_edges`, and inherits its moments."""
+
+    def _edges(self, upto: float) -> Array:
+        """Levels up to this one between which the law is mostly smooth, close enough together to miss nothing."""
+        raise NotImplementedError
+
+    @property
+    def _rtol(self) -> float:
+        return max(self.error, 1e-11)
+
+    def _between(self, function: Function, lo: float, hi: float) -> Scaled:
+        edges = self._edges(hi)
+        return integrate(function, np.union1d(edges[(edges > lo) & (edges < hi)], [lo, hi]), self._rtol)
+
+    def _upper_moment(self, centre: float, order: int) -> Scaled | None:
+        """The mean of this power of the excess over `centre`; None if it is infinite."""
+        top, unit = self.support()[1], self._scale()
+
+        def weighted(x: Array) -> Array:
+            with np.errstate(divide="ignore", over="ignore"):
+                powers = (order - 1) * np.log((x - centre) / unit) if order > 1 else 0.0
+                return np.asarray(np.minimum(np.exp(powers + np.log(self.sf(x))), 1e290))
+
+        def part(lo: float, hi: float) -> Scaled:
+            return self._between(weighted, max(lo, centre), hi) if hi > max(lo, centre) else Scaled()
+
+        if top < math.inf:
+            total: Scaled | None = part(centre, top)
+        else:
+            total = integrate_out(
+                part,
+                centre,
+                4 * max(centre, unit),
+                lambda x: x * (2 if x < 1e3 * unit else 256),
+                farthest=FARTHEST * unit,
+                rtol=self._rtol,
+                regular_from=1e12 * unit,
+            )
+        return None if total is None else total * Scaled.from_log((order - 1) * math.log(unit)) * order
+
+    def _judged(self, value: Scaled | None) -> float:
+        if value is None:
+            return math.inf
+        tolerance = accuracy.Tolerance(max(accuracy.DEFAULT_RTOL, 4 * self.error))
+        return tolerance.judge(float(value), value.error, f"a moment of the {self.label}", "use simulate()")
+
+    def _moment(self, order: int) -> float:
+        return self._judged(self._upper_moment(0.0, order))
+
+    def _variance(self) -> float:
+        mean = self._moment(1)
+        if not 0 < mean < math.inf:
+            return mean
+        above = self._upper_moment(mean, 2)
+        below = self._between(lambda x: 2 * (mean - x) * self.cdf(x), 0.0, mean)
+        return self._judged(None if above is None else above + below)
