@@ -14,11 +14,9 @@ from levelcross._types import Array
 from levelcross.analysis.distribution import Distribution
 from levelcross.analysis.race import Race, may_escape
 from levelcross.analysis.refining import SAFETY, Refining
-from levelcross.parts.legendre import NORMS, basis, gauss
+from levelcross.analysis.sampled import nodes_on, series_of_logs
 
 _WHAT = "the cycle maximum"
-_NODES, _WEIGHTS = gauss(24)
-_TO_TERMS = _WEIGHTS[:, None] * basis(_NODES) * NORMS
 
 
 class CycleMaximum(Distribution):
@@ -32,12 +30,12 @@ class CycleMaximum(Distribution):
         self._first = system.vacation or system.work
         self._is_overloaded = may_escape(self._dynamics)
         if self._is_overloaded:
-            self.defect = races.answer(lambda race: race.escape(self._first.span), _WHAT)
+            self.defect = races.answer(lambda race: race.escape(self._first), _WHAT)
         self.sf(min(self._first.scale, 0.5 * system.ceiling) * np.array([0.37, 1.13, 1.9]))
 
     @property
     def error(self) -> float:  # type: ignore[override]
-        """The estimated relative error of its probabilities: the largest so far, since each is checked as it is read."""
+        """The estimated relative error: the largest so far, since each probability is checked as it is read."""
         return self._races.error
 
     @property
@@ -68,7 +66,7 @@ class CycleMaximum(Distribution):
     def _logs(self, x: Array, side: int, patience: float = 0) -> Array:
         def question(race: Race) -> tuple[Array, float]:
             if self.defect and race.settled == math.inf:
-                race.escape(self._first.span)
+                race.escape(self._first)
             return race.chances(x, side, patience)
 
         return self._races.answer(question, _WHAT)
@@ -152,11 +150,7 @@ class _Survival:
     def integral(self, lo: float, hi: float, power: int) -> Scaled:
         if self._cells < len(self._race.crossings):
             edges = self._race.crossings.edges[self._cells :]
-            x = edges[:-1, None] + np.diff(edges)[:, None] * (1 + _NODES) / 2
-            logs = np.stack([self._race.so_far(x, shadow=shadow, polish=math.inf)[0] for shadow in (False, True)], 1)
-            exponents = np.floor(np.maximum(logs.max(axis=(1, 2)), -1e9) / math.log(2))
-            self._pieces.append(
-                Series(edges, np.exp(logs - exponents[:, None, None] * math.log(2)) @ _TO_TERMS, exponents)
-            )
-            self._cells += len(x)
+            logs = (self._race.so_far(nodes_on(edges), shadow=lane, polish=math.inf)[0] for lane in (False, True))
+            self._pieces.append(series_of_logs(edges, next(logs), next(logs)))
+            self._cells += len(edges) - 1
         return sum((piece.integral(lo, hi, power) for piece in self._pieces), Scaled())

@@ -13,6 +13,7 @@ from levelcross._core.quadrature import FALLING, RISING, Table
 from levelcross._core.volterra import Source
 from levelcross._types import Array
 from levelcross.analysis import accuracy, hints
+from levelcross.analysis.arguments import Carried, broadcast, levels
 from levelcross.analysis.distribution import Distribution
 from levelcross.analysis.dynamics import Dynamics
 from levelcross.analysis.maximum_law import CycleMaximum
@@ -22,7 +23,8 @@ from levelcross.analysis.system import System
 from levelcross.errors import ModelError, UnsupportedError
 from levelcross.parts import checks
 from levelcross.parts.arrivals import Poisson
-from levelcross.parts.frozen import Frozen, describe
+from levelcross.parts.frozen import describe
+from levelcross.parts.laws import as_law
 
 
 def cycle_maximum(system: System) -> Distribution:
@@ -44,7 +46,7 @@ def cycle_maximum(system: System) -> Distribution:
             "use exit_probability() with lower above 0, or keep it positive at 0"
         )
     law = CycleMaximum(_races(dynamics, law_sources(system.vacation) if system.vacation else job_sources(dynamics)))
-    law._recipe = (_rebuilt, (_Carried(system),))
+    law._recipe = (_rebuilt, (Carried(system),))
     return law
 
 
@@ -64,40 +66,7 @@ def exit_probability(system: System, start: ArrayLike, lower: float, upper: Arra
     return chances[()]
 
 
-def levels(values: ArrayLike, name: str, least: float = -math.inf) -> Array:
-    """An argument that holds any number of levels, in any shape."""
-    try:
-        if np.asarray(values).dtype.kind not in "fiuO" or values is None:
-            raise TypeError
-        result = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise ModelError(f"{name} is {describe(values)}; give a real number, or an array of them") from None
-    if not (result >= least).all():
-        wanted = "a number" if least == -math.inf else f"a level of at least {least:g}"
-        raise ModelError(f"{name} is {result[~(result >= least)].flat[0]:g}; give {wanted}")
-    return result
-
-
-def broadcast(**arguments: Array) -> tuple[Array, ...]:
-    """Arguments brought to one shape."""
-    try:
-        return np.broadcast_arrays(*arguments.values())
-    except ValueError:
-        shapes = " and ".join(f"{name} has shape {value.shape}" for name, value in arguments.items())
-        raise ModelError(f"{shapes}; give shapes that broadcast") from None
-
-
-class _Carried(Frozen):
-    """A system that can be pickled even if its rates are lambdas."""
-
-    _fields = ("system",)
-    system: System
-
-    def __init__(self, system: System) -> None:
-        self.__dict__.update(system=system)
-
-
-def _rebuilt(carried: _Carried) -> Distribution:
+def _rebuilt(carried: Carried) -> Distribution:
     return cycle_maximum(carried.system)
 
 
@@ -117,7 +86,7 @@ def _races(dynamics: Dynamics, sources: Sources) -> Refining[Race]:
 
 
 def _exits(system: System, starts: Array, lower: float, uppers: Array) -> Array:
-    """For upper levels that are all finite or all infinite. Each start takes a march, which serves every upper level."""
+    """For upper levels that are all finite or all infinite. One march for each start serves them all."""
     dynamics = Dynamics(system, start=lower, end=min(float(uppers.max()) * (1 + 1e-9), system.ceiling))
     chances = np.zeros(starts.shape)
     if dynamics.end < math.inf or may_escape(dynamics) or not dynamics.floor.emptying:
@@ -136,7 +105,9 @@ def _exits_from(dynamics: Dynamics, start: float, uppers: Array) -> Array | floa
         before, after = Table.of_steps([start], [1.0, 0.0], FALLING), Table.of_steps([start], [0.0, 1.0], RISING)
         comes, races = 1.0, _races(_with_jump(dynamics, start), (Source(table=before), Source(table=after)))
     if dynamics.end == math.inf:
-        return comes * races.answer(lambda race: race.escape(start), "the exit probability")
+        return comes * races.answer(
+            lambda race: race.escape(as_law(start, "start"), lowered=dynamics.start), "the exit probability"
+        )
     return comes * np.exp(races.answer(lambda race: race.chances(uppers), "the exit probability"))
 
 

@@ -17,19 +17,23 @@ from levelcross._core.volterra import Source
 from levelcross._types import Array
 from levelcross.analysis.cycle import _guard
 from levelcross.analysis.dynamics import Dynamics
+from levelcross.analysis.levy.jumps import JumpProcess
 from levelcross.analysis.profile import UNDERFLOW, Profile
-from levelcross.analysis.refining import Mesh, log_distance, log_share
+from levelcross.analysis.refining import ROUNDING, Mesh, log_distance, log_share
+from levelcross.analysis.transforms import Transforms
 from levelcross.parts.law import Law
 
 Sources = tuple[Source, Source]
 
 #: In typical jobs. An escape that has not settled by here is extrapolated.
 _FARTHEST_ESCAPE = 2.0**20
+_NEAR_ZERO = 1e-16
 
 
 def law_sources(law: Law, share: float = 1.0) -> Sources:
     """For a start drawn from the positive values of a law."""
-    below = Source(table=law.table(lower=True), factor=share, level=-share * law.mass_at(0.0))
+    # A table that starts on a short stretch keeps relative accuracy where the distribution function leaves 0.
+    below = Source(table=law.table(_NEAR_ZERO * law.scale, lower=True), factor=share, level=-share * law.mass_at(0.0))
     return Source(table=law.table(), factor=share), below
 
 
@@ -101,9 +105,16 @@ class Race(Profile):
         """The error that the shadow does not show."""
         return self.march.worst + self.dynamics.floor.error + self.dynamics.system.work.table_error(level)
 
-    def escape(self, start: float) -> tuple[float, float]:
-        """The chance of exceeding every level, for a model that is overloaded far out, and its error."""
-        level = max(2 * start, self._last_relief, 4 * self.dynamics.system.work.span + self.start)
+    def escape(self, first: Law, lowered: float = 0.0) -> tuple[float, float]:
+        """The chance of exceeding every level, for a model that is overloaded far out, and its error.
+
+        Args:
+            first: The law of the level that the sources start from.
+            lowered: If that is one number, the level to measure it from.
+        """
+        if self.regular:
+            return self._plain_escape(first, lowered)
+        level = max(2 * first.span, self._last_relief, 4 * self.dynamics.system.work.span + self.start)
         farthest = max(_FARTHEST_ESCAPE * self.scale, 16 * level)
         chances: list[float] = []
         while True:
@@ -115,6 +126,20 @@ class Race(Profile):
             if len(chances) > 3 and level > farthest:
                 return _limit(chances, error)
             level *= 2 if self.crossings.at(level).log < 20 else 1.25
+
+    def _plain_escape(self, first: Law, lowered: float) -> tuple[float, float]:
+        """With constant rates, the workload falls by x in the end with chance exp(−Φx)."""
+        process = JumpProcess(1.0, _admitted_ratio(self.dynamics), self.dynamics.system.work, 0.0)
+        root = process.root(0.0)[0]
+        if not root:
+            return 0.0, 0.0
+        if first.constant is not None:
+            chance = -math.expm1(-root * (first.constant - lowered))
+        else:
+            chance = min(root * float(Transforms(first).discounted(root).kept[0] / first.sf(0.0)), 1.0)
+        # Beyond this, neither chance can change: a busy period that gets so high is all but sure to go on for ever.
+        self.settled = self.start + UNDERFLOW / root
+        return chance, 64 * ROUNDING + ROUNDING / abs(process.mean)
 
     @cached_property
     def _last_relief(self) -> float:
@@ -144,4 +169,11 @@ def may_escape(dynamics: Dynamics) -> bool:
     """Whether at least as much work comes as is done, at all high levels."""
     if dynamics.end < math.inf or (dynamics.is_plain_far_out and dynamics.first_break() < math.inf):
         return False
+    if dynamics.is_plain_far_out:
+        return _admitted_ratio(dynamics) * min(dynamics.system.work.mean(), 1e300) >= 1 - 4e-16
     return dynamics.far_field.overloaded_to == math.inf
+
+
+def _admitted_ratio(dynamics: Dynamics) -> float:
+    """Jobs admitted for each unit of work done, where nothing depends on the level."""
+    return math.prod(factor for factor in dynamics.ratio + dynamics.kernel.weight if isinstance(factor, float))

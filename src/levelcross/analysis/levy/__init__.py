@@ -1,0 +1,1 @@
+"""Lévy processes with no upward jumps: scale functions, exits and ruin."""

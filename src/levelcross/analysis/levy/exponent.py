@@ -1,0 +1,262 @@
+"""A Lévy process that is known only by its Laplace exponent, so that everything comes from inversion."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from levelcross._core.scale import DERIVATIVE, INTEGRAL, VALUE
+from levelcross._types import Array, Function
+from levelcross.analysis.accuracy import Tolerance
+from levelcross.analysis.levy.inverse import log_inverse
+from levelcross.analysis.levy.process import Process, ScaleFunction
+from levelcross.errors import AccuracyError, ModelError
+from levelcross.parts.frozen import describe
+
+_TOLERANCE = Tolerance()
+_REMEDY = "if the jumps are compound Poisson, give LevyProcess their rate and law instead"
+_SCAN = 2.0 ** np.arange(-60.0, 101.0)
+_HUGE = np.array([1e50, 1e100, 1e150])
+
+
+class ExponentProcess(Process):
+    """The process whose exponent is a user's function, which must take complex numbers with a positive real part."""
+
+    def __init__(self, psi: Callable[[Any], Any]) -> None:
+        self._psi = psi
+        self._check()
+
+    def exponent(self, s: Array) -> Array:
+        values = np.zeros(s.shape, complex)
+        values[s != 0] = self._values(s[s != 0])
+        if s.dtype.kind == "c":
+            return values
+        # Left of 0, a formula goes on to complex values where the true exponent is infinite.
+        return np.where((s < 0) & ~(abs(values.imag) <= 1e-14 * abs(values.real)), math.inf, values.real)
+
+    def _values(self, s: Array) -> Array:
+        """All at once if the function can take a vector, else point by point, whence its own faults come through."""
+        points = np.asarray(s, dtype=complex).ravel()
+        with np.errstate(all="ignore"):
+            try:
+                values = np.asarray(self._psi(points.copy()))
+            except Exception:
+                values = None
+            if values is None or values.shape != points.shape:
+                values = np.asarray([self._one(point) for point in points.tolist()])
+        try:
+            return values.astype(complex).reshape(np.shape(s))
+        except (TypeError, ValueError):
+            raise ModelError(f"psi gave {values.flat[0]!r} or the like; it must give one number for each s") from None
+
+    def _one(self, s: complex) -> Any:
+        try:
+            return self._psi(s)
+        except TypeError:
+            self._psi(s.real)
+            raise self._not_analytic() from None
+        except (OverflowError, ZeroDivisionError):
+            return math.nan
+
+    def _not_analytic(self) -> ModelError:
+        return ModelError(f"psi is {describe(self._psi)}, which does not take complex s; write it with numpy or cmath")
+
+    def _probe(self, s: Array) -> Array:
+        """Values at points where the function is not obliged to work."""
+        try:
+            return self._values(s)
+        except Exception:
+            return np.full(s.shape, complex(math.nan))
+
+    def _slope(self, s: float, step: float = 0.0) -> float:
+        """ψ′ by a complex step, which subtracts nothing."""
+        step = step or 1e-20 * abs(s)
+        return float(self._values(np.array([complex(s, step)]))[0].imag / step)
+
+    def _check(self) -> None:
+        s = _SCAN[40:81]
+        values = self._values(s)
+        name = f"psi is {describe(self._psi)}"
+        if not (abs(values.imag) <= 1e-9 * abs(values.real) + 1e-12).all():
+            raise ModelError(f"{name}, which is not a finite real number at every s above 0; give log E exp(s X(1))")
+        quotients, noise = values.real / s, 1e-13 * abs(values.real[20]) / s + 1e-9 * abs(values.real / s)
+        ends = self._probe(np.array([1e-280, 0.0])).real
+        if abs(np.nan_to_num(ends[0] if np.isnan(ends[1]) else ends[1])) > 1e-10 * abs(values.real[18:23]).max():
+            raise ModelError(f"{name}, which is not 0 at 0; give the killing rate as q instead")
+        if (np.diff(quotients) < -noise[:-1] - noise[1:]).any() or not (self._probe(_SCAN).real[60:] > 0).any():
+            raise ModelError(f"{name}, which is not convex and in the end positive; give log E exp(s X(1)), jumps down")
+        before, after = self._values(np.array([0.999, 1.001])).real
+        if abs(self._slope(1.0) - (after - before) / 0.002) > 1e-3 * (
+            abs(after) + abs(before) + abs(after - before) * 500
+        ):
+            raise self._not_analytic()
+
+    @cached_property
+    def mean(self) -> float:  # type: ignore[override]
+        coarse, fine = self._slope(1e-170, 1e-150), self._slope(1e-300, 1e-280)
+        scale = float(abs(self._values(_SCAN[58:63]).real / _SCAN[58:63]).min())
+        if abs(fine) < max(0.5 * abs(coarse), 4e-16 * scale):
+            return 0.0
+        return -math.inf if fine < 1.01 * coarse < 0 else fine
+
+    def root(self, q: float) -> tuple[float, float]:
+        if not q and self.mean >= 0:
+            return 0.0, self.mean
+        s = 1.0
+        while not self._real(s) > q and s < 1e300:
+            s *= 16
+        for _ in range(2000):  # Newton's method falls to the root of a convex function without overshooting
+            slope = self._slope(s)
+            step = max(s - (self._real(s) - q) / slope, s / 1024) if slope > 0 else s
+            if not step < s * (1 - 4e-16):
+                return (step if step < s * (1 + 1e-6) else s), slope
+            s = step
+        raise AccuracyError(f"the root of the exponent for q = {q:g} is too small to find; give a larger q")
+
+    def _real(self, s: float) -> float:
+        return float(self._values(np.array([s]))[0].real)
+
+    def root_error(self, q: float, root: float, slope: float) -> float:
+        """The absolute error of a root, from how far the function's rounding makes it stray from its tangent."""
+        steps = root * 1e-9 * np.arange(-4, 5)
+        return float(abs(self._values(root + steps).real - q - slope * ((root + steps) - root)).max() / slope)
+
+    @cached_property
+    def drift(self) -> float:
+        """The limit of ψ(s) / s, which is infinite if the paths have unbounded variation."""
+        return _limit(self._probe(_HUGE).real / _HUGE)
+
+    @cached_property
+    def diffusion(self) -> float:
+        """The limit of ψ(s) / s²."""
+        values = self._probe(_HUGE).real / _HUGE**2
+        return _limit(values) if values[2] > 0.5 * values[1] else 0.0
+
+    @cached_property
+    def jump_rate(self) -> float:
+        """The limit of drift × s − ψ(s), for paths of bounded variation. On the imaginary axis nothing cancels."""
+        rates = -self._probe(1j * _HUGE).real
+        if abs(rates[2] - rates[0]) <= 1e-12 * rates[2] or 0 < 1.2 * rates[0] < rates[1] < rates[2] / 1.2:
+            return _limit(rates)
+        rates = self.drift * _SCAN - self._probe(_SCAN).real
+        with np.errstate(all="ignore"):
+            changes = np.nan_to_num((abs(np.diff(rates)) + 1e-15 * self.drift * _SCAN[1:]) / abs(rates[1:]), nan=1.0)
+        best = int(changes.argmin())
+        return _TOLERANCE.judge(float(rates[best + 1]), float(changes[best]), "the derivative at 0", _REMEDY)
+
+    @cached_property
+    def decay(self) -> float:
+        """For a positive mean, how far left of 0 ψ is seen to stay real, negative and convex: ruin falls that fast."""
+
+        def holds(rates: Array) -> int:
+            values = self._probe(-rates)
+            quotients = values.real / -rates
+            good = (abs(values.imag) <= 1e-15 * abs(values.real)) & (quotients > 0)
+            good[1:] &= np.diff(quotients) <= 1e-7 * self.mean
+            good &= quotients <= self.mean * (1 + 1e-7)
+            return len(rates) if good.all() else int(good.argmin())
+
+        rates = 2.0 ** np.arange(-24, 40, 1 / 16)
+        for _ in range(6):
+            count = holds(rates)
+            if count in (0, len(rates)):
+                return float(rates[count - 1]) if count else 0.0
+            rates = np.linspace(rates[count - 1], rates[count], 128)
+        return float(rates[0])
+
+    def scale_function(self, q: float) -> ScaleFunction:
+        return _Inverted(self, q)
+
+    def log_ruin(self, capital: Array) -> Array:
+        logs, positive = np.empty(capital.shape), capital > 0
+        at_zero = 1 - self.mean / self.drift
+        logs[~positive] = math.log(at_zero) if at_zero > 0 else -math.inf
+        if at_zero < 4e-16:  # a drift alone
+            return np.full(capital.shape, -math.inf)
+        logs[positive], error = self.log_falling(lambda s: 1 / s - self.mean / self._values(s), capital[positive])
+        return _TOLERANCE.judge(logs, error, "the chance of ruin", _REMEDY)
+
+    def log_falling(self, transform: Function, x: Array) -> tuple[Array, float]:
+        """Inverts the transform of a function that falls as ruin does, with the contour moved left if that helps."""
+        logs, errors = log_inverse(transform, x)
+        if self.decay and (poor := errors > 0.1 * _TOLERANCE.rtol).any():
+            try:
+                moved, moved_errors = log_inverse(transform, x[poor], -self.decay)
+            except ArithmeticError:
+                return logs, float(errors.max())
+            # A pole that the scan stepped over would show here, as a disagreement with the first contour.
+            agree = abs(np.expm1(np.minimum(moved - logs[poor], 10.0), where=errors[poor] < 0.1, out=0 * x[poor]))
+            better = (moved_errors < errors[poor]) & (agree <= 3 * errors[poor])
+            logs[poor], errors[poor] = np.where(better, (moved, moved_errors), (logs[poor], errors[poor]))
+        return logs, float(errors[(logs > -745) | (errors > 0.5)].max(initial=0.0))
+
+
+def _limit(values: Array) -> float:
+    """The limit of a monotone function from its values at `_HUGE`, where it is a constant plus a power."""
+    first, second, third = values.tolist()
+    if math.isnan(first):
+        raise AccuracyError(f"psi fails at s = {_HUGE[0]:g}, where its growth gives the values at 0; {_REMEDY}")
+    if abs(third - second) <= 1e-14 * abs(third) < math.inf:
+        return float(third)
+    if not abs(third - second) < 0.9 * abs(second - first):
+        return math.inf
+    return float(third - (third - second) ** 2 / ((third - second) - (second - first)))
+
+
+class _Inverted(ScaleFunction):
+    """A scale function from its transform, inverted to the right of Φ."""
+
+    _process: ExponentProcess
+    _error = 0.0
+
+    @property
+    def error(self) -> float:
+        if not self._error:
+            self(min(1.0, self._far / 20))
+        return self._error
+
+    def _near(self, kind: int, x: Array) -> Array:
+        process, q = self._process, self.q
+        start = self._at_zero(VALUE) if kind == DERIVATIVE else 0.0
+        if kind == DERIVATIVE and start and not q and process.mean * start > 1 - 4e-16:  # a drift alone
+            return np.full(x.shape, -math.inf)
+
+        def transform(s: Array) -> Array:
+            values = 1 / (process._values(s) - q)
+            return values / s if kind == INTEGRAL else values * s - start if kind == DERIVATIVE else values
+
+        if kind == DERIVATIVE and not q and process.mean > 0:
+            logs, error = process.log_falling(transform, x)
+        else:
+            logs, errors = log_inverse(transform, x, self._root[0])
+            error = float(errors.max())
+        return self._judged(logs, error)
+
+    def _beyond(self, kind: int, x: Array) -> Array | float:
+        logs = super()._beyond(kind, x)
+        if not self._root[0]:
+            return logs
+        # Where W overflows, it is the logarithm whose relative error counts.
+        level = min(float(x.max()), 750 / self._root[0])
+        return self._judged(np.asarray(logs), level * self._process.root_error(self.q, *self._root) + 1e-13)
+
+    def _judged(self, logs: Array, error: float) -> Array:
+        _TOLERANCE.judge(logs, error, "the scale function", _REMEDY)
+        self._error = max(self._error, error)
+        return logs
+
+    def _at_zero(self, kind: int) -> float:
+        process = self._process
+        if kind == VALUE:
+            return 1 / process.drift
+        if process.drift < math.inf:
+            return (process.jump_rate + self.q) / process.drift**2
+        return 1 / process.diffusion if process.diffusion else math.inf
+
+    def _final_slope(self) -> float:
+        """The limit of s² / ψ(s) at 0."""
+        raise AccuracyError(f"x is inf, where the derivative is not known from an exponent with mean 0; {_REMEDY}")

@@ -1,0 +1,212 @@
+"""A drift, a Brownian motion, and compound Poisson jumps downward."""
+
+from __future__ import annotations
+
+import math
+import threading
+from functools import cached_property
+
+import numpy as np
+
+from levelcross._core.quadrature import Table
+from levelcross._core.scale import DERIVATIVE, VALUE, ScaleSolver
+from levelcross._core.scaled import Scaled
+from levelcross._types import Array
+from levelcross.analysis import accuracy
+from levelcross.analysis.dynamics import Dynamics
+from levelcross.analysis.levy.process import Process, ScaleFunction
+from levelcross.analysis.profile import UNDERFLOW, Profile
+from levelcross.analysis.refining import ROUNDING, SAFETY, Mesh, Refining, log_distance
+from levelcross.analysis.system import System
+from levelcross.analysis.tail_kind import tail_kind
+from levelcross.analysis.transforms import Transforms
+from levelcross.errors import AccuracyError, ModelError, UnsupportedError
+from levelcross.parts.arrivals import Poisson
+from levelcross.parts.law import Law
+from levelcross.parts.policies import AcceptAll
+from levelcross.parts.rates import Rate
+
+_UNIT = Rate(1.0, "speed")
+_PLAIN = Poisson(_UNIT), AcceptAll()
+_NO_HINTS = np.empty(0), np.empty(0)
+
+
+class JumpProcess(Process):
+    """The process with exponent `drift s + sigma² s² / 2 − jump_rate (1 − E exp(−s jump))`."""
+
+    def __init__(self, drift: float, jump_rate: float, jumps: Law | None, sigma: float) -> None:
+        if jumps is None or not jump_rate or jumps.constant == 0:
+            jump_rate, jumps = 0.0, None
+        self.drift, self.jump_rate, self.jumps, self.sigma = drift, jump_rate, jumps, sigma
+        self.diffusion, self.tolerance = sigma * sigma / 2, accuracy.tolerance(None, jumps)
+        self._lock = threading.RLock()
+
+    @cached_property
+    def mean(self) -> float:  # type: ignore[override]
+        """Zero if that is what it is to within rounding."""
+        mean = self.drift - self.jump_rate * self.jumps.mean() if self.jumps else self.drift
+        return mean if abs(mean) > 4e-16 * abs(self.drift) else 0.0
+
+    @cached_property
+    def _transforms(self) -> Transforms:
+        assert self.jumps is not None
+        return Transforms(self.jumps)
+
+    def exponent(self, s: Array) -> Array:
+        if (s.real[s.imag != 0] < 0).any():
+            raise ModelError(f"s is {s[(s.real < 0) & (s.imag != 0)][0]:g}; give a complex s a real part of at least 0")
+        values, right = np.zeros(s.shape, s.dtype), (s.real >= 0) & (s != 0)
+        with self._lock, np.errstate(over="ignore"):
+            if right.any():
+                values[right] = s[right] * self._quotient(s[right])[0]
+            values[s.real < 0] = [self._exponent_below_zero(rate) for rate in (-s.real[s.real < 0]).tolist()]
+        return values
+
+    def _quotient(self, s: Array) -> tuple[Array, Array]:
+        """ψ(s) / s, and s times its derivative. Near 0 the first starts from the mean, so that nothing cancels."""
+        if self.jumps is None:
+            return self.drift + self.diffusion * s, self.diffusion * s
+        kept, lost, weighted = self._transforms.discounted(s)
+        quotients = self.drift - self.jump_rate * kept
+        if (close := abs(lost) < abs(kept)).any():
+            quotients[close] = self.mean + self.jump_rate * lost[close]
+        return quotients + self.diffusion * s, self.diffusion * s + self.jump_rate * weighted
+
+    def _exponent_below_zero(self, rate: float) -> float:
+        grown = 0.0
+        if self.jumps is not None:
+            decay = tail_kind(self.jumps).decay
+            if math.isnan(decay):
+                raise UnsupportedError(
+                    f"s is {-rate:g}, and the jumps' tail cannot be told to be light; give s above 0"
+                )
+            grown = self._transforms.grown(rate, enough=1e250)[0] if rate < decay else math.inf
+        return math.inf if grown > 1e250 else rate * (self.diffusion * rate + self.jump_rate * grown - self.mean)
+
+    def root_bound(self, q: float) -> float:
+        """Φ(q) if every jump were fatal, which is no less than it is."""
+        rate = self.jump_rate + q
+        radical = math.hypot(self.drift, self.sigma * math.sqrt(2 * rate))
+        return 2 * rate / (self.drift + radical) if self.drift > 0 else (radical - self.drift) / (2 * self.diffusion)
+
+    def root(self, q: float) -> tuple[float, float]:
+        if not q and self.mean >= 0:
+            return 0.0, self.mean
+        s = self.root_bound(q)
+        with self._lock:
+            for _ in range(2000):  # Newton's method falls to the root of a convex function without overshooting
+                quotient, bend = (float(part[0]) for part in self._quotient(np.array([s])))
+                step = (q + s * bend) / (quotient + bend)
+                if not 0 < step < s * (1 - 4e-16):
+                    return s, q / s + bend
+                s = step
+        raise AccuracyError(f"the root of the exponent for q = {q:g} is too small to find; give a larger q")
+
+    def solver(
+        self, q: float, mesh: Mesh, *, kernel: Table | None = None, drift: float | None = None, settles: bool = True
+    ) -> ScaleSolver:
+        """A new solver.
+
+        Args:
+            q: The killing rate.
+            mesh: Its settings.
+            kernel: With `drift`, these make it the solver of another process that is rough at the same places.
+            drift: See `kernel`.
+            settles: Whether it may stop once it has met its asymptote.
+        """
+        line = self.line if settles and not q and self.mean >= 0 else None
+        if self.jumps is None:
+            rate = self.root_bound(q) or (self.drift / self.diffusion if self.diffusion else 0.0)
+            length, hints = 1 / (rate or 1.0), _NO_HINTS
+        else:
+            dynamics = Dynamics(System(_PLAIN[0], self.jumps, _PLAIN[1], _UNIT))
+            kernel, length, hints = kernel or dynamics.kernel.table, self.jumps.scale, dynamics.hints
+        drift = self.drift if drift is None else drift
+        return ScaleSolver(
+            kernel, drift, self.jump_rate, self.sigma, q, length=length, mesh=mesh, hints=hints, line=line
+        )
+
+    @cached_property
+    def line(self) -> tuple[float, float]:
+        """The intercept and slope of the asymptote of W for q = 0, if the mean is at least 0."""
+        if self.mean > 0:
+            return 1 / self.mean, 0.0
+        second, third = (self.jump_rate * self.jumps.moment(k) if self.jumps else 0.0 for k in (2, 3))
+        slope = 1 / (self.diffusion + second / 2)
+        return (third / 6 * slope**2 if third < math.inf else 0.0), slope
+
+    def own_error(self, level: float) -> float:
+        """The error that the shadow does not show."""
+        return self.jumps.table_error(level) if self.jumps else 0.0
+
+    def scale_function(self, q: float) -> ScaleFunction:
+        return _Marched(self, q)
+
+    @cached_property
+    def _profiles(self) -> Refining[Profile]:
+        def build(mesh: Mesh) -> Profile:
+            solver = self.solver(0.0, mesh)
+            scale, span = (self.jumps.scale, self.jumps.span) if self.jumps else (solver.length, 0.0)
+            profile = Profile(solver.march(True), 0.0, math.inf, scale, self.tolerance.rtol, horizon=span, regular=True)
+            profile.crossings = profile.march.solution(0, mesh.polish)
+            return profile
+
+        return Refining(build, self.tolerance, self.jumps)
+
+    def log_ruin(self, capital: Array) -> Array:
+        """The mean times the integral of W′ beyond the capital, summed from the right."""
+        if self.jumps is None:
+            return -self.drift / self.diffusion * capital if self.diffusion else np.full(capital.shape, -math.inf)
+        unit = Scaled(1 / self.mean)
+
+        def question(profile: Profile) -> tuple[Array, float]:
+            slopes = profile.crossings
+            closed = profile.integral(slopes, float(capital.max()))
+            if closed is None:
+                raise AccuracyError("the jumps' tail falls too slowly for the chance of ruin to be summed")
+            rest = (profile.beyond(slopes) / unit).log
+            own, shadow = (
+                np.logaddexp(slopes.above(capital, unit, log=True, shadow=lane), rest) for lane in (False, True)
+            )
+            error = max(log_distance(own, shadow, -UNDERFLOW + 40), closed.error if closed.log > -700 else 0.0)
+            return own, error + profile.march.worst + self.own_error(float(capital.max()))
+
+        return self._profiles.answer(question, "the chance of ruin")
+
+
+class _Marched(ScaleFunction):
+    """A scale function from the solver."""
+
+    _process: JumpProcess
+
+    def __init__(self, process: JumpProcess, q: float) -> None:
+        super().__init__(process, q)
+        self.solvers = Refining(lambda mesh: process.solver(q, mesh), process.tolerance, process.jumps)
+        bound = process.root_bound(q) if q or process.mean < 0 else 0.0
+        self._surely_near = 200 / bound if bound else math.inf
+
+    @property
+    def error(self) -> float:
+        if not self.solvers.error:
+            self(self.solvers.solution.length * np.array([0.6, 1.7, 3.9]))
+        return self.solvers.error or ROUNDING
+
+    def _near(self, kind: int, x: Array) -> Array:
+        def question(solver: ScaleSolver) -> tuple[Array, float]:
+            logs, distance = solver.logs(kind, x)
+            return logs, SAFETY * distance + 256 * ROUNDING + self._process.own_error(0.0)
+
+        return self.solvers.answer(question, "the scale function")
+
+    def _at_zero(self, kind: int) -> float:
+        process = self._process
+        if process.diffusion:
+            return 1 / process.diffusion if kind == DERIVATIVE else 0.0
+        if kind == VALUE:
+            return 1 / process.drift
+        jumps = process.jump_rate * (1 - process.jumps.mass_at(0.0)) if process.jumps else 0.0
+        return (jumps + self.q) / process.drift**2
+
+    def _final_slope(self) -> float:
+        slope = self._process.line[1]
+        return math.log(slope) if slope else -math.inf

@@ -1,0 +1,144 @@
+"""What a Lévy process must give, and its scale function as users see it."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from levelcross._core.scale import DERIVATIVE, INTEGRAL, VALUE
+from levelcross._types import Array
+from levelcross.analysis.arguments import levels
+from levelcross.analysis.transforms import FADED
+
+
+class Process:
+    """A Lévy process with no upward jumps.
+
+    Attributes:
+        mean: Its mean change per unit time, which may be minus infinity.
+    """
+
+    mean: float
+
+    def exponent(self, s: Array) -> Array:
+        """ψ at a vector of finite real or complex numbers."""
+        raise NotImplementedError
+
+    def root(self, q: float) -> tuple[float, float]:
+        """Φ(q), the largest root of ψ = q, and the slope of ψ there."""
+        raise NotImplementedError
+
+    def scale_function(self, q: float) -> ScaleFunction:
+        """A new scale function."""
+        raise NotImplementedError
+
+    def log_ruin(self, capital: Array) -> Array:
+        """The logarithm of the chance of ruin, at finite capitals of at least 0, if the mean is positive."""
+        raise NotImplementedError
+
+
+class ScaleFunction:
+    """The function W with Laplace transform `1 / (ψ(s) − q)`. It is zero below 0. Arrays in, arrays out.
+
+    Attributes:
+        q: The killing rate.
+    """
+
+    # A subclass gives `_near`, `_at_zero` and `error`. Beyond `_far`, W is exp(Φx) / ψ′(Φ) to within rounding: what is
+    # left over is a potential density, which is at most 1 / ψ′(Φ).
+
+    #: A function and arguments that make this again, for pickling.
+    _recipe: tuple[Any, tuple[Any, ...]]
+    #: Up to this level the root is not needed.
+    _surely_near = 0.0
+
+    def __init__(self, process: Process, q: float) -> None:
+        self._process, self.q = process, q
+
+    def _near(self, kind: int, x: Array) -> Array:
+        """Logarithms of W, its derivative or its integral at positive, finite levels."""
+        raise NotImplementedError
+
+    def _at_zero(self, kind: int) -> float:
+        """W or its derivative, just above 0."""
+        raise NotImplementedError
+
+    @property
+    def error(self) -> float:
+        """The estimated relative error: the largest so far, since each value is checked as it is computed."""
+        raise NotImplementedError
+
+    def __call__(self, x: ArrayLike) -> Any:
+        """W(x). It is `inf` where it overflows; `log` goes on from there."""
+        return _exp(self._logs(VALUE, x))
+
+    def log(self, x: ArrayLike) -> Any:
+        """The logarithm of W(x)."""
+        return self._logs(VALUE, x)[()]
+
+    def derivative(self, x: ArrayLike) -> Any:
+        """The derivative of W, from the right."""
+        return _exp(self._logs(DERIVATIVE, x))
+
+    def z(self, x: ArrayLike) -> Any:
+        """Z(x), which is 1 plus q times the integral of W up to x."""
+        if not self.q:
+            return np.where(np.isnan(levels(x, "x", missing=True)), math.nan, 1.0)[()]
+        return 1 + _exp(self._logs(INTEGRAL, x) + math.log(self.q))
+
+    def __repr__(self) -> str:
+        return f"<scale function for q = {self.q:g}, error {self.error:.0e}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._recipe
+
+    @cached_property
+    def _root(self) -> tuple[float, float]:
+        return self._process.root(self.q)
+
+    @cached_property
+    def _far(self) -> float:
+        return (FADED + 20) / self._root[0] if self._root[0] else math.inf
+
+    def _logs(self, kind: int, x: ArrayLike) -> Array:
+        points = levels(x, "x", missing=True)
+        if points.size and points.min() > 0 and points.max() < self._surely_near:
+            return self._near(kind, points.ravel()).reshape(points.shape)
+        logs = np.where(np.isnan(points), math.nan, -math.inf)
+        if kind != INTEGRAL and (zero := points == 0).any():
+            logs[zero] = math.log(value) if (value := self._at_zero(kind)) else -math.inf
+        far = points >= self._surely_near
+        if far.any() and (far := points >= self._far).any():
+            logs[far] = self._beyond(kind, points[far])
+        if (near := (points > 0) & ~far).any():
+            logs[near] = self._near(kind, points[near])
+        return logs
+
+    def _beyond(self, kind: int, x: Array) -> Array | float:
+        (root, slope), mean = self._root, self._process.mean
+        if root:
+            with np.errstate(over="ignore"):
+                return root * x - math.log(slope) + {VALUE: 0, DERIVATIVE: 1, INTEGRAL: -1}[kind] * math.log(root)
+        if kind == VALUE:
+            return -math.log(mean) if mean > 0 else math.inf
+        return -math.inf if mean > 0 else self._final_slope()
+
+    def _final_slope(self) -> float:
+        """The logarithm of the limit of the derivative, for a process with mean 0."""
+        raise NotImplementedError
+
+    def _log_ratio(self, start: Array, upper: Array) -> Array:
+        """log(W(start) / W(upper)) for 0 ≤ start < upper. Far out only their distance matters, and keeps its digits."""
+        if upper.max() >= self._surely_near and self._root[0]:
+            start, upper = np.minimum(start, self._far), np.where(start > self._far, self._far + (upper - start), upper)
+        both = self._logs(VALUE, np.stack([start, upper]))
+        return np.minimum(both[0] - both[1], 0.0)
+
+
+def _exp(logs: Array) -> Any:
+    with np.errstate(over="ignore"):
+        return np.exp(logs)
