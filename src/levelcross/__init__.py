@@ -1,6 +1,8 @@
 """Exact answers for queues, dams and reserves with a limit on their workload."""
 
+from levelcross.analysis.asymptotics import Asymptotics
 from levelcross.analysis.distribution import Distribution
+from levelcross.analysis.levy.process import ScaleFunction
 from levelcross.analysis.steady import SteadyState
 from levelcross.errors import (
     AccuracyError,
@@ -11,7 +13,9 @@ from levelcross.errors import (
     UnstableError,
     UnsupportedError,
 )
+from levelcross.models.levy import LevyProcess
 from levelcross.models.queue import Queue
+from levelcross.models.risk import RiskProcess
 from levelcross.parts.arrivals import MarkovArrivals, Renewal
 from levelcross.parts.laws import Empirical, Mixture
 from levelcross.parts.phase_type import PhaseType
@@ -26,6 +30,7 @@ __all__ = [
     "AcceptAll",
     "AccuracyError",
     "AccuracyWarning",
+    "Asymptotics",
     "Balking",
     "CompleteRejection",
     "Distribution",
@@ -33,6 +38,7 @@ __all__ = [
     "FitWarning",
     "Impatience",
     "LevelcrossError",
+    "LevyProcess",
     "MarkovArrivals",
     "Mixture",
     "ModelError",
@@ -43,6 +49,8 @@ __all__ = [
     "Queue",
     "Renewal",
     "Replay",
+    "RiskProcess",
+    "ScaleFunction",
     "SteadyState",
     "Trace",
     "TraceError",
