@@ -77,6 +77,14 @@ class Clock:
         return self._under_floor < math.inf
 
     @property
+    def has_stopped(self) -> bool:
+        """Whether it has gone as high as it can, and its reading no longer grows: the flow reaches infinity."""
+        if self.rate.constant is not None or self._failure is None:
+            return False
+        edges, times = self._mesh.edges, self._mesh.times
+        return bool(times[-1] - np.interp(edges[-1] / 2, edges, times) < 1e-9 * times[-1])
+
+    @property
     def breaks(self) -> tuple[float, ...]:
         """The sorted times at which the rate is known to jump."""
         if not self._jumps:

@@ -79,7 +79,11 @@ def dual_system(system: System, clock: Clock) -> System:
     if system.speed.constant is not None:
         rate = Rate(system.speed.constant / size, "arrivals")
     else:
-        rate = Rate(lambda depth: clock.rate_at(clock.inner_level(depth)) / size, system.speed.name)
+
+        def reflected_speed_over_work(depth: Array) -> Array:
+            return clock.rate_at(clock.inner_level(np.asarray(depth, dtype=float))) / size
+
+        rate = Rate(reflected_speed_over_work, system.speed.name)
         rate.breaks = clock.breaks
     policy = Impatience(clock.depth) if clock.depth < math.inf else AcceptAll()
     return System(Poisson(rate), _gaps(system), policy, Rate(1.0, "speed"))

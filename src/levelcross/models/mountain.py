@@ -1,0 +1,107 @@
+"""A buffer that fills and drains gradually."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from levelcross._types import LawLike, RateLike, Seed
+from levelcross.analysis import mountain
+from levelcross.analysis.distribution import Distribution
+from levelcross.analysis.mountain import MountainState, Slopes
+from levelcross.analysis.system import speeds_at
+from levelcross.errors import ModelError
+from levelcross.parts.frozen import Frozen
+from levelcross.parts.laws import as_law
+from levelcross.parts.rates import as_rate
+
+if TYPE_CHECKING:
+    from levelcross.analysis.simulation import MountainSimulation, SamplePath
+    from levelcross.models.dual import Dual
+
+_PROBES = np.arange(1, 65) / 16
+
+
+class Mountain(Frozen):
+    """A level that rises during on-periods and falls during off-periods, and rests at zero until the next on-period.
+
+    Args:
+        on: The law of an on-period's length.
+        off_rate: The rate at which an off-period ends, so one over its mean. It may depend on the level.
+        rise: The speed upward while on, which may depend on the level.
+        fall: The speed downward while off, likewise.
+    """
+
+    _fields = ("on", "off_rate", "rise", "fall")
+    _positional = 2
+    _defaults: ClassVar = {"rise": 1.0, "fall": 1.0}
+    on: LawLike
+    off_rate: RateLike
+    rise: RateLike
+    fall: RateLike
+    _slopes: Slopes
+
+    def __init__(self, on: LawLike, off_rate: RateLike, *, rise: RateLike = 1.0, fall: RateLike = 1.0) -> None:
+        slopes = Slopes(as_law(on, "on"), as_rate(off_rate, "off_rate"), as_rate(rise, "rise"), as_rate(fall, "fall"))
+        for rate in (slopes.off_rate, slopes.rise, slopes.fall):
+            if rate.constant == 0:
+                raise ModelError(f"{rate.name} is 0; give a positive number, or a function of the level")
+        levels = _PROBES * (slopes.length or slopes.on.scale)
+        slopes.off_rate(np.append(0.0, levels))
+        speeds_at(slopes.rise, levels)
+        speeds_at(slopes.fall, levels)
+        self.__dict__.update(on=on, off_rate=off_rate, rise=rise, fall=fall, _slopes=slopes)
+
+    def solve(self, rtol: float | None = None) -> MountainState:
+        """The steady state, with `content` and `idle_probability`.
+
+        Args:
+            rtol: The relative tolerance. The default is 1e-9, or 1e-6 for a law with over 100 atoms.
+
+        Raises:
+            UnstableError: If there is no steady state.
+            AccuracyError: If a given `rtol` cannot be met, or not even three digits can be had.
+        """
+        state = mountain.solve(self._slopes, rtol)
+        state.content._recipe = (_content, (self, rtol))
+        return state
+
+    def cycle_maximum(self) -> Distribution:
+        """The law of the top of the mountain: the highest level between leaving zero and returning there.
+
+        It is defective if the level may never return.
+        """
+        law = mountain.top(self._slopes)
+        law._recipe = (Mountain.cycle_maximum, (self,))
+        return law
+
+    def dual(self) -> Dual:
+        """The dam that is left when the on-periods are cut out of time, with the maps of levels and sample paths."""
+        from levelcross.models.dual import dual_of_mountain
+
+        return dual_of_mountain(self)
+
+    def simulate(self, cycles: int = 1_000_000, *, seed: Seed = None, threads: int | None = None) -> MountainSimulation:
+        """Estimates the steady state by exact simulation.
+
+        Args:
+            cycles: How many pairs of an off-period and an on-period to simulate.
+            seed: The same seed gives the same result, whatever the number of threads.
+            threads: By default, one for each core.
+        """
+        from levelcross.analysis.simulation import simulate_mountain
+
+        on, off_rate, rise, fall = self._slopes
+        return simulate_mountain(on, off_rate, rise, fall, cycles, seed, threads)  # type: ignore[arg-type]
+
+    def sample_path(self, duration: float, *, start: float = 0, seed: Seed = None) -> SamplePath:
+        """A simulated path that begins with an off-period, and unpacks as `times, levels`."""
+        from levelcross.analysis.simulation import mountain_path
+
+        on, off_rate, rise, fall = self._slopes
+        return mountain_path(on, off_rate, rise, fall, duration, start, seed)  # type: ignore[arg-type]
+
+
+def _content(model: Mountain, rtol: float | None) -> Distribution:
+    return model.solve(rtol).content
