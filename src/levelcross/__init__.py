@@ -3,6 +3,7 @@
 from levelcross.analysis.asymptotics import Asymptotics
 from levelcross.analysis.distribution import Distribution
 from levelcross.analysis.levy.process import ScaleFunction
+from levelcross.analysis.mountain import MountainState
 from levelcross.analysis.steady import SteadyState
 from levelcross.errors import (
     AccuracyError,
@@ -13,7 +14,9 @@ from levelcross.errors import (
     UnstableError,
     UnsupportedError,
 )
+from levelcross.models.dual import Dual
 from levelcross.models.levy import LevyProcess
+from levelcross.models.mountain import Mountain
 from levelcross.models.queue import Queue
 from levelcross.models.risk import RiskProcess
 from levelcross.parts.arrivals import MarkovArrivals, Renewal
@@ -34,6 +37,7 @@ __all__ = [
     "Balking",
     "CompleteRejection",
     "Distribution",
+    "Dual",
     "Empirical",
     "FitWarning",
     "Impatience",
@@ -42,6 +46,8 @@ __all__ = [
     "MarkovArrivals",
     "Mixture",
     "ModelError",
+    "Mountain",
+    "MountainState",
     "PartialRejection",
     "PhaseType",
     "Piecewise",
