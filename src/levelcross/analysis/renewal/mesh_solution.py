@@ -1,0 +1,274 @@
+"""The solution on a mesh: its measures, its error, and a finer one."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from levelcross._core.quadrature import SHADOW_TERMS, TERMS
+from levelcross._core.scaled import Scaled
+from levelcross._core.series import Series
+from levelcross._types import Array
+from levelcross.analysis.renewal import mesh
+from levelcross.analysis.renewal.atoms import Lineage, admitted_atoms, join, lineages, on_mesh
+from levelcross.analysis.renewal.fluxes import Cells, units
+from levelcross.analysis.renewal.galerkin import Equations, State
+from levelcross.analysis.renewal.levels import NO_POINTS, Levels, Points, parts_of
+from levelcross.analysis.renewal.outline import Outline
+from levelcross.analysis.renewal.polish import Polish
+from levelcross.analysis.renewal.solution import Solution
+from levelcross.analysis.renewal.walk import Walk
+from levelcross.errors import AccuracyError
+from levelcross.parts.law import Atoms
+from levelcross.parts.legendre import NORMS, SIGNS
+
+_LN2 = math.log(2)
+_ROUNDING = 2.0**-50
+#: The shadow's distance is multiplied by this.
+_SAFETY = 3.0
+#: Where convergence is slow and irregular the shadow may agree by chance, so a cruder one is asked too.
+_CRUDE_TERMS = 9
+_MOST_ATOMS = 700
+#: Where in each cell a law is held against its shadow.
+_PROBES = np.array([0.0, 0.03, 0.41, 0.78, 0.98])
+#: Where a law's support ends, probabilities below this share of their surroundings are judged absolutely.
+_SMALL = 1e-3
+#: A cell this narrow for its level ends at a singular point, and floats can get no closer to that.
+_SLIVER = 1e-8
+
+
+class Layout:
+    """What all the meshes of one domain share."""
+
+    def __init__(self, walk: Walk, outline: Outline, rtol: float) -> None:
+        self.walk, self.outline, self.rtol = walk, outline, rtol
+        self.lineages = lineages(walk, outline, 1e-3 * rtol, _MOST_ATOMS)
+        self.kinks = mesh.kinks(walk, outline)
+
+    def first_solution(self) -> MeshSolution:
+        """The solution on the first mesh."""
+        return MeshSolution(self, mesh.first_edges(self.walk, self.outline, self.kinks))
+
+
+class MeshSolution(Solution):
+    """Solves the equations on one mesh."""
+
+    def __init__(self, layout: Layout, edges: Array) -> None:
+        walk, outline = layout.walk, layout.outline
+        self.layout, self.walk, self.outline = layout, walk, outline
+        if len(edges) > 2 * mesh.MOST_CELLS:
+            raise AccuracyError(f"the workload needs {len(edges)} cells, more than can be solved; use simulate()")
+        logs = outline.at(edges)
+        sizes = np.maximum(logs[1:], logs[:-1])
+        self.cells = Cells(edges, np.rint(sizes / _LN2).astype(np.int64))
+        self.lineages = [
+            line._replace(found=on_mesh(line.found, edges), left=on_mesh(line.left, edges)) for line in layout.lineages
+        ]
+        self.scales = np.rint(outline.at(np.array([line.origin for line in self.lineages])) / _LN2).astype(np.int64)
+        equations = Equations(walk, self.cells, self.lineages, self.scales)
+        states = [equations.solve(terms) for terms in (TERMS, SHADOW_TERMS)]
+        if not np.isfinite(states[0].found).all():
+            raise AccuracyError("the equations for these renewal arrivals are singular; use simulate()")
+        self._atom_flux = equations.up[:, :, equations.size :].copy()
+        self._adopt(states)
+        self.doubt = self._rounding() + walk.work.table_error(min(walk.limit, edges[-1]))
+        self.doubt += walk.gaps.table_error(0.0)
+        self._known_misses: dict[str, Array] = {}
+        self._crude: Solution | None = None
+        if self.defects(bold=False).max() > 3e-2 * layout.rtol:
+            self._crude = crude = object.__new__(MeshSolution)
+            crude.__dict__.update({name: self.__dict__[name] for name in _SHARED})
+            crude._adopt([states[0], equations.solve(_CRUDE_TERMS)])
+
+    def _adopt(self, states: list[State]) -> None:
+        """Makes the measures from a solution and its shadow."""
+        self.states, walk = states, self.walk
+        self.found, self.left = (
+            Levels(
+                self._series([state.left if side else state.found for state in states]),
+                self._points(side),
+                sizes,
+                walk.system.ceiling,
+            )
+            for side, sizes in enumerate((walk.work.atoms.positions, walk.gaps.atoms.positions))
+        )
+
+    def _series(self, lanes: list[Array] | Array) -> Series:
+        """A density from its unknowns."""
+        widths, powers = np.frexp(self.cells.widths)
+        return Series(
+            self.cells.edges, np.stack(list(lanes), axis=1) / widths[:, None, None], self.cells.scales - powers
+        )
+
+    def _flux_series(self, lanes: list[Array]) -> Series:
+        return Series(self.cells.edges, np.stack(lanes, axis=1)[:, :, 1:] * NORMS, self.cells.scales)
+
+    def _points(self, side: int) -> Points:
+        return self._weighed([line.left if side else line.found for line in self.lineages])
+
+    def _weighed(self, parts: list[Atoms]) -> Points:
+        """Atoms of each lineage, times its factor."""
+        counts = [len(part.masses) for part in parts]
+        positions, masses = (np.concatenate(column) for column in zip(*parts, strict=True))
+        factors = np.repeat(np.column_stack([state.origins for state in self.states]), counts, axis=0)
+        order = np.argsort(positions, kind="stable")
+        return Points(positions[order], factors[order], np.repeat(self.scales, counts)[order]).times(masses[order])
+
+    def _rounding(self) -> float:
+        """Near load one, rounding in the drift adds up over the levels at which the workload dwells."""
+        step = max(self.walk.work.scale, self.walk.gaps.scale)
+        logs, levels = self.outline.logs, self.outline.levels
+        dwelling = float(np.ptp(levels[logs > logs.max() - 3]))
+        return self.states[0].rounding + _ROUNDING * (16 + dwelling / step - logs.min() + self.cells.count)
+
+    # The laws
+
+    def levels(self, name: str) -> Levels:
+        if name == "at_arrival":
+            return self.found
+        return self.accepted if name == "admitted" else self._peaks if name == "after_arrival" else self._time
+
+    @cached_property
+    def crossings(self) -> Series:
+        """The upcrossings of each level."""
+        return self._flux_series([state.flux for state in self.states])
+
+    @cached_property
+    def atom_crossings(self) -> Series:
+        """Those of them that start from a listed atom."""
+        return self._flux_series([self._atom_flux @ state.origins * (state.flux != 0) for state in self.states])
+
+    @cached_property
+    def _time(self) -> Levels:
+        masses, exponent = parts_of(self.idle_work)
+        idle = Points(np.zeros(1), masses[None], np.array([exponent])) if self.idle_work else NO_POINTS
+        return Levels(self.crossings, idle)
+
+    @cached_property
+    def _peaks(self) -> Levels:
+        """The levels that admitted jobs find, changed by the crossings. Its atoms are taken out of the polynomials."""
+        cells, points = self.cells, self._weighed([self._peak_atoms(line) for line in self.lineages])
+        terms, exponents = self.accepted.density.terms()
+        widths, powers = np.frexp(cells.widths)
+        lanes = terms * (widths * units(exponents + powers - cells.scales))[:, None, None]
+        lanes += cells.change(np.stack([state.flux for state in self.states], axis=-1)).transpose(0, 2, 1)
+        for lane in range(2):
+            for atoms, sign in ((self.accepted.points, 1.0), (points, -1.0)):
+                own = Atoms(atoms.positions, atoms.masses[:, lane])
+                lanes[:, lane] += sign * cells.atom_terms(own, atoms.exponents)
+        return Levels(self._series(lanes.transpose(1, 0, 2)), points)
+
+    def _peak_atoms(self, line: Lineage) -> Atoms:
+        atoms = admitted_atoms(self.walk, self.outline, line, is_cut=line is not self.lineages[0])
+        return on_mesh(join([atoms]), self.cells.edges)
+
+    @cached_property
+    def _polish(self) -> Polish:
+        return Polish(self)
+
+    @cached_property
+    def _is_rough(self) -> Array:
+        """The cells in which the polynomials alone fall short."""
+        return self.defects(bold=True) > 1e-2 * self.layout.rtol
+
+    def _in_rough_cell(self, x: Array) -> Array:
+        edges = self.cells.edges
+        cell = np.clip(np.searchsorted(edges, x, "right") - 1, 0, self.cells.count - 1)
+        return np.asarray(self._is_rough[cell] & (x > edges[cell]) & (x < edges[-1]))
+
+    def side(self, name: str, x: Array, upper: bool, unit: Scaled, shadow: bool = False) -> Array:
+        masses = super().side(name, x, upper, unit, shadow)
+        if (rough := self._in_rough_cell(x)).any():
+            masses[rough] += (1 if upper else -1) * self._polish.correction(name, x[rough], unit, shadow)
+        return masses
+
+    def pdf(self, name: str, x: Array, unit: Scaled) -> Array:
+        values = super().pdf(name, x, unit)
+        if (rough := self._in_rough_cell(x)).any():
+            values[rough] = self._polish.pdf(name, x[rough], unit, values[rough])
+        return values
+
+    # Errors
+
+    def error(self) -> float:
+        distance = max(total.error for total in self.totals)
+        if self._crude is not None:
+            distance = max(distance, max(total.error for total in self._crude.totals) / 6)
+        return self.doubt + _SAFETY * distance
+
+    def error_of(self, value: Scaled) -> float:
+        return self.doubt + _SAFETY * value.error
+
+    def law_error(self, name: str) -> float:
+        return max(self.doubt + float(abs(self._misses(name)).max()), self.error() / 2)
+
+    def _misses(self, name: str) -> Array:
+        """The relative distance of a law from its shadow, at a few points in each cell."""
+        if name not in self._known_misses:
+            cells, levels = self.cells, self.levels(name)
+            x, total = cells.lo + np.outer(_PROBES, cells.widths), levels.total()
+            upper, misses = levels.side(x, True, total) < 0.5, np.zeros(x.shape)
+            least = np.where(upper, np.maximum(_SMALL * np.exp(self._log_sides[1]), 1e-290), _SMALL)
+            for side in (False, True):
+                mine = (upper == side) & (x < self.outline.trusted) & (cells.widths > _SLIVER * cells.hi)
+                own, shadow = (self.side(name, x[mine], side, total, shadow) for shadow in (False, True))
+                misses[mine] = (own - shadow) / np.maximum(own, least[mine]) * (1 if side else -1)
+            self._known_misses[name] = misses
+        return self._known_misses[name]
+
+    @cached_property
+    def _log_sides(self) -> tuple[Array, Array]:
+        """For each cell, the shares of arrivals in or below it, and in or above it, as logarithms.
+
+        Where the support ends, the tail is self-similar and no mesh gives relative accuracy. So each is taken a little
+        further in.
+        """
+        total, cells = self.arrivals, self.cells
+        slack = 0.1 * min(self.walk.work.scale, cells.hi[-1] - cells.lo[0]) / (1 + self.outline.steepness)
+        above = self.left.log_above(np.maximum(cells.lo - slack, cells.lo[0]), total)
+        below = np.log(np.maximum(self.found.side(cells.hi + slack, False, total), 1e-300))
+        if self.walk.work.support()[0] >= self.walk.gaps.support()[1]:
+            below = np.maximum(below, math.log(_SMALL))
+        above = np.maximum.accumulate(above[::-1])[::-1]
+        return below, np.maximum(above, np.append(0.0, above[:-1]) - 7)
+
+    def defects(self, bold: bool) -> Array:
+        """What each cell's last terms are worth, against the tail that it is in. `bold` follows all of the tail."""
+        below, above = self._log_sides
+        cells, total = self.cells, self.arrivals
+        with np.errstate(divide="ignore"):
+            if bold:
+                least = np.interp(min(self.outline.trusted, cells.lo[-1]), cells.lo, np.maximum(above, -700.0))
+            else:  # only as far as the loss and the mean can feel it
+                mean = max(float(self.left.between(0.0, cells.hi[-1], 1) / total), 1e-300)
+                least = np.minimum(np.log(mean / cells.hi), (self.lost / total).log if self.lost else 0.0)
+            last = np.maximum(*(abs(terms[:, SHADOW_TERMS:] / NORMS[SHADOW_TERMS:]).max(axis=1) for terms in self._own))
+            logs = np.log(last) + cells.scales * _LN2 - total.log - np.minimum(below, np.maximum(above, least))
+        return np.exp(np.minimum(logs, 0.0))
+
+    @property
+    def _own(self) -> tuple[Array, Array]:
+        return self.states[0].found, self.states[0].left
+
+    def _leanings(self) -> Array:
+        """The terms of a function that is singular at a cell's end are all alike, or alternate."""
+        found, left = (terms[:, TERMS // 2 :] for terms in self._own)
+        terms = np.where((abs(found).sum(axis=1) > abs(left).sum(axis=1))[:, None], found, left)
+        size = abs(terms).sum(axis=1) + 1e-300
+        slow = abs(terms[:, -1]) > 0.02 * abs(terms[:, 0])
+        return np.asarray(slow * (abs(terms.sum(axis=1)) - abs(terms @ SIGNS[TERMS // 2 : TERMS])) / size)
+
+    def refined(self, name: str | None = None) -> MeshSolution | None:
+        layout, defects = self.layout, self.defects(bold=name is not None)
+        if name is not None:  # the part of a law's error that arises within each cell
+            defects = np.maximum(defects, np.ptp(self._misses(name), axis=0))
+        if not defects.max() > 1e-14:
+            return None
+        goal = 0.1 * min(layout.rtol, float(defects.max()))
+        edges = mesh.finer_edges(self.cells.edges, defects, self._leanings(), layout.kinks, goal)
+        return None if edges is None else MeshSolution(layout, edges)
+
+
+_SHARED = ("layout", "walk", "outline", "cells", "lineages", "scales")
