@@ -1,5 +1,6 @@
 """Exact answers for queues, dams and reserves with a limit on their workload."""
 
+from levelcross import plots
 from levelcross.analysis.asymptotics import Asymptotics
 from levelcross.analysis.distribution import Distribution
 from levelcross.analysis.levy.process import ScaleFunction
@@ -25,6 +26,7 @@ from levelcross.parts.phase_type import PhaseType
 from levelcross.parts.policies import AcceptAll, Balking, CompleteRejection, Impatience, PartialRejection
 from levelcross.parts.policy import Policy
 from levelcross.parts.rates import Piecewise
+from levelcross.planning import solve_many, sweep
 from levelcross.traces import FitWarning, Replay, Trace, read_trace
 
 __version__ = "0.1.0"
@@ -62,5 +64,8 @@ __all__ = [
     "TraceError",
     "UnstableError",
     "UnsupportedError",
+    "plots",
     "read_trace",
+    "solve_many",
+    "sweep",
 ]

@@ -2,20 +2,140 @@
 
 from __future__ import annotations
 
+import math
+import warnings
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from levelcross._types import Array
 from levelcross.analysis.plots import axes
+from levelcross.analysis.sizing.curve import with_limit
+from levelcross.analysis.steady import SteadyState, as_poisson
+from levelcross.errors import AccuracyError, AccuracyWarning, ModelError, UnstableError, UnsupportedError
+from levelcross.models.queue import Queue
+from levelcross.parts.arrivals import Poisson
+from levelcross.parts.policies import CompleteRejection, Impatience, PartialRejection
 
 if TYPE_CHECKING:
     from levelcross.analysis.simulation import Simulation
-    from levelcross.analysis.steady import SteadyState
     from levelcross.traces import Replay
 
-__all__ = ["replay"]
+__all__ = ["loss_curves", "replay", "sweep"]
 
 _MOST_POINTS = 4000
+_MOST_LINES = 12
+_NAMES: dict[type, str] = {
+    PartialRejection: "partial rejection",
+    CompleteRejection: "complete rejection",
+    Impatience: "impatience",
+}
+
+
+def loss_curves(
+    queue: Queue,
+    limits: ArrayLike | None = None,
+    *,
+    policies: Iterable[Any] = tuple(_NAMES),
+    asymptotes: bool = True,
+    ax: Any = None,
+) -> Any:
+    """The loss against the limit on a log scale, a curve for each policy.
+
+    Args:
+        queue: Gives everything but the policy.
+        limits: By default, up to one and a half times the queue's own limit.
+        policies: Policies that have a limit, or their classes. One that the solver does not support is left out.
+        asymptotes: Whether to add, dashed, each asymptote that is known.
+        ax: Where to draw.
+    """
+    levels = _limits_around(queue) if limits is None else np.sort(np.ravel(limits))
+    curves, refusal = [], UnsupportedError("policies is empty; give at least one")
+    for policy in policies:
+        model = queue.replace(policy=policy(1.0) if isinstance(policy, type) else policy)
+        model = model.replace(policy=with_limit(model._system, 1.0).policy)
+        try:
+            curves.append((model, _roughly(model.loss_curve, levels)))
+        except (UnsupportedError, UnstableError) as error:
+            refusal = UnsupportedError(str(error))
+    if not curves:
+        raise refusal
+    ax, dashed = axes(ax), False
+    for model, losses in curves:
+        kind = type(model.policy)
+        colour = ax.plot(levels, _positive(losses), label=_NAMES.get(kind, kind.__name__))[0].get_color()
+        if asymptotes and (leading := _asymptote(model, levels)) is not None:
+            dashed = ax.plot(levels, _positive(leading), "--", color=colour, linewidth=1)
+    if dashed:
+        ax.plot([], [], "--", color="0.4", linewidth=1, label="asymptote")
+    ax.set(yscale=_scale_for(np.array([losses for _, losses in curves])), xlabel="limit", ylabel="loss probability")
+    ax.grid(alpha=0.25)
+    ax.legend()
+    return ax
+
+
+def _limits_around(queue: Queue) -> Array:
+    system = as_poisson(queue._system)
+    rule = system.policy.rule()
+    own = rule.limit.scale if rule and rule.limit and rule.limit.constant not in (0, math.inf) else None
+    count = 120 if isinstance(system.arrivals, Poisson) else 15  # other arrivals cost far more
+    return np.linspace(0, 1.5 * (own or 20 * system.work.scale), count + 1)[1:]
+
+
+def _asymptote(queue: Queue, limits: Array) -> Array | None:
+    try:
+        return _roughly(lambda x: queue.asymptotics().loss_probability(x), limits)
+    except (UnsupportedError, UnstableError, AccuracyError):
+        return None
+
+
+def _roughly(function: Callable[[Array], Array], x: Array) -> Array:
+    """The three digits that a warning still promises are more than a picture shows."""
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        return function(x)
+
+
+def _positive(values: Array) -> Array:
+    """Zero has no place on a log scale, unless it is all there is."""
+    return np.where(values > 0, values, np.nan) if (values > 0).any() else values
+
+
+def _scale_for(values: Array) -> str:
+    return "log" if (values > 0).any() else "linear"
+
+
+def sweep(frame: Any, x: str | None = None, y: str = "loss_probability", *, ax: Any = None) -> Any:
+    """One column of a sweep against one of its axes, a line for each combination of the others.
+
+    Args:
+        frame: From `levelcross.sweep`.
+        x: By default, the numeric axis with the most values.
+        y: A measure. A loss is drawn on a log scale.
+        ax: Where to draw.
+    """
+    swept = [name for name in frame if name not in {*dir(SteadyState), *SteadyState.__annotations__, "reason"}]
+    numeric = [name for name in swept if frame[name].dtype.kind == "f"]
+    x = x or max(numeric, key=lambda name: frame[name].nunique(), default=None)
+    if x not in numeric or y not in frame:
+        raise ModelError(f"the sweep has no {y} against {x or 'a numeric axis'}; its columns are {', '.join(frame)}")
+    others = [name for name in swept if name != x and frame[name].nunique() > 1]
+    lines = list(frame.groupby(others, sort=False)) if others else [((), frame)]
+    ax, loss = axes(ax), y.startswith("los")
+    shown = np.unique(np.linspace(0, len(lines) - 1, _MOST_LINES).round().astype(int))
+    for key, rows in (lines[index] for index in shown):
+        rows = rows.sort_values(x)
+        words = (
+            value if isinstance(value, str) else f"{name} {value:g}" for name, value in zip(others, key, strict=True)
+        )
+        values = _positive(rows[y].to_numpy()) if loss else rows[y]
+        ax.plot(rows[x], values, marker="." if len(rows) < 25 else None, label=", ".join(words))
+    ax.set(xlabel=x, ylabel=y.replace("_", " "), yscale=_scale_for(frame[y].to_numpy()) if loss else "linear")
+    ax.grid(alpha=0.25)
+    if others:
+        ax.legend(fontsize="small", title=f"{len(shown)} of {len(lines)} lines" if len(shown) < len(lines) else None)
+    return ax
 
 
 def replay(outcome: Replay, model: SteadyState | Simulation | None = None, *, ax: Any = None) -> Any:
@@ -30,7 +150,8 @@ def replay(outcome: Replay, model: SteadyState | Simulation | None = None, *, ax
     if model is None:
         return _history(outcome, ax)
     found = np.sort(outcome.workload_at_arrival)
-    law = model.workload_at_arrival
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        law = model.workload_at_arrival
     levels = np.linspace(0, max(found[-1], float(law.isf(max(1 / len(found), 1e-3)))) or 1.0, 400)
     seen = 1 - np.searchsorted(found, levels, "right") / len(found)
     for shares, name, loss in ((law.sf(levels), "model", model), (seen, "replay", outcome)):

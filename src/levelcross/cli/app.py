@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import click
 
 from levelcross import __version__
-from levelcross.cli import measure
+from levelcross.cli import measure, plan
 from levelcross.cli.report import say, warn
 from levelcross.errors import LevelcrossError
 
@@ -46,7 +46,7 @@ def _fail(message: str, status: int = BAD_INPUT) -> NoReturn:
 @click.group(
     "levelcross",
     cls=_Program,
-    commands=[measure.solve, measure.simulate, measure.replay],
+    commands=[measure.solve, measure.simulate, measure.replay, plan.size, plan.sweep],
     invoke_without_command=True,
     subcommand_metavar="COMMAND [OPTIONS]",
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},

@@ -31,12 +31,17 @@ def add_fit(report: Report, description: Description) -> None:
         report.note("The arrivals are not Poisson.")
 
 
-def add_replay(report: Report, description: Description, queue: Queue, loss: float) -> Replay | None:
-    """Replays the trace under this queue's policy and speed, and says whether it bears out the model's loss."""
+def add_replay(
+    report: Report, description: Description, queue: Queue, loss: float, quickened: float = 1.0
+) -> Replay | None:
+    """Replays the trace, `quickened` times as fast, with this queue's policy and speed, and judges its loss."""
     if queue.vacation is not None:
         warn("the model was not checked against the trace, because a replay takes no vacations")
         return None
-    replay = description.jobs.replay(queue.policy, speed=queue.speed, seed=0)
+    trace = description.jobs
+    if quickened != 1:
+        trace = type(trace)((trace.times - trace.times[0]) / quickened, trace.work)
+    replay = trace.replay(queue.policy, speed=queue.speed, seed=0)
     agrees, verdict = compare(loss, replay.losses, replay.jobs)
     report.data["replay"] = {**replay.to_dict(), "agrees": agrees, "verdict": verdict}
     report.note(f"{verdict[0].upper()}{verdict[1:]}.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 import json
 import math
 import textwrap
@@ -41,6 +42,12 @@ def release_warnings() -> None:
 def digits(error: float) -> int:
     """How many digits to print of a number with this relative error."""
     return max(3, min(9, math.floor(-math.log10(max(error, 1e-16)))))
+
+
+def rounded(value: float, precision: int, *, up: bool) -> str:
+    """A number rounded one way, so that an answer copied from the table still meets its target."""
+    context = decimal.Context(precision, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
+    return f"{float(context.create_decimal(repr(value))):.{precision}g}"
 
 
 class Report:

@@ -27,7 +27,7 @@ def required_speed(system: System, loss: float) -> float:
 
 
 def max_arrival_rate(system: System, loss: float) -> float:
-    """The highest arrival rate that meets the target; for arrivals that are not a number, the factor to scale them by."""
+    """The highest arrival rate that meets the target; if that is not a number, the factor to scale it by."""
     given = system.arrivals.rate.constant if isinstance(system.arrivals, Poisson) else None
     unit = system.arrivals if given is None else Poisson(Rate(1.0, "arrivals"))
     search = Search("arrival rate", lambda value: system.replace(arrivals=unit.scaled(value)), loss)

@@ -37,10 +37,9 @@ class SharedCurve:
     def __init__(self, balance: PoissonBalance, limit: float) -> None:
         self.balance, self.limit = balance, limit
         self.system, self.profile, self.found = balance.system, balance.profile, balance._found
+        rate, speed = balance.dynamics.rate.constant, self.system.speed.constant
         #: The arrivals for each unit of work done, if that is the same at all levels.
-        self.ratio = (
-            None if any(isinstance(f, Table) for f in balance.dynamics.ratio) else math.prod(balance.dynamics.ratio)
-        )
+        self.ratio = None if rate is None or speed is None else rate / speed
 
     def smooth(self, limits: Array) -> Array:
         """Straight from the polynomials, at the accuracy of the balance. NaN where they are not good enough."""
