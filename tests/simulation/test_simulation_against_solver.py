@@ -67,3 +67,20 @@ GRID = [
 def test_solver_and_simulator_agree(policy, work, rates):
     queue = lc.Queue(work=WORK[work], policy=POLICIES[policy], **RATES[rates])
     assert not disagreements(queue, 250_000, seed=GRID.index((policy, work, rates)))
+
+
+BURSTS = lc.MarkovArrivals([[-0.5, 0.1], [0.3, -2.3]], [[0.3, 0.1], [0, 2]])
+
+
+@pytest.mark.parametrize(
+    "queue",
+    [
+        lc.Queue(BURSTS, WORK["lognormal"], POLICIES["partial"], speed=1.5),
+        lc.Queue(BURSTS, WORK["atoms"], POLICIES["complete"], speed=1.5),
+        lc.Queue(BURSTS, WORK["singular"], POLICIES["impatience"], speed=1.5),
+        lc.Queue(lc.Renewal(stats.gamma(0.6, scale=2)), stats.expon(), POLICIES["partial"]),
+        lc.Queue(lc.Renewal(1.0), stats.expon(), POLICIES["partial"], speed=lambda x: 0.5 + x),
+    ],
+)
+def test_they_agree_when_arrivals_are_not_poisson(queue):
+    assert not disagreements(queue, 250_000, seed=1)
