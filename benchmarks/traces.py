@@ -69,15 +69,15 @@ def fitting():
 
 
 def ratios(fitted, replayed, arrivals, policy_class):
-    """The range of model over replay, wherever the replay loses 100 jobs or more. The model's loss is simulated."""
+    """The range of model over replay, wherever the replay loses 100 jobs or more."""
     found = []
     for load in LOADS:
         for limit in LIMITS:
             policy, speed = policy_class(limit * fitted.mean_work), fitted.load() / load
             replay = replayed.replay(policy, speed=speed)
             if replay.losses >= 100:
-                run = fitted.fit(policy, speed=speed, arrivals=arrivals).simulate(500_000, seed=0)
-                found.append(run.loss_probability.value / replay.loss_probability)
+                state = fitted.fit(policy, speed=speed, arrivals=arrivals).solve(rtol=1e-3)
+                found.append(state.loss_probability / replay.loss_probability)
     return f"{min(found):.2f} to {max(found):.2f} in {len(found)} cases" if found else "no case"
 
 

@@ -29,8 +29,9 @@ def trace_of(gaps, rng, sizes=1.0):
 def ratio_to_replay(trace, load, limit):
     policy, speed = lc.CompleteRejection(limit * trace.mean_work), trace.load() / load
     replay = trace.replay(policy, speed=speed)
-    simulated = trace.fit(policy, speed=speed).simulate(300_000, seed=1).loss_probability.value
-    return simulated / replay.loss_probability if replay.losses >= 100 else None
+    if replay.losses < 100:
+        return None
+    return trace.fit(policy, speed=speed).solve(rtol=1e-3).loss_probability / replay.loss_probability
 
 
 def test_the_expectation_step_against_a_sum_over_every_path():
@@ -90,6 +91,12 @@ def test_a_markov_fit_finds_the_process_that_made_the_trace(monkeypatch, searche
     assert 1 - np.diag(fitted.arriving) / rates == pytest.approx([0.05, 0.05], rel=0.25)
     again = Trace(trace.times, trace.work).fit(arrivals="markov").arrivals
     assert (again.arriving == fitted.arriving).all()
+
+
+def test_long_pauses_do_not_blur_the_bursts():
+    rng = np.random.default_rng(6)
+    trace = trace_of(rng.exponential(switching(rng, [0.002, 5], 20, 3000)), rng)
+    assert sorted(-1 / np.diag(trace.fit().arrivals.silent)) == pytest.approx([0.002, 5], rel=0.1)
 
 
 @given(

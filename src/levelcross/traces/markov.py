@@ -16,7 +16,8 @@ from levelcross.traces.bursts import Bursts
 from levelcross.traces.chain import MAX_PHASES, GapChain
 
 _STATE_COUNTS = (1, 2, 3, 4, 6, 8)
-_SHORTEST = 1e-3  # shorter gaps are ties as far as any loaded queue can tell, and would make the likelihood unbounded
+# Gaps below this share of a typical one are ties to a queue, and would make the likelihood unbounded.
+_SHORTEST = 4e-3
 _SHAPED = 0.3  # states with shorter gaps stay exponential: phases spent on their shape would not change the workload
 _SEARCH_GAPS = 24_000  # the number of states is chosen on this many gaps at most
 _TRIAL_STEPS, _STEPS = 12, 120
@@ -34,7 +35,7 @@ def fit_chain(gaps: Array, sizes: Array | None, bursts: Bursts) -> GapChain:
             of the mean size that bring the same load: where jobs are twice as large, twice as many arrive.
         bursts: Those of the gaps.
     """
-    gaps = np.maximum(gaps, _SHORTEST)
+    gaps = np.maximum(gaps, _SHORTEST * min(1, np.median(gaps[gaps > 0])))  # long pauses inflate the mean
     if len(gaps) <= _SEARCH_GAPS:
         return _search(gaps, sizes, bursts)[1]
     stretches = 24
@@ -82,7 +83,7 @@ def _starts(gaps: Array, states: int) -> Iterator[GapChain]:
         yield _from_labels(gaps, _quantiles(local, states))
         if states >= 4:
             yield _from_labels(gaps, _quantiles(local, 2) * states + _bands(logs, states // 2))
-    tied = gaps <= _SHORTEST
+    tied = gaps == gaps.min()
     if tied.mean() > 0.05 and states >= 3:  # a state for each place in a batch can learn the law of its size
         position = np.arange(len(gaps))
         place = position - np.maximum.accumulate(np.where(tied, -1, position))
