@@ -17,7 +17,7 @@ from levelcross.analysis.arguments import Carried, broadcast, levels
 from levelcross.analysis.distribution import Distribution
 from levelcross.analysis.dynamics import Dynamics
 from levelcross.analysis.maximum_law import CycleMaximum
-from levelcross.analysis.race import Race, Sources, job_sources, law_sources, may_escape
+from levelcross.analysis.race import Race, Sources, free_process, is_free, job_sources, law_sources, may_escape
 from levelcross.analysis.refining import Refining
 from levelcross.analysis.system import System
 from levelcross.errors import ModelError, UnsupportedError
@@ -88,6 +88,8 @@ def _races(dynamics: Dynamics, sources: Sources) -> Refining[Race]:
 def _exits(system: System, starts: Array, lower: float, uppers: Array) -> Array:
     """For upper levels that are all finite or all infinite. One march for each start serves them all."""
     dynamics = Dynamics(system, start=lower, end=min(float(uppers.max()) * (1 + 1e-9), system.ceiling))
+    if dynamics.end < math.inf and is_free(dynamics):  # only distances matter, so one march serves every start too
+        return free_process(dynamics).drop_probability(uppers - starts, starts - lower)
     chances = np.zeros(starts.shape)
     if dynamics.end < math.inf or may_escape(dynamics) or not dynamics.floor.emptying:
         for start in np.unique(starts).tolist():

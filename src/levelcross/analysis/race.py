@@ -129,7 +129,7 @@ class Race(Profile):
 
     def _plain_escape(self, first: Law, lowered: float) -> tuple[float, float]:
         """With constant rates, the workload falls by x in the end with chance exp(−Φx)."""
-        process = JumpProcess(1.0, _admitted_ratio(self.dynamics), self.dynamics.system.work, 0.0)
+        process = free_process(self.dynamics)
         root = process.root(0.0)[0]
         if not root:
             return 0.0, 0.0
@@ -170,10 +170,18 @@ def may_escape(dynamics: Dynamics) -> bool:
     if dynamics.end < math.inf or (dynamics.is_plain_far_out and dynamics.first_break() < math.inf):
         return False
     if dynamics.is_plain_far_out:
-        return _admitted_ratio(dynamics) * min(dynamics.system.work.mean(), 1e300) >= 1 - 4e-16
+        return free_process(dynamics).mean <= 0
     return dynamics.far_field.overloaded_to == math.inf
 
 
-def _admitted_ratio(dynamics: Dynamics) -> float:
-    """Jobs admitted for each unit of work done, where nothing depends on the level."""
-    return math.prod(factor for factor in dynamics.ratio + dynamics.kernel.weight if isinstance(factor, float))
+def free_process(dynamics: Dynamics) -> JumpProcess:
+    """Work done less work admitted, for levels where nothing depends on the level."""
+    ratio = math.prod(factor for factor in dynamics.ratio + dynamics.kernel.weight if isinstance(factor, float))
+    return JumpProcess(1.0, ratio, dynamics.system.work, 0.0)
+
+
+def is_free(dynamics: Dynamics) -> bool:
+    """Whether nothing depends on the level, from its start to its end."""
+    kernel = dynamics.kernel
+    numbers = all(isinstance(factor, float) for factor in dynamics.ratio + kernel.weight)
+    return numbers and kernel.extra is None and not kernel.gain and math.isnan(kernel.mirror)

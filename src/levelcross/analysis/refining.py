@@ -72,7 +72,7 @@ class Refining(Generic[S]):
     def _mesh(self) -> Mesh:
         rtol = self.tolerance.rtol
         tolerance = max(min(rtol, 1e-6) / 50 * 0.03**self._effort, 1e-14)
-        rough = math.sqrt(rtol) * 0.2 ** (self._effort + 1) if self._is_rough else 0.0
+        rough = math.sqrt(rtol) * 0.2 * 0.05**self._effort if self._is_rough else 0.0
         return Mesh(tolerance, rough, 1.5 * tolerance)
 
 

@@ -15,7 +15,9 @@ from levelcross.analysis.system import make_system
 from levelcross.errors import ModelError, UnstableError
 from levelcross.parts.law import Law
 from levelcross.parts.policies import AcceptAll
-from levelcross.parts.rates import Piecewise, Rate
+from levelcross.parts.rates import Rate
+
+_FAR = np.geomspace(1e12, 1e15, 7)
 
 
 class Ruin:
@@ -23,7 +25,7 @@ class Ruin:
 
     def __init__(self, premium: Rate, claim_rate: float, claims: Law) -> None:
         self._is_safe = not claim_rate or claims.constant == 0
-        self._system = None if _stops(premium) else make_system(claim_rate, claims, AcceptAll(), premium, None)
+        self._system = None if _stops(premium, claims.scale) else make_system(claim_rate, claims, AcceptAll(), premium, None)
 
     @cached_property
     def _content(self) -> Distribution | None:
@@ -55,8 +57,10 @@ class Ruin:
         return np.zeros(targets.shape)[()]
 
 
-def _stops(premium: Rate) -> bool:
+def _stops(premium: Rate, scale: float) -> bool:
     """Whether there is no income from some level on, as under a dividend barrier. The reserve is then bounded."""
-    while isinstance(premium.given, Piecewise):
-        premium = premium.given._rates[-1]
-    return premium.constant == 0
+    premium(scale * np.arange(33.0))
+    try:
+        return not premium.unchecked(_FAR * max(scale, *premium.breaks, 0.0)).any()
+    except Exception:  # it may overflow so far out; a fault at a level that matters comes through later
+        return False

@@ -14,6 +14,8 @@ from levelcross._types import Array, Function
 from levelcross.analysis.accuracy import Tolerance
 from levelcross.analysis.levy.inverse import log_inverse
 from levelcross.analysis.levy.process import Process, ScaleFunction
+from levelcross.analysis.profile import UNDERFLOW
+from levelcross.analysis.transforms import FADED
 from levelcross.errors import AccuracyError, ModelError
 from levelcross.parts.frozen import describe
 
@@ -38,7 +40,7 @@ class ExponentProcess(Process):
         # Left of 0, a formula goes on to complex values where the true exponent is infinite.
         return np.where((s < 0) & ~(abs(values.imag) <= 1e-14 * abs(values.real)), math.inf, values.real)
 
-    def _values(self, s: Array) -> Array:
+    def _values(self, s: Array, excused: tuple[type[Exception], ...] = ()) -> Array:
         """All at once if the function can take a vector, else point by point, whence its own faults come through."""
         points = np.asarray(s, dtype=complex).ravel()
         with np.errstate(all="ignore"):
@@ -47,30 +49,27 @@ class ExponentProcess(Process):
             except Exception:
                 values = None
             if values is None or values.shape != points.shape:
-                values = np.asarray([self._one(point) for point in points.tolist()])
+                values = np.asarray([self._one(point, excused) for point in points.tolist()])
         try:
             return values.astype(complex).reshape(np.shape(s))
         except (TypeError, ValueError):
             raise ModelError(f"psi gave {values.flat[0]!r} or the like; it must give one number for each s") from None
 
-    def _one(self, s: complex) -> Any:
+    def _one(self, s: complex, excused: tuple[type[Exception], ...]) -> Any:
         try:
             return self._psi(s)
+        except excused:
+            return math.nan
         except TypeError:
             self._psi(s.real)
             raise self._not_analytic() from None
-        except (OverflowError, ZeroDivisionError):
-            return math.nan
 
     def _not_analytic(self) -> ModelError:
         return ModelError(f"psi is {describe(self._psi)}, which does not take complex s; write it with numpy or cmath")
 
     def _probe(self, s: Array) -> Array:
         """Values at points where the function is not obliged to work."""
-        try:
-            return self._values(s)
-        except Exception:
-            return np.full(s.shape, complex(math.nan))
+        return self._values(s, (Exception,))
 
     def _slope(self, s: float, step: float = 0.0) -> float:
         """ψ′ by a complex step, which subtracts nothing."""
@@ -89,6 +88,8 @@ class ExponentProcess(Process):
             raise ModelError(f"{name}, which is not 0 at 0; give the killing rate as q instead")
         if (np.diff(quotients) < -noise[:-1] - noise[1:]).any() or not (self._probe(_SCAN).real[60:] > 0).any():
             raise ModelError(f"{name}, which is not convex and in the end positive; give log E exp(s X(1)), jumps down")
+        if (np.diff(quotients)[1:] > 2 * np.diff(quotients)[:-1] + 4 * (noise[:-2] + noise[2:])).any():
+            raise ModelError(f"{name}, but psi(s) / s must be concave; give log E exp(s X(1)), jumps down")
         before, after = self._values(np.array([0.999, 1.001])).real
         if abs(self._slope(1.0) - (after - before) / 0.002) > 1e-3 * (
             abs(after) + abs(before) + abs(after - before) * 500
@@ -182,7 +183,9 @@ class ExponentProcess(Process):
 
     def log_falling(self, transform: Function, x: Array) -> tuple[Array, float]:
         """Inverts the transform of a function that falls as ruin does, with the contour moved left if that helps."""
-        logs, errors = log_inverse(transform, x)
+        logs, errors = np.full(x.shape, -math.inf), np.zeros(x.shape)
+        seen = self.decay * x < 2 * UNDERFLOW  # Lundberg's inequality leaves nothing of the others
+        logs[seen], errors[seen] = log_inverse(transform, x[seen])
         if self.decay and (poor := errors > 0.1 * _TOLERANCE.rtol).any():
             try:
                 moved, moved_errors = log_inverse(transform, x[poor], -self.decay)
@@ -230,11 +233,11 @@ class _Inverted(ScaleFunction):
             return values / s if kind == INTEGRAL else values * s - start if kind == DERIVATIVE else values
 
         if kind == DERIVATIVE and not q and process.mean > 0:
-            logs, error = process.log_falling(transform, x)
-        else:
-            logs, errors = log_inverse(transform, x, self._root[0])
-            error = float(errors.max())
-        return self._judged(logs, error)
+            return self._judged(*process.log_falling(transform, x))
+        if not q and process.mean > 0 and process.decay:  # W has reached its limit here, by Lundberg's inequality
+            x = np.minimum(x, FADED / process.decay)
+        logs, errors = log_inverse(transform, x, self._root[0])
+        return self._judged(logs, float(errors.max()))
 
     def _beyond(self, kind: int, x: Array) -> Array | float:
         logs = super()._beyond(kind, x)

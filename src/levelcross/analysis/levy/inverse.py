@@ -12,7 +12,8 @@ from levelcross.analysis.inversion import Contour, contour_index
 
 _GOAL = 3e-10
 _PRECISION = 5e-17
-_MOST_DOUBLINGS = 4
+#: How far the contour's period is stretched, which lessens rounding, and how often its nodes are doubled, for kinks.
+_ATTEMPTS = ((1.0, 0), (4.0, 0), (4.0, 1), (2.0, 3), (2.0, 4))
 _POINTS = chebyshev.chebpts1(24)
 _TO_TERMS = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1))
 
@@ -47,18 +48,20 @@ def _inverted(transform: Function, x: Array) -> tuple[Array, Array]:
     """On two contours, whose disagreement shows the rounding inside the user's function."""
     unit = float(x.max())
     t = x / unit
-    contours = [Contour(stretch, stretch / float(t.min()), precision=_PRECISION) for stretch in (1.0, 1.07)]
     values, errors = np.zeros(x.shape), np.full(x.shape, math.inf)
-    for doubling in range(_MOST_DOUBLINGS + 1):
+    for attempt, (stretch, doubling) in enumerate(_ATTEMPTS):
+        contours = [Contour(end, end / float(t.min()), precision=_PRECISION) for end in (stretch, 1.07 * stretch)]
         with np.errstate(all="ignore"):
             first, second = (transform(contour.nodes(contour.count << doubling) / unit) / unit for contour in contours)
+            if not (np.isfinite(first).all() and np.isfinite(second).all()):
+                break
             found = contours[0].invert(first, t, bound=0.0)
             check = (contours[1].weights(t, len(second)) @ second).real
             missed = (found.errors + 2 * abs(check - found.values)) / found.values
         missed[~(missed > 0)] = math.inf
         gained = missed.max() < 0.7 * errors.max()
         values, errors = np.where(missed < errors, (found.values, missed), (values, errors))
-        if errors.max() <= _GOAL or not gained:
+        if errors.max() <= _GOAL or (attempt > 2 and not gained):
             break
     with np.errstate(divide="ignore"):
         return np.log(values), errors

@@ -164,14 +164,41 @@ class JumpProcess(Process):
             closed = profile.integral(slopes, float(capital.max()))
             if closed is None:
                 raise AccuracyError("the jumps' tail falls too slowly for the chance of ruin to be summed")
-            rest = (profile.beyond(slopes) / unit).log
+            # What lies beyond the front is extrapolated; or, if that is much, it is what the known total leaves.
+            summed = slopes.integral(float(capital.max()))
+            rest, left = profile.beyond(slopes), unit - (0.0 if self.diffusion else 1 / self.drift) - slopes.integral()
+            if left.log > unit.log - 8 and (summed + left).error < closed.error:
+                rest, closed = left, summed + left
             own, shadow = (
-                np.logaddexp(slopes.above(capital, unit, log=True, shadow=lane), rest) for lane in (False, True)
+                np.logaddexp(slopes.above(capital, unit, log=True, shadow=lane), (rest / unit).log)
+                for lane in (False, True)
             )
             error = max(log_distance(own, shadow, -UNDERFLOW + 40), closed.error if closed.log > -700 else 0.0)
             return own, error + profile.march.worst + self.own_error(float(capital.max()))
 
         return self._profiles.answer(question, "the chance of ruin")
+
+    def drop_probability(self, drop: Array, rise: Array) -> Array:
+        """The chance of falling by more than `drop` before rising by `rise`, if there is no Gaussian part.
+
+        It is `1 − W(drop) / W(drop + rise)`, found from the integrals of W′ on either side of `drop`.
+        """
+        if root := self.root(0.0)[0]:  # further out, W is an exponential to within rounding
+            drop, rise = np.minimum(drop, 1.5 * FADED / root), np.minimum(rise, FADED / root)
+        ends = drop + rise
+
+        def question(solver: ScaleSolver) -> tuple[Array, float]:
+            slopes = solver.reach(True, float(ends.max()) * (1 + 1e-9))
+            chances = []
+            for lo, hi, width in zip(drop.tolist(), ends.tolist(), rise.tolist(), strict=True):
+                beyond = slopes.integral(lo, hi) * (width / (hi - lo)) if hi > lo else slopes.at(lo) * width
+                chances.append(beyond / (beyond + slopes.integral(0.0, lo) + 1 / self.drift))
+            distance = max((chance.error for chance in chances if chance.log > -700), default=0.0)
+            error = SAFETY * distance + solver.march(True).worst + self.own_error(float(ends.max()))
+            return np.clip([float(chance) for chance in chances], 0.0, 1.0), error
+
+        solvers = Refining(lambda mesh: self.solver(0.0, mesh, settles=self.mean > 0), self.tolerance, self.jumps)
+        return solvers.answer(question, "the exit probability")
 
 
 class _Marched(ScaleFunction):

@@ -31,6 +31,8 @@ from levelcross.parts.tails import log_tails, table_tail
 
 _LABEL = "surplus before ruin"
 _MOST_SPLITS = 6
+#: The logarithm of a chance of ruin that is lost to underflow.
+_FAINT = -720.0
 
 
 class SurplusBeforeRuin(Distribution):
@@ -52,8 +54,8 @@ class SurplusBeforeRuin(Distribution):
                 process.tolerance,
                 process.jumps,
             )
-            law = laws.answer(lambda law: (law, law.error), f"the {_LABEL}")
-            if law.total:
+            law = laws.answer(lambda law: (law, law.error if law.total.log > _FAINT else 0.0), f"the {_LABEL}")
+            if law.total.log > _FAINT:
                 self._law, self.error = law, law.error
                 self.probability = min(float(law.total), 1.0) if self.defect else 1.0
 
