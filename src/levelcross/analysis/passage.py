@@ -91,7 +91,9 @@ def _exits(system: System, starts: Array, lower: float, uppers: Array) -> Array:
     if dynamics.end < math.inf and is_free(dynamics):  # only distances matter, so one march serves every start too
         return free_process(dynamics).drop_probability(uppers - starts, starts - lower)
     chances = np.zeros(starts.shape)
-    if dynamics.end < math.inf or may_escape(dynamics) or not dynamics.floor.emptying:
+    if dynamics.end == math.inf and not dynamics.floor.emptying:
+        return np.ones(starts.shape)
+    if dynamics.end < math.inf or may_escape(dynamics):
         for start in np.unique(starts).tolist():
             chances[starts == start] = _exits_from(dynamics, start, uppers[starts == start])
     return chances

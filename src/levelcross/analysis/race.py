@@ -37,11 +37,16 @@ def law_sources(law: Law, share: float = 1.0) -> Sources:
     return Source(table=law.table(), factor=share), below
 
 
+def starts_as_drawn(dynamics: Dynamics) -> bool:
+    """Whether every job that fits below the end has the same chance of being admitted in full to the empty system."""
+    return dynamics.kernel.extra is None and not dynamics.kernel.gain
+
+
 def job_sources(dynamics: Dynamics) -> Sources:
     """For a start at the level left by a job that finds the system empty."""
     kernel, system = dynamics.kernel, dynamics.system
     share = 1.0 if kernel.joins is None else kernel.joins(dynamics.start)
-    if kernel.extra is None and not kernel.gain:
+    if starts_as_drawn(dynamics):
         return Source(jump=1.0), law_sources(system.work, share)[1]
     level = np.array([dynamics.start])
     return Source(jump=1.0), Source(jump=-1.0, level=system.policy._checked("crossing", level, level, system.work)[0])

@@ -25,7 +25,9 @@ class Ruin:
 
     def __init__(self, premium: Rate, claim_rate: float, claims: Law) -> None:
         self._is_safe = not claim_rate or claims.constant == 0
-        self._system = None if _stops(premium, claims.scale) else make_system(claim_rate, claims, AcceptAll(), premium, None)
+        self._system = (
+            None if _stops(premium, claims.scale) else make_system(claim_rate, claims, AcceptAll(), premium, None)
+        )
 
     @cached_property
     def _content(self) -> Distribution | None:

@@ -19,7 +19,7 @@ from levelcross.analysis.profile import UNDERFLOW, Profile
 from levelcross.analysis.refining import ROUNDING, SAFETY, Mesh, Refining, log_distance
 from levelcross.analysis.system import System
 from levelcross.analysis.tail_kind import tail_kind
-from levelcross.analysis.transforms import Transforms
+from levelcross.analysis.transforms import FADED, Transforms
 from levelcross.errors import AccuracyError, ModelError, UnsupportedError
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.law import Law
@@ -167,7 +167,10 @@ class JumpProcess(Process):
             # What lies beyond the front is extrapolated; or, if that is much, it is what the known total leaves.
             summed = slopes.integral(float(capital.max()))
             rest, left = profile.beyond(slopes), unit - (0.0 if self.diffusion else 1 / self.drift) - slopes.integral()
-            if left.log > unit.log - 8 and (summed + left).error < closed.error:
+            if (
+                left.log > unit.log - 25
+                and (summed + left).error + 1e-14 * float(unit / (summed + left)) < closed.error
+            ):
                 rest, closed = left, summed + left
             own, shadow = (
                 np.logaddexp(slopes.above(capital, unit, log=True, shadow=lane), (rest / unit).log)
