@@ -30,6 +30,10 @@ _EPSILON = 2.0**-52
 _RARE = Rate(1e-200, "arrivals")
 
 
+class _Noisy(Exception):
+    """A table took the many wiggles of a long stretch for noise. A shorter stretch may be resolved."""
+
+
 class _Mesh(NamedTuple):
     """One over the rate from the floor up, and the clock's reading at each edge."""
 
@@ -156,13 +160,15 @@ class Clock:
         table = rate_table(lambda x: 1 / speeds_at(self.rate, x), self.length, breaks, start=lo, end=hi, reach=hi)
         return table, table.edges(lo, hi)
 
-    def _fit(self, lo: float, hi: float) -> tuple[Array, Array, Array]:
-        """The edges, terms and exponents of the pace between two levels."""
+    def _fit(self, lo: float, hi: float, noise: float = math.inf) -> tuple[Array, Array, Array]:
+        """The edges, terms and exponents of the pace between two levels, if its table has at most this noise."""
         breaks = [point for point in self.rate.breaks if lo < point < hi]
         table, edges = self._table(lo, hi, breaks)
         if found := [self._pinned(point, lo, hi) for point in table.rough]:
             breaks = sorted({*breaks, *found} - {lo, hi})
             table, edges = self._table(lo, hi, breaks)
+        if table.noise > noise:
+            raise _Noisy
         edges = np.unique(np.append(edges[:-1, None] + np.diff(edges)[:, None] * _PARTS, hi))
         means, exponents = table.moments(edges[:-1], edges[1:], TERMS)
         self._jumps += breaks
@@ -200,7 +206,7 @@ class Clock:
         factor = 16.0 if lo < 1e6 * self.length else 1e16
         while self._failure is None:
             try:
-                edges, terms, exponents = self._fit(lo, min(lo * factor, _HIGHEST))
+                edges, terms, exponents = self._fit(lo, min(lo * factor, _HIGHEST), 2e-11 if factor > 1.1 else 1.0)
             except Exception as failure:
                 factor = math.sqrt(factor)
                 if factor < 1.02 or isinstance(failure, AccuracyError):

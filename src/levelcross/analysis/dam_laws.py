@@ -28,7 +28,19 @@ if TYPE_CHECKING:
 
 _NODES, _WEIGHTS = gauss(8)
 #: As in the simulator, a gap within this of the time to drain empties the dam.
-_TIE = 1e-11
+TIE = 1e-11
+
+
+def short_gap_table(gaps: Law, least: float) -> Table:
+    """The distribution function with relative accuracy to within `least` of its start, unlike its usual table."""
+    table = Table.of_steps(gaps.atoms.positions, gaps._steps(lower=True), RISING)
+    if not gaps.continuous_mass:
+        return table
+    start = gaps.support()[0]
+    octaves = np.arange(math.log2(max(least, 1e-7 * start)), math.log2(gaps.scale))
+    breaks = np.union1d(start + 2.0**octaves, gaps.breaks)
+    smooth = Table(gaps.log_part(lower=True), gaps.scale, breaks=breaks, shape=RISING, logarithmic=True)
+    return smooth.plus(table) if len(gaps.atoms.positions) else smooth
 
 
 class _Levels(Integrated):
@@ -105,6 +117,7 @@ class _Levels(Integrated):
     def _edges(self, upto: float) -> Array:
         with self._lock:
             depths = self._profile.crossings.edges
+        depths = depths[:: 1 + len(depths) // 256]
         return np.concatenate([self._clock.level(depths), self._clock.edges(upto), self._atoms.positions])
 
     def _above(self, measure: Measure, depths: Array) -> Array:
@@ -169,14 +182,16 @@ class PeakLevels(_Levels):
 class TroughLevels(_Levels):
     """The level that arrivals find, or with `admitted` those that find room: a peak's depth and one gap more."""
 
-    def __init__(self, *parts: Any, admitted: bool) -> None:
+    def __init__(self, *parts: Any, size: float, admitted: bool) -> None:
         super().__init__(*parts)
+        self._admitted_peaks = PeakLevels(*parts, size=size)
+        self._share_refused = 0.0 if admitted else float(self._gaps.mass_at(0.0) / self._peaks.total())
         gaps, clock = self._gaps, self._clock
         self._total = self._peaks.total() - (gaps.mass_at(0.0) if admitted else 0.0)
         lengths, masses = gaps.atoms
         if admitted:
             lengths, masses = lengths[lengths > 0], masses[lengths > 0]
-        levels = np.where(lengths < clock.depth * (1 - _TIE), clock.level(lengths), 0.0)
+        levels = np.where(lengths < clock.depth * (1 - TIE), clock.level(lengths), 0.0)
         self._survival, self._distribution = gaps.table(), gaps.table(lower=True)
         self._after_loss = merge_atoms(levels, masses)
         self._emptied = 0.0
@@ -192,6 +207,20 @@ class TroughLevels(_Levels):
 
     def support(self) -> tuple[float, float]:
         return 0.0, self._top
+
+    def _moment(self, order: int) -> float:
+        """A peak is a trough and an exponential job, cut at the top. So its moments serve, unless they cancel."""
+        peaks, top = self._admitted_peaks, self._clock.top
+        whole, at_top = peaks.moment(order), peaks.atoms.get(top, 0.0)
+        added = order * peaks._size * (peaks.moment(order - 1) - at_top * top ** (order - 1))
+        if whole - added < 1e-2 * whole:
+            return super()._moment(order)
+        return (1 - self._share_refused) * (whole - added) + self._share_refused * top**order
+
+    def _variance(self) -> float:
+        second = self._moment(2)
+        variance = second - self._moment(1) ** 2
+        return variance if variance > 0.1 * second else super()._variance()
 
     def _crossed(self, depths: Array) -> Array:
         """The share of gaps that cross these depths, apart from the atoms among those that follow a loss."""
@@ -214,13 +243,7 @@ class TroughLevels(_Levels):
 
     @cached_property
     def _short_gaps(self) -> Table:
-        """The distribution function of gaps with relative accuracy near zero, which its usual table lacks."""
-        gaps = self._gaps
-        start, end = 1e-6 * self._least_depth, 2e-2 * gaps.scale
-        table = Table(
-            gaps.log_part(True), end, start=start, end=end, breaks=gaps.breaks, shape=RISING, logarithmic=True
-        )
-        return table.plus(Table.of_steps(gaps.atoms.positions, gaps._steps(lower=True), RISING))
+        return short_gap_table(self._gaps, 1e-3 * self._least_depth)
 
     def _logsf(self, x: Array) -> Array:
         levels, masses = self._after_loss  # whose shares may be below underflow

@@ -150,7 +150,7 @@ class Dam(Balance):
             return TimeLevels(*parts, idle=self.idle_probability)
         if name == "after_arrival":
             return PeakLevels(*parts, size=self.system.work.mean())
-        return TroughLevels(*parts, admitted=name == "admitted")
+        return TroughLevels(*parts, size=self.system.work.mean(), admitted=name == "admitted")
 
     def _start(self) -> float | None:
         """A depth that is as good as zero, where the solver must not choose its own start.
@@ -215,15 +215,17 @@ class OpenDam(Balance):
         if self.limit < math.inf or self.system.speed.constant is None:
             return Deepening(self, name)
         # At constant speed the peaks are exponential, and so is any workload that is not zero.
+        return AtomAndExponential(self.log_busy(name), self._decay, _LABELS[name], self.error)
+
+    def log_busy(self, name: str) -> float:
+        """At constant speed, the logarithm of the chance that the level with this law is not zero."""
+        assert self.system.speed.constant is not None
         if name == "after_arrival":
-            log_busy = 0.0
-        elif name == "over_time":
-            log_busy = math.log(self.arrival_rate * self._size / self.system.speed.constant)
-        elif (empty := self._decay * self._size) < 0.5:
-            log_busy = math.log1p(-empty)
-        else:
-            log_busy = float(Deepening(self, name).logsf(0.0))
-        return AtomAndExponential(log_busy, self._decay, _LABELS[name], self.error)
+            return 0.0
+        if name == "over_time":
+            return math.log(self.arrival_rate * self._size / self.system.speed.constant)
+        empty = self._decay * self._size
+        return math.log1p(-empty) if empty < 0.5 else float(Deepening(self, name).logsf(0.0))
 
     @cached_property
     def _decay(self) -> float:

@@ -17,29 +17,33 @@ _NODES, _WEIGHTS = gauss(10)
 _MOST_INTERVALS = 4000
 
 
-def integrate(function: Function, edges: Array, rtol: float) -> Scaled:
-    """The integral of a positive function, with its error. Intervals are halved for as long as that matters."""
+def integrate_each(function: Function, edges: Array, rtol: float) -> tuple[Array, Array]:
+    """The integrals of positive functions, one in each column of the values, and their errors.
+
+    Intervals are halved for as long as that matters to any of them.
+    """
 
     def rule(lo: Array, hi: Array) -> Array:
         points = lo[:, None] + (hi - lo)[:, None] * (1 + _NODES) / 2
-        return np.asarray(function(points.ravel()).reshape(points.shape) @ _WEIGHTS * (hi - lo))
+        return np.asarray(_WEIGHTS @ function(points.ravel()).reshape(*points.shape, -1) * (hi - lo)[:, None])
 
     lo, hi = edges[:-1], edges[1:]
-    whole, total, doubt = rule(lo, hi), 0.0, 0.0
+    whole = rule(lo, hi)
+    totals, doubts = np.zeros((2, whole.shape[1]))
     for depth in range(60):
         middle = lo + (hi - lo) / 2
         lo, hi = np.append(lo, middle), np.append(middle, hi)
-        halves = rule(lo, hi).reshape(2, -1)
-        sums = halves.sum(axis=0)
+        halves = rule(lo, hi)
+        sums = halves[: len(middle)] + halves[len(middle) :]
         misses = abs(sums - whole)
-        open_ = misses > rtol * (total + sums.sum()) / (4 * len(misses))
+        open_ = (misses > rtol * (totals + sums.sum(axis=0)) / (2 * math.sqrt(len(misses)))).any(axis=1)
         if open_.sum() > _MOST_INTERVALS or depth == 59:
             open_[:] = False
-        total, doubt = total + sums[~open_].sum(), math.hypot(doubt, float(np.linalg.norm(misses[~open_])))
+        totals, doubts = totals + sums[~open_].sum(axis=0), np.hypot.reduce(np.vstack([doubts, misses[~open_]]))
         if not open_.any():
             break
-        lo, hi, whole = lo[np.tile(open_, 2)], hi[np.tile(open_, 2)], halves[:, open_].ravel()
-    return Scaled(total, total + doubt)
+        lo, hi, whole = (part[np.tile(open_, 2)] for part in (lo, hi, halves))
+    return totals, doubts
 
 
 class Integrated(Distribution):
@@ -55,7 +59,9 @@ class Integrated(Distribution):
 
     def _between(self, function: Function, lo: float, hi: float) -> Scaled:
         edges = self._edges(hi)
-        return integrate(function, np.union1d(edges[(edges > lo) & (edges < hi)], [lo, hi]), self._rtol)
+        edges = np.union1d(edges[(edges > lo) & (edges < hi)], [lo, hi])
+        (total,), (doubt,) = integrate_each(function, edges, self._rtol)
+        return Scaled(total, total + doubt)
 
     def _upper_moment(self, centre: float, order: int) -> Scaled | None:
         """The mean of this power of the excess over `centre`; None if it is infinite."""

@@ -25,8 +25,10 @@ from levelcross.analysis.system import System, speeds_at
 from levelcross.errors import LevelcrossError, ModelError, UnstableError
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.law import Law
-from levelcross.parts.policies import AcceptAll
+from levelcross.parts.policies import AcceptAll, PartialRejection
 from levelcross.parts.rates import Rate
+
+_TOP = "top of the mountain"
 
 
 class Slopes(NamedTuple):
@@ -99,10 +101,14 @@ def _explaining_explosion(clock: Clock) -> Iterator[None]:
     except (LevelcrossError, OverflowError):
         if not clock.has_stopped:
             raise
-        raise UnstableError(
-            "rise grows so fast that the level can become infinite within one on-period; "
-            "give a rise that grows at most in proportion to the level"
-        ) from None
+        raise _explosion() from None
+
+
+def _explosion() -> UnstableError:
+    return UnstableError(
+        "there is no steady state: rise grows so fast that the level can become infinite within one on-period; "
+        "give a rise that grows at most in proportion to the level"
+    )
 
 
 def top(slopes: Slopes) -> Distribution:
@@ -110,7 +116,26 @@ def top(slopes: Slopes) -> Distribution:
     if slopes.on.constant == 0:
         raise ModelError("on is 0, so the level never leaves 0; give on-periods that can be positive")
     clock = height_clock(slopes)
-    return _by_level(passage.cycle_maximum(dual_dam(slopes, clock)), clock, "top of the mountain")
+    if not Clock(slopes.fall, slopes.length, slopes.length).reaches_zero:
+        raise ModelError("fall vanishes at 0 so fast that the level never returns there; keep it positive at 0")
+    dam = dual_dam(slopes, clock)
+    try:
+        return _by_level(passage.cycle_maximum(dam), clock, _TOP)
+    except LevelcrossError:
+        if not clock.has_stopped:
+            raise
+    return _exploding_top(dam, clock)
+
+
+def _exploding_top(dam: System, clock: Clock) -> Distribution:
+    """Where the level can reach infinity, the dam is cut at a level from which it is as good as sure to."""
+    for level in clock.length * 2.0 ** np.arange(2, 50):
+        height = float(clock.time(level))
+        heights = passage.cycle_maximum(dam.replace(policy=PartialRejection(height)))
+        near, far = heights.sf([float(clock.time(level / 2)), np.nextafter(height, 0)])
+        if near - far <= 1e-11 * far:
+            break
+    return _Levels(heights, clock, _TOP, defect=float(far))
 
 
 class MountainState:
@@ -134,7 +159,7 @@ class MountainState:
             dam = solve_poisson(dual_dam(slopes, clock), rtol)
         except UnstableError as error:
             if clock.has_stopped:
-                raise
+                raise _explosion() from None
             raise UnstableError(
                 "there is no steady state: at high levels, off_rate times the mean of on times rise must be below "
                 "fall; shorten the on-periods, lower off_rate or rise, or raise fall"
@@ -223,14 +248,16 @@ def _by_level(heights: Distribution, clock: Clock, label: str) -> Distribution:
 
 
 class _Levels(Integrated):
-    """The law of the level whose height has a given law."""
+    """The law of the level whose height has a given law. With a `defect`, the greatest height stands for infinity."""
 
-    def __init__(self, heights: Distribution, clock: Clock, label: str) -> None:
-        self._heights, self._clock, self.label, self.defect = heights, clock, label, heights.defect
+    def __init__(self, heights: Distribution, clock: Clock, label: str, defect: float = 0.0) -> None:
+        self._heights, self._clock, self.label, self.defect = heights, clock, label, defect or heights.defect
         self.error = heights.error + clock.error
-        self._atom_heights = np.fromiter(heights.atoms, float)
+        lowest, self._highest = heights.support()
+        self._masses = {height: mass for height, mass in heights.atoms.items() if not defect or height < self._highest}
+        self._atom_heights = np.fromiter(self._masses, float)
         self._atom_levels = clock.level(self._atom_heights)
-        lo, hi = clock.level(np.array(heights.support())).tolist()
+        lo, hi = clock.level(np.array([lowest, math.inf if defect else self._highest])).tolist()
         self._support = lo, hi
 
     def support(self) -> tuple[float, float]:
@@ -238,7 +265,7 @@ class _Levels(Integrated):
 
     @property
     def atoms(self) -> dict[float, float]:
-        return dict(zip(self._atom_levels.tolist(), self._heights.atoms.values(), strict=True))
+        return dict(zip(self._atom_levels.tolist(), self._masses.values(), strict=True))
 
     def _scale(self) -> float:
         return max(4 * self._clock.length, 2 * self._support[0])
@@ -249,7 +276,7 @@ class _Levels(Integrated):
     def _height(self, x: Array) -> Array:
         """Rounding must not take a level to the other side of an atom."""
         passed = np.searchsorted(self._atom_levels, x, "right")
-        bounds = np.concatenate([[0.0], self._atom_heights, [math.inf]])
+        bounds = np.concatenate([[0.0], self._atom_heights, [self._highest]])
         return np.clip(self._clock.time(x), bounds[passed], np.nextafter(bounds[passed + 1], 0))
 
     def _sf(self, x: Array) -> Array:
@@ -263,4 +290,6 @@ class _Levels(Integrated):
 
     def _pdf(self, x: Array) -> Array:
         x = np.maximum(x, 1e-200 * self._clock.length)
-        return np.asarray(self._heights.pdf(self._height(x)) / self._clock.rate_at(x))
+        heights = self._height(x)
+        densities = self._heights.pdf(heights) / self._clock.rate_at(x)
+        return np.where(heights < np.nextafter(self._highest, 0), densities, 0.0)

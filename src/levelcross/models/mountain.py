@@ -49,7 +49,8 @@ class Mountain(Frozen):
                 raise ModelError(f"{rate.name} is 0; give a positive number, or a function of the level")
         levels = _PROBES * (slopes.length or slopes.on.scale)
         slopes.off_rate(np.append(0.0, levels))
-        speeds_at(slopes.rise, levels)
+        if not (rises := slopes.rise(levels)).all():
+            raise ModelError(f"rise is 0 at level {levels[rises == 0][0]:g}; keep it positive at every level above 0")
         speeds_at(slopes.fall, levels)
         self.__dict__.update(on=on, off_rate=off_rate, rise=rise, fall=fall, _slopes=slopes)
 
