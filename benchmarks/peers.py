@@ -1,6 +1,7 @@
 """The solvers that levelcross is timed against. Each is given its cheapest sufficient grid for free."""
 
 import time
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,9 +11,7 @@ PATIENCE = 2.0
 
 def _romberg(estimates):
     for level in range(1, len(estimates)):
-        estimates = [
-            fine + (fine - coarse) / (4**level - 1) for coarse, fine in zip(estimates, estimates[1:], strict=False)
-        ]
+        estimates = [fine + (fine - coarse) / (4**level - 1) for coarse, fine in pairwise(estimates)]
     return estimates[0]
 
 

@@ -2,7 +2,7 @@
 #include "volterra.h"
 
 /* The relative error of the kernel's mass when its tables have no noise of their own. */
-#define KERNEL_ERROR 2e-15
+#define KERNEL_ERROR 3e-15
 
 static int is_constant(const lc_factor *factor) { return !factor->tables[0]; }
 static int is_killed(const lc_march *m) { return m->q[0] != 0 || m->q[1] != 0; }
@@ -215,7 +215,7 @@ static void add_previous(const lc_march *m, const lc_sum *previous, lc_sum *sum)
 }
 
 /* The size of the last terms against the smallest value, discounted where a narrow cell can do little harm. */
-static double cell_error(const lc_march *m, lc_source *source, double width) {
+static double cell_error(lc_march *m, lc_source *source, double width) {
     const lc_sum *sum = &source->trial;
     double values[LC_TERMS], sizes[LC_TERMS] = {0}, tail = 0, middle = 0, low = HUGE_VAL, high = 0;
     for (int part = 0; part < m->parts; part++) {
@@ -229,16 +229,22 @@ static double cell_error(const lc_march *m, lc_source *source, double width) {
     for (int i = 0; i < LC_TERMS; i++) low = lc_min(low, sizes[i]), high = lc_max(high, sizes[i]);
     source->defect = high > 0 ? tail / lc_max(low, high / 1024) : 0;
 
-    double rounding = (64 * DBL_EPSILON * (1 + fabs((double)sum->exponent) / 16) + 8 * kernel_error(m)) *
-                      (sum->bulk + high * fabs(m->mass)) * m->amplification;
+    double rounding = (64 * DBL_EPSILON + 8 * (kernel_error(m) - KERNEL_ERROR)) * (sum->bulk + high * fabs(m->mass)) *
+                      lc_max(lc_min(m->amplification, 4), m->amplification / 16);
     if (tail <= rounding && (tail < 1e-5 * high || high < sum->bulk * 1e-6)) return 0;
     if (tail <= 30 * m->extra_noise * high) return 0;
 
     double rate = lc_largest(m->flow_weights, LC_MOMENTS) / lc->weights[LC_TERMS] * lc_pow2(m->flow_exponent);
-    double share = lc_min(1, width * lc_max(1 / m->length, rate));
-    double error = source->defect * (tail > 0.03 * middle ? m->tolerance / m->rough_tolerance : 1);
-    if (high < 2 * low) return error * share;
-    return low <= 4 * tail ? error * share * share : error; /* the first: it reaches zero here */
+    double jobs = width * lc_max(1 / m->length, rate), share = lc_min(1, jobs), error = source->defect;
+    if (high < 2 * low) error *= share;
+    else if (low <= 4 * tail) error *= share * share; /* it reaches zero here */
+
+    double allowed = jobs <= 12 ? m->narrow_tolerance : m->tolerance;
+    if (tail > 0.03 * middle) { /* a singular point at the start is one that the far end of the mesh hardly feels */
+        allowed = lc_max(m->rough_tolerance, m->front == m->start && jobs < 0.1 ? allowed : 0);
+        m->roughness = lc_max(m->roughness, error);
+    }
+    return error * m->tolerance / allowed;
 }
 
 int lc_cell_try(lc_march *m, lc_span span, double *error) {
@@ -253,7 +259,7 @@ int lc_cell_try(lc_march *m, lc_span span, double *error) {
         if (!m->chained) factor_system(m, width);
         m->factored_width = width;
     }
-    *error = 0;
+    *error = m->roughness = 0;
     for (int s = 0; s < m->source_count; s++) {
         lc_source *source = &m->sources[s];
         LC_TRY(right_side(m, source, span, m->extra ? &m->histories[s] : NULL, &source->trial));
@@ -296,7 +302,7 @@ int lc_cell_accept(lc_march *m, lc_span span) {
         source->edge.exponent = LC_ZERO;
         lc_carry_add(&source->edge, ends, lanes, 1, cell->exponent);
     }
-    m->front = span.hi;
+    m->front = span.hi, m->roughest = lc_max(m->roughest, m->roughness);
     return LC_OK;
 }
 

@@ -67,7 +67,7 @@ static int add_cell(lc_march *m, double to) {
         if (edge == hi && (error <= m->tolerance || hi - lo <= 2 * narrowest)) break;
         if (edge == hi) edge = roughest_hint(m, lo, hi);
         if (edge < hi) {
-            hi = edge, cut = 1;
+            hi = edge, cut++;
             continue;
         }
         factor = narrowing(error / m->tolerance, excess, factor, failures++);
@@ -80,6 +80,7 @@ static int add_cell(lc_march *m, double to) {
     if (error > m->tolerance) m->worst = lc_max(m->worst, error);
     LC_TRY(lc_cell_accept(m, (lc_span){lo, hi}));
 
+    if (cut > 1) step = lc_min(step, power_below(4 * (hi - lo))); /* hints are dense here: stop trying so far ahead */
     plan_next(m, step, error, hi - lo >= step && !cut, failures);
     return LC_OK;
 }

@@ -117,7 +117,10 @@ static int collect(query *q, lc_table *table, lc_piece *piece) {
         LC_TRY(lc_table_refine(table, piece));
         return collect(q, table, piece);
     }
-    if (lo > piece->lo || hi < piece->hi || piece->state == LC_POLYNOMIAL)
+    /* A rule for mass crowded into a corner has large weights of both signs, and would lose digits of that mass. */
+    int crowded = piece->state == LC_SPLIT && table->shape == LC_FALLING &&
+                  lc_pow2(piece->right->top - piece->top) * (hi - lo) < NEGLIGIBLE * table->scale;
+    if (lo > piece->lo || hi < piece->hi || piece->state == LC_POLYNOMIAL || crowded)
         return collect_inside(q, table, piece, lo, hi);
     if (!piece->has_weights) LC_TRY(make_weights(table, piece));
     if (!lc_is_zero(piece->exponent)) add_rule(q, lo, hi, lc->nodes, piece->weights, LC_MOMENTS, piece->exponent);

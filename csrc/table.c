@@ -52,6 +52,7 @@ static int new_piece(lc_table *table, double lo, double hi, int64_t top, lc_piec
 static int divide(lc_table *table, lc_piece *piece, double at) {
     LC_TRY(new_piece(table, piece->lo, at, piece->top, &piece->left));
     LC_TRY(new_piece(table, at, piece->hi, piece->top, &piece->right));
+    piece->left->plateaus = piece->right->plateaus = piece->plateaus;
     piece->state = LC_SPLIT;
     return LC_OK;
 }
@@ -237,7 +238,8 @@ static int judge(lc_table *table, lc_piece *piece, double *values, int crowded) 
     int vanishes = (first < 1e-11 * high && is_break(table, piece->lo)) || (last < 1e-11 * high && is_break(table, piece->hi));
     int level = piece->fall <= MAX_FALL || table->absolute > 0 || vanishes || width < 1e-7 * piece->hi;
     int plateau = lc_largest(series + 12, 4) / largest < 4 * tail && tail < 1e-11;
-    int noisy = tail > allowed && !negligible && (plateau || (crowded && tail < 1e-6));
+    piece->plateaus += plateau;
+    int noisy = tail > allowed && !negligible && ((plateau && piece->plateaus > 2) || (crowded && tail < 1e-6));
     int tiny = width < 16 * DBL_EPSILON * piece->hi || piece->hi < 1e-290;
     if (!tiny && !(unbroken && level && (tail <= allowed || negligible || noisy))) {
         piece->state = LC_UNRESOLVED;

@@ -17,6 +17,7 @@ enum { LC_FALLING = -1, LC_ANY_SHAPE = 0, LC_RISING = 1 };
 typedef struct lc_piece {
     double lo, hi;
     int state, has_weights;
+    int plateaus; /* how many fits of this stretch have ended on what looks like noise */
     int64_t top; /* the function is below 2^(top + 1) here; the series is in units of 2^top */
     struct lc_piece *left, *right;
     double fall;           /* log of the ratio of the largest sample to the smallest */

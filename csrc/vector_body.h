@@ -69,11 +69,25 @@ KERNEL void accumulate(double *partial, const double *points, const double *weig
     }
 }
 
+/* Entry (i, j) involves only the moments from |i - j| - 1 to i + j + 1. */
 KERNEL void contract(double *block, const double *moments, int count) {
-    memset(block, 0, LC_BLOCK * sizeof *block);
-    for (int j = 0; j < LC_TERMS; j++) {
-        int degree = j + LC_TERMS; /* of the overlap of P_j with the last term */
-        combine(block + j * LC_TERMS, lc->triangle[j][0], LC_TERMS, moments, count <= degree ? count : degree + 1);
+    for (int j = 0; j < LC_TERMS; j += 2) {
+        const double *even = lc->triangle[j][0], *odd = lc->triangle[j + 1][0];
+#define START(q) vec left##q = vset(0), right##q = vset(0);
+#define STEP(q) left##q = vfma(moment, vload(even + k * LC_TERMS + 4 * q), left##q); \
+                right##q = vfma(moment, vload(odd + k * LC_TERMS + 4 * q), right##q);
+#define UP_TO(last, steps) for (; k < count && k <= last; k++) { vec moment = vset(moments[k]); steps }
+#define FINISH(q) vstore(block + j * LC_TERMS + 4 * q, left##q); vstore(block + (j + 1) * LC_TERMS + 4 * q, right##q);
+        EACH_QUARTER(START)
+        int k = 0;
+        UP_TO(j + 5, EACH_QUARTER(STEP))
+        UP_TO(j + 9, STEP(1) STEP(2) STEP(3))
+        UP_TO(j + 13, STEP(2) STEP(3))
+        UP_TO(j + 17, STEP(3))
+        EACH_QUARTER(FINISH)
+#undef START
+#undef STEP
+#undef FINISH
     }
 }
 

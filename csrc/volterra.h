@@ -45,12 +45,14 @@ typedef struct {
     /* The mesh. */
     double tolerance;
     double rough_tolerance;       /* for a cell whose terms fall slowly: its errors are squared in every integral */
+    double narrow_tolerance;      /* for a cell only a few jobs wide, whose errors are squared likewise */
     double length;                /* an error on a cell narrower than this counts for less */
     const double *hints, *ranks;  /* sorted rough points, and how rough: infinity forces an edge */
     ptrdiff_t hint_count;
 
     /* The march. */
     double front, step, last_error, worst; /* worst: the largest error of a cell that could not be narrowed */
+    double roughness, roughest; /* the error of the cell being tried if its terms fall slowly; the largest so far */
     lc_carry first_mirrored; /* what the first source's integral started from */
     int grew, wait, backoff; /* cells to go before the next try at widening, and how many after a failure */
     int64_t attempts;

@@ -5,6 +5,7 @@ from levelcross.analysis.asymptotics import Asymptotics
 from levelcross.analysis.distribution import Distribution
 from levelcross.analysis.levy.process import ScaleFunction
 from levelcross.analysis.mountain import MountainState
+from levelcross.analysis.simulation import Estimate, SamplePath, Simulation
 from levelcross.analysis.steady import SteadyState
 from levelcross.errors import (
     AccuracyError,
@@ -41,6 +42,7 @@ __all__ = [
     "Distribution",
     "Dual",
     "Empirical",
+    "Estimate",
     "FitWarning",
     "Impatience",
     "LevelcrossError",
@@ -58,7 +60,9 @@ __all__ = [
     "Renewal",
     "Replay",
     "RiskProcess",
+    "SamplePath",
     "ScaleFunction",
+    "Simulation",
     "SteadyState",
     "Trace",
     "TraceError",

@@ -154,3 +154,11 @@ def test_falling_short_is_never_silent():
         queue.replace(policy=lc.PartialRejection(1e14)).solve()
     with pytest.raises(lc.ModelError, match="rtol"):
         queue.solve(0)
+
+
+def test_a_distant_limit_with_a_growing_speed():
+    queue = lc.Queue(1.0, EXPON, speed=lambda x: 1 + x)
+    state = queue.replace(policy=lc.PartialRejection(1e7)).solve()
+    assert (state.loss_probability, state.idle_probability) == (0, pytest.approx(0.5, rel=1e-10))
+    log_loss = queue.replace(policy=lc.PartialRejection(1e3)).solve().log_loss_probability
+    assert log_loss == pytest.approx(math.log(1001 / 2) - 1e3, rel=1e-12)

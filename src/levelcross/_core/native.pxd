@@ -64,7 +64,7 @@ cdef extern from "volterra.h" nogil:
         lc_carry edge
     ctypedef int (*lc_extra)(void *, lc_span, double *, lc_sum *) noexcept
     ctypedef struct lc_march:
-        double start, slope, mass, mirror, tolerance, rough_tolerance, length, front, step, worst, extra_noise
+        double start, slope, mass, mirror, tolerance, rough_tolerance, narrow_tolerance, roughest, length, front, step, worst, extra_noise
         double q[2]
         lc_kernel kernel
         lc_factor gain, weight, killing

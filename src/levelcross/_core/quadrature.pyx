@@ -109,6 +109,19 @@ cdef int call_function(void *context, double *points, Py_ssize_t count) except -
     return 0
 
 
+def extremes(values):
+    """The least and the greatest of an array's values; NaN if any is NaN. Faster than NumPy's two calls when short."""
+    flat = cnp.PyArray_FROMANY(values, cnp.NPY_DOUBLE, 0, 0, cnp.NPY_ARRAY_IN_ARRAY)
+    cdef const double *data = data_of(flat)
+    cdef double low = INFINITY, high = -INFINITY
+    cdef Py_ssize_t i
+    for i in range(cnp.PyArray_SIZE(<cnp.ndarray>flat)):
+        if data[i] != data[i]:
+            return data[i], data[i]
+        low, high = min(low, data[i]), max(high, data[i])
+    return low, high
+
+
 def family_logs(str name, double shape, double loc, double scale, x, bint lower=False):
     """The logarithm of a compiled family's survival function, or with `lower` its distribution function."""
     cdef lc_family family = lc_family(FAMILIES[name], lower, shape, loc, scale, lgamma(shape))

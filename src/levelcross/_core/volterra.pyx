@@ -80,6 +80,7 @@ cdef class March:
         length: The shortest length that matters, such as a typical job or the whole range.
         tolerance: For the last terms of a cell, relative to its smallest value.
         rough_tolerance: The same for a cell with jumps or kinks inside, if that is to be looser.
+        narrow_tolerance: The same for a smooth cell only a few jobs wide, if only totals are wanted.
         hints, ranks: Sorted points where the solution may be rough, and how rough. Rank infinity forces an edge.
         chained: Gives Picard's iterates: the kernel acts on the previous source's solution instead of its own.
     """
@@ -92,7 +93,7 @@ cdef class March:
     def __init__(self, Table kernel, tuple sources not None, *, double length, double tolerance, tuple weight=(),
                  tuple gain=(), double mirror=NAN, double complex q=0, tuple killing=(), double start=0,
                  double slope=0, double mass=1, extra=None, hints=(), ranks=(), double step=0,
-                 bint chained=False, double rough_tolerance=0):
+                 bint chained=False, double rough_tolerance=0, double narrow_tolerance=0):
         cdef lc_march *m = &self.march
         cdef Source source
         cdef lc_source *target
@@ -107,6 +108,7 @@ cdef class March:
         m.q[0], m.q[1], m.parts = q.real, q.imag, 2 if q.imag else 1
         m.tolerance, m.length, m.step = tolerance, length, lc_pow2(lc_exponent(step or 2 * length))
         m.rough_tolerance = max(rough_tolerance, tolerance)
+        m.narrow_tolerance = max(narrow_tolerance, tolerance)
         if kernel is not None:
             m.kernel.table = &kernel.table
         if extra is not None:
@@ -174,6 +176,11 @@ cdef class March:
     def worst(self):
         """The largest error on a cell that could be narrowed no further; usually zero."""
         return self.march.worst
+
+    @property
+    def roughest(self):
+        """The largest error on a cell with jumps or kinks inside. A total is off by less than its square."""
+        return self.march.roughest
 
     @property
     def effort(self):

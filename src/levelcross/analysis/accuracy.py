@@ -41,6 +41,9 @@ class Tolerance(NamedTuple):
         return result
 
 
+_DEFAULT = Tolerance()
+
+
 def tolerance(rtol: Any, *laws: Law | None, default: float = DEFAULT_RTOL) -> Tolerance:
     """The caller's tolerance, or the default for a model with these laws."""
     if rtol is not None:
@@ -50,14 +53,12 @@ def tolerance(rtol: Any, *laws: Law | None, default: float = DEFAULT_RTOL) -> To
     for law in laws:
         if law is not None and law.has_many_atoms:
             return Tolerance(max(default, ROUGH_RTOL))
-    return Tolerance(default)
+    return _DEFAULT if default == DEFAULT_RTOL else Tolerance(default)
 
 
 def _callers_level() -> int:
     """The stack level of the first frame outside the package, seen from a function that calls this one."""
     level, frame = 1, sys._getframe(1)
-    while frame.f_back is not None and (
-        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_code.co_filename.endswith("functools.py")
-    ):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     return level

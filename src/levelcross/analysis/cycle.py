@@ -8,9 +8,13 @@ from collections.abc import Callable
 from levelcross._core.scaled import Scaled
 from levelcross._core.volterra import March
 from levelcross.analysis.dynamics import Dynamics
+from levelcross.analysis.far_field import look_far
 from levelcross.analysis.profile import Profile
 from levelcross.errors import ModelError, UnstableError
 from levelcross.parts.law import Law
+
+#: With a ceiling more jobs away than this, it pays to see whether the crossings fade before it.
+_FAR = 300
 
 
 def cycle_profile(dynamics: Dynamics, march: March, rtol: float) -> Profile:
@@ -26,6 +30,9 @@ def cycle_profile(dynamics: Dynamics, march: March, rtol: float) -> Profile:
         profile.dwindles = not plain and dynamics.has_constant_rates and system.policy.rule() is not None
         if not plain and not profile.dwindles:
             profile.horizon = dynamics.end
+            if dynamics.end > dynamics.start + _FAR * system.work.scale:
+                overloaded_to = look_far(system, dynamics.rate, dynamics.start, dynamics.end).overloaded_to
+                profile.horizon = min(dynamics.end, max(horizon, 1.25 * overloaded_to))
         return profile
 
     joins = dynamics.kernel.joins

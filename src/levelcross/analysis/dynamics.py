@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from levelcross._core.quadrature import Table
 from levelcross._core.volterra import March, Source
+from levelcross._lazy import cached_property
 from levelcross._types import Array, Function
 from levelcross.analysis import hints
 from levelcross.analysis.far_field import FarField, look_far
-from levelcross.analysis.origin import NO_FLOOR, find_floor, is_singular
+from levelcross.analysis.origin import NO_FLOOR, find_floor, look_near_zero
 from levelcross.analysis.system import System, speeds_at, stalled
 from levelcross.errors import UnsupportedError
 from levelcross.parts.arrivals import Poisson
@@ -37,6 +37,8 @@ class Dynamics:
     Attributes:
         ratio: κ, as a factor for `Series.times`.
         pace: 1 / r, likewise.
+        is_plain_far_out: Whether the rates are numbers and the policy has at most a fixed limit.
+        idle_rate: The arrival rate at zero, if the start is there or at a floor.
         floor: What lies below `start`, if that is a floor.
         length: The shortest length that matters.
         defined_to: `end`, or less if a rate overflows far out.
@@ -55,25 +57,23 @@ class Dynamics:
         rate, speed = self.rate.constant, system.speed.constant
         self.has_constant_rates = rate is not None and speed is not None
         if rate is not None and speed is not None:
-            self.ratio, self.pace = (rate / speed,), (1 / speed,)
+            self.idle_rate, self.ratio, self.pace = rate, (rate / speed,), (1 / speed,)
         elif end <= self.start:
-            self.ratio, self.pace = (0.0,), (1.0,)
+            self.idle_rate, self.ratio, self.pace = self.rate.at(self.start), (0.0,), (1.0,)
         else:
-            if not self.start and is_singular(self.rate, system.speed, self.length):
+            self.idle_rate, singular = (
+                (math.nan, False) if self.start else look_near_zero(self.rate, system.speed, self.length)
+            )
+            if singular:
                 self.floor = find_floor(system, self.rate, self.length)
                 self.start = self.floor.level
             self._tabulate_rates()
+        rule = system.policy.rule() if self.has_constant_rates else None
+        varying = rule and (rule.limit or rule.join)
+        self.is_plain_far_out = rule is not None and (varying is None or varying.constant is not None)
         if end == math.inf and not self.is_plain_far_out:
             self.defined_to = self.far_field.defined_to
         self.kernel = system.policy._kernel(system.work, self.defined_to)
-
-    @property
-    def is_plain_far_out(self) -> bool:
-        """Whether the rates are numbers and the policy has at most a fixed limit, so that nothing changes far out."""
-        rule = self.system.policy.rule()
-        if rule is None or not self.has_constant_rates:
-            return False
-        return all(part is None or part.constant is not None for part in (rule.limit, rule.join))
 
     @cached_property
     def far_field(self) -> FarField:
@@ -87,6 +87,7 @@ class Dynamics:
         *,
         q: complex = 0,
         rough_tolerance: float = 0.0,
+        narrow_tolerance: float = 0.0,
         chained: bool = False,
     ) -> March:
         """A march that has not yet advanced. A source's `jump` multiplies T(x, start).
@@ -96,6 +97,7 @@ class Dynamics:
             tolerance: See `March`.
             q: The killing rate.
             rough_tolerance: See `March`.
+            narrow_tolerance: See `March`.
             chained: See `March`.
         """
         table, gain, weight, mirror, joins, extra = self.kernel
@@ -112,6 +114,7 @@ class Dynamics:
             length=self.length,
             tolerance=tolerance,
             rough_tolerance=rough_tolerance,
+            narrow_tolerance=narrow_tolerance,
             weight=self.ratio + weight,
             gain=gain,
             mirror=mirror,
@@ -176,8 +179,7 @@ class Dynamics:
 
     def first_break(self) -> float:
         """The lowest level at which the policy changes its rule."""
-        points = self.system.policy._rough(self.system.work)[0]
-        return float(points[0] if len(points) == 1 else points.min(initial=math.inf))
+        return self.system.policy._first_break(self.system.work)
 
     def _tabulate_rates(self) -> None:
         rate, speed = self.rate, self.system.speed

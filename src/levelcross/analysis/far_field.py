@@ -35,9 +35,10 @@ class FarField(NamedTuple):
     load: float
 
 
-def look_far(system: System, rate: Rate, start: float = 0.0) -> FarField:
+def look_far(system: System, rate: Rate, start: float = 0.0, end: float = math.inf) -> FarField:
     """Samples the load on a geometric grid and at the known breaks."""
     work, levels = system.work, start + system.work.scale * _LEVELS
+    levels = levels[levels < end]
 
     def per_job(x: Array) -> Array:
         speeds = system.speed(x)
@@ -46,7 +47,7 @@ def look_far(system: System, rate: Rate, start: float = 0.0) -> FarField:
         with np.errstate(over="ignore"):
             return np.minimum(rate(x) / speeds, 1e300) * system.policy._share(x, work)
 
-    count = len(levels)
+    count = asked = len(levels)
     try:
         ratios = per_job(levels)
     except Exception:
@@ -55,7 +56,7 @@ def look_far(system: System, rate: Rate, start: float = 0.0) -> FarField:
         ratios = per_job(levels)
     with np.errstate(over="ignore"):
         loads = np.minimum(ratios * _work_within(system, levels), 1e6)
-    defined_to = math.inf if count == len(_LEVELS) else float(levels[-1])
+    defined_to = math.inf if count == asked else float(levels[-1])
     fine = loads[:_FINE]
     averages = np.convolve(fine, np.ones(_WINDOW) / _WINDOW, "valid") if len(fine) > _WINDOW else fine[-1:]
     # Within 1e-3 / level of one, the load pulls the workload back too weakly for any steady state.
@@ -66,7 +67,7 @@ def look_far(system: System, rate: Rate, start: float = 0.0) -> FarField:
     over = np.flatnonzero(averages > 1 + 1e-9)
     overloaded_to = float(levels[min(over[-1] + _WINDOW, len(fine) - 1)]) if len(over) else 0.0
     breaks = np.array(sorted({*rate.breaks, *system.speed.breaks}))
-    if len(breaks := breaks[(breaks > start) & (breaks < defined_to)]):
+    if len(breaks := breaks[(breaks > start) & (breaks < min(defined_to, end))]):
         heavy = per_job(breaks) * _work_within(system, breaks) > 1
         overloaded_to = max(overloaded_to, breaks[heavy].max(initial=0.0))
     return FarField(defined_to, overloaded_to, float(loads[-1]))

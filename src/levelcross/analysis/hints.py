@@ -21,7 +21,7 @@ def rough_sizes(work: Law, found: list[float] | None = None) -> tuple[Array, Arr
     kinks = [*work.breaks, *(found or ())]
     if kinks:
         positions, masses = np.append(positions, kinks), np.append(masses, np.full(len(kinks), 0.1 / len(kinks)))
-    keep = (positions > 0) & (positions < math.inf) & (masses > 1e-18)
+    keep = (positions > 0) & (positions < math.inf) & (masses > (0.005 if work.has_many_atoms else 1e-18))
     return _strongest(positions[keep], masses[keep], 8 * _WIDEST)
 
 

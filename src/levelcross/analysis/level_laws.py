@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from levelcross._core.scaled import Scaled
+from levelcross._lazy import cached_property
 from levelcross._types import Array
 from levelcross.analysis.distribution import Distribution
 from levelcross.analysis.measure import Measure

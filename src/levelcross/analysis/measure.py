@@ -17,9 +17,6 @@ from levelcross.errors import UnstableError
 from levelcross.parts.legendre import upcrossings
 from levelcross.parts.tails import FARTHEST, remainder
 
-#: A scalar measure is followed below underflow, for the sake of its logarithm, for this many cells.
-PATIENCE = 2000
-
 
 class Measure:
     """An atom at the profile's start, and the profile's solution times some factors as a density."""
@@ -62,7 +59,7 @@ class Measure:
             self._total = _finite(self.moment(0))
         return self._total
 
-    def total_above(self, level: float, patience: float = PATIENCE) -> Scaled:
+    def total_above(self, level: float, patience: float = 0) -> Scaled:
         """The mass strictly above a level."""
         if level >= self.end or self._constant == 0:
             return Scaled()
@@ -71,7 +68,7 @@ class Measure:
 
     def convolution(self, table: Table, level: float) -> Scaled:
         """The integral of table(level - y) over the levels y up to that one."""
-        self.profile.reach(level, PATIENCE)
+        self.profile.reach(level)
         return self.convolution_so_far(table, level)
 
     def convolution_so_far(self, table: Table, level: float) -> Scaled:

@@ -17,7 +17,7 @@ from levelcross.parts.rates import Rate
 
 #: Fractions of the natural length, in half octaves, from 1/4 down to about 1e-60.
 _FRACTIONS = 2.0 ** -np.arange(2, 200, 0.5)
-_FAR_APART = np.array([1e-60, 1e-30, 1e-15])
+_FAR_APART = np.array([0.0, 1e-60, 1e-30, 1e-15])
 #: Levels that the workload is this many e-folds less likely to visit are left out.
 _DEPTH = 800.0
 
@@ -47,16 +47,23 @@ class Floor(NamedTuple):
 NO_FLOOR = Floor()
 
 
-def is_singular(rate: Rate, speed: Rate, length: float) -> bool:
-    """Whether the time or the arrivals for each unit of work done grow without bound toward zero."""
+def look_near_zero(rate: Rate, speed: Rate, length: float) -> tuple[float, bool]:
+    """The arrival rate at zero; and whether the time, or the arrivals, per unit of work done grow without bound there."""
     levels = length * _FAR_APART
     try:
-        with np.errstate(all="ignore"):
-            pace = 1 / speed.unchecked(levels)
-            ratio = rate.unchecked(levels) * pace
+        (nearest, near), (idle, first, second, third) = (
+            speed.unchecked(levels[1:3]).tolist(),
+            rate.unchecked(levels).tolist(),
+        )
     except ArithmeticError:  # exp(-1 / x) and the like, written with the math module
-        return True
-    return not (pace[0] <= 1.001 * pace[1] < math.inf and ratio[0] <= 1.001 * ratio[1] + 1e-30 * ratio[2])
+        return rate.at(0.0), True
+    regular = 0 < near <= 1.001 * nearest and first * near <= (1.001 * second + 1e-30 * third) * nearest
+    return idle if 0 <= idle < 1e300 else rate.at(0.0), not regular
+
+
+def is_singular(rate: Rate, speed: Rate, length: float) -> bool:
+    """Whether a floor is needed."""
+    return look_near_zero(rate, speed, length)[1]
 
 
 def find_floor(system: System, rate: Rate, length: float) -> Floor:

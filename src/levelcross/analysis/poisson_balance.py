@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from levelcross._core.scaled import Scaled
 from levelcross._core.volterra import Source
+from levelcross._lazy import cached_property
 from levelcross.analysis.balance import Balance
 from levelcross.analysis.cycle import cycle_profile
 from levelcross.analysis.distribution import Certain, Distribution
 from levelcross.analysis.dynamics import Dynamics
 from levelcross.analysis.level_laws import LevelLaw, PeakLaw
-from levelcross.analysis.measure import PATIENCE, Measure
+from levelcross.analysis.measure import Measure
 from levelcross.analysis.profile import UNDERFLOW
 from levelcross.analysis.system import System
 from levelcross.errors import AccuracyError
@@ -24,8 +24,10 @@ from levelcross.parts.policies import Limited
 from levelcross.parts.rates import Rate
 
 #: The shadow's distance is multiplied by this. Rough solutions converge irregularly, and get the second.
-_SAFETY, _ROUGH_SAFETY = 3.0, 10.0
+_SAFETY, _ROUGH_SAFETY = 3.0, 6.0
 _ROUNDING = 2.0**-50
+#: Totals have about twice the digits of the polynomials that they sum, so a first try can use wider cells.
+QUICK = -1
 _MOST_EFFORT = 5
 _NO_ARRIVALS = Poisson(Rate(0.0, "arrivals"))
 _FROM_EMPTY = (Source(jump=1.0),)
@@ -33,7 +35,7 @@ _FROM_EMPTY = (Source(jump=1.0),)
 
 def solve_poisson(system: System, rtol: float, prepared: PoissonBalance | None = None) -> PoissonBalance:
     """The balance, to `rtol` if refinement can bring it there."""
-    first = (prepared or PoissonBalance(system, rtol)).finish()
+    first = (prepared or PoissonBalance(system, rtol, QUICK)).finish()
     return first if first.error <= rtol else _refine(first, lambda balance: balance.error)
 
 
@@ -64,7 +66,7 @@ class PoissonBalance(Balance):
     Args:
         system: With Poisson arrivals.
         rtol: The accuracy aimed at.
-        effort: How many times the mesh has been refined beyond what `rtol` suggests.
+        effort: How many times the mesh has been refined beyond what `rtol` suggests for values at single levels.
         start: A level below which the workload is too rare to matter.
     """
 
@@ -72,7 +74,7 @@ class PoissonBalance(Balance):
         self.system, self.rtol, self.effort, self._start = system, rtol, effort, start
         dynamics = Dynamics(system, start=start)
         self._emptying = emptying = 0.0 if start else dynamics.floor.emptying
-        self._idle_rate = dynamics.rate.at(0.0) if emptying else math.inf
+        self._idle_rate = dynamics.idle_rate if emptying else math.inf
         if self._idle_rate == 0 and system.vacation is None:  # once empty, always empty
             dynamics = Dynamics(system.replace(arrivals=_NO_ARRIVALS, speed=Rate(1.0, "speed")))
             self._emptying = 1.0
@@ -82,11 +84,14 @@ class PoissonBalance(Balance):
             self._jump, self._vacations = 1 - emptying, emptying
             sources = (Source(jump=self._jump, table=system.vacation.table(), factor=emptying),)
         self.is_rough = _is_rough(system, dynamics)
-        tolerance = max(min(rtol, 1e-6) * 0.03**effort, 1e-14)
-        rough_tolerance = math.sqrt(rtol) * 0.2**effort if self.is_rough else 0.0
-        self.profile = cycle_profile(
-            dynamics, dynamics.march(sources, tolerance, rough_tolerance=rough_tolerance), rtol
+        root, refinements = math.sqrt(rtol), max(effort, 0)
+        march = dynamics.march(
+            sources,
+            max(min(rtol, 1e-6) * 0.03**refinements, 1e-14),
+            rough_tolerance=0.6 * root * 0.25**refinements if self.is_rough else 0.0,
+            narrow_tolerance=min(root, 1e-4) / 3 if effort == QUICK and not self.is_rough else 0.0,
         )
+        self.profile = cycle_profile(dynamics, march, rtol)
         self.lock = self.profile.lock
 
     def finish(self) -> PoissonBalance:
@@ -95,8 +100,6 @@ class PoissonBalance(Balance):
             return PoissonBalance(self.system, self.rtol, self.effort, start).finish()
         system, dynamics, profile = self.system, self.dynamics, self.profile
         self._found = found = Measure(profile, self._jump, dynamics.ratio)
-        if profile.regular and profile.end < math.inf:
-            profile.reach(profile.end, PATIENCE)
         arrivals = found.total()
         rate = dynamics.rate.constant
         self._idle_time = self._emptying / self._idle_rate if self._idle_rate and not self._vacations else 0.0
@@ -109,7 +112,8 @@ class PoissonBalance(Balance):
         else:
             time = self._time.total()
         lost = system.policy._lost(found, system.work, dynamics.kernel)
-        if profile.end < math.inf and not profile.is_complete and not float(lost / found.total()):
+        self._is_underflow = not profile.is_complete and not float(lost / found.total())
+        if self._is_underflow:
             lost = Scaled()  # the march stopped where everything underflows, so this is not the loss's true size
         self._admitted = system.policy._admitted(found, system.work, lost)
         self._lost, self.loss = lost, lost / found.total()
@@ -118,27 +122,32 @@ class PoissonBalance(Balance):
         self.arrival_rate = float(offered) if rate is None else rate
         self.throughput = self.arrival_rate * min(max(float(admitted), 0.0), 1.0)
         distance = max(self.loss.error, idle.error if self.idle_probability else 0.0, offered.error, admitted.error)
-        self.error = self._error(distance) + _ROUNDING * (8 + (-self.loss.log if self.loss else 0.0))
+        if self.is_rough:
+            distance = max(distance, self._nearby_distance())
+        self.error = self._error(distance) + _ROUNDING * (8 - (5 * self.loss.log if self.loss else 0.0))
         return self
 
     def refined(self) -> PoissonBalance | None:
         """The same on a finer mesh; None if that is beyond the solver's caps."""
+        return self._at_effort(max(self.effort, 0) + 1) if self.effort < _MOST_EFFORT else None
+
+    def _at_effort(self, effort: int) -> PoissonBalance | None:
         try:
-            return (
-                PoissonBalance(self.system, self.rtol, self.effort + 1, self._start).finish()
-                if self.effort < _MOST_EFFORT
-                else None
-            )
+            return PoissonBalance(self.system, self.rtol, effort, self._start).finish()
         except AccuracyError:
             return None
 
     def log_loss(self) -> float:
-        policy = self.system.policy
-        if self.profile.is_complete or not isinstance(policy, Limited) or policy.law.constant in (None, math.inf):
+        policy, profile = self.system.policy, self.profile
+        if not self._is_underflow or not profile.crossings.at(profile.front):
             return self.loss.log
-        limit, near = float(policy.law.support()[0]), self.profile.front / 4
-        if self.profile.front >= limit or not self.profile.crossings.at(self.profile.front):
-            return self.loss.log
+        limit, near = self.dynamics.first_break(), profile.front / 8
+        if not (profile.regular and isinstance(policy, Limited) and limit > 16 * profile.front):
+            profile.is_patient = True
+            try:
+                return (policy._lost(self._found, self.system.work, self.dynamics.kernel) / self._found.total()).log
+            finally:
+                profile.is_patient = False
         # The march stopped far short of the limit. Out there the loss falls exponentially, if it is seen to already.
         logs = [
             solve_poisson(self.system.replace(policy=policy.replace(limit=k * near)), self.rtol).loss.log
@@ -155,6 +164,19 @@ class PoissonBalance(Balance):
         return estimate
 
     def lost_work(self) -> Scaled:
+        return self._accurate(PoissonBalance._lost_work)
+
+    def mean_peak(self) -> Scaled:
+        return self._accurate(PoissonBalance._mean_peak)
+
+    def _accurate(self, measure: Callable[[PoissonBalance], Scaled]) -> Scaled:
+        """A further measure, from a finer mesh if this one does not do for it."""
+        value = measure(self)
+        if value.error <= max(self.rtol, 2 * self.error) or not 0 < float(value) < math.inf:
+            return value
+        return measure(_refine(self, lambda balance: measure(balance).error))
+
+    def _lost_work(self) -> Scaled:
         system, found = self.system, self._found
         mean = system.work.mean()
         if not self._lost or mean == 0:
@@ -175,7 +197,7 @@ class PoissonBalance(Balance):
         total = Measure(self.profile, 0.0, ()).total()
         return total - self._vacations * self.system.vacation.mean() if self.system.vacation else total
 
-    def mean_peak(self) -> Scaled:
+    def _mean_peak(self) -> Scaled:
         if not self._admitted:
             return Scaled()
         mean = self._peaks(0.0).scaled_moment(1)
@@ -223,13 +245,27 @@ class PoissonBalance(Balance):
         below = lingering / self.dynamics.rate.at(self.profile.start) if lingering else 0.0
         return Measure(self.profile, self._idle_time + below, self.dynamics.pace)
 
+    def _nearby_distance(self) -> float:
+        """On a rough solution the shadow can agree by chance at the limit, but hardly for several limits near it."""
+        table, profile, limit = self.dynamics.kernel.table, self.profile, self.dynamics.first_break()
+        if table is None or not self.loss or not profile.start < limit <= profile.front:
+            return 0.0
+        if self.dynamics.kernel.extra is not None or (profile.front > limit and profile.march.flows[0].integral(limit)):
+            return 0.0
+        flow, step = profile.march.flows[0], min(profile.scale, limit - profile.start)
+        nearby = (limit + share * step for share in (0.037, 0.083, 0.149))
+        return max((flow.convolution_at(table, x) + table.at(x - profile.start) * self._jump).error for x in nearby)
+
     def _error(self, distance: float) -> float:
         """The error of a quantity whose shadow is this far away."""
         floor, system = self.dynamics.floor, self.system
-        error = (_ROUGH_SAFETY if self.is_rough else _SAFETY) * distance + self.profile.march.worst
+        march = self.profile.march
+        error = (_ROUGH_SAFETY if self.is_rough else _SAFETY) * distance + 0.1 * march.roughest**2 + march.worst
         if floor.level:
             error += floor.error * min(1.0, (1 + floor.strength) * float(self._found.atom / self._found.total()))
-        return error + system.work.table_error(min(self.profile.end, self.dynamics.first_break(), self.profile.front))
+        if system.work.family is None:
+            error += system.work.table_error(min(self.dynamics.first_break(), self.profile.front))
+        return error
 
     def _with_error(self, value: Scaled) -> Scaled:
         return value.widened(self._error(value.error) - value.error)
@@ -254,7 +290,9 @@ class PoissonBalance(Balance):
     @cached_property
     def _for_laws(self) -> PoissonBalance | None:
         """A finer solution, if the laws need one."""
-        best = _refine(self, lambda balance: balance._law_error) if self.error <= self.rtol else self
+        best = (self._at_effort(0) if self.effort == QUICK and not self.is_rough else None) or self
+        if best.error <= self.rtol:
+            best = _refine(best, lambda balance: balance._law_error)
         return None if best is self else best
 
     def _higher_start(self) -> float | None:
@@ -263,8 +301,8 @@ class PoissonBalance(Balance):
         limit = self.dynamics.first_break()
         if self._start or not profile.regular or limit == math.inf or self.system.vacation is not None:
             return None
-        profile.step(limit, PATIENCE)
-        if profile.front > limit / 2 or profile.crossings.at(profile.front).log < 1.1 * UNDERFLOW:
+        profile.step(limit, 400)
+        if profile.march.front > limit / 2 or profile.crossings.at(profile.front).log < 1.1 * UNDERFLOW:
             return None
         edges = profile.crossings.edges
         return float(limit - edges[np.argmax(profile.crossings.values(edges, log=True) > 1.1 * UNDERFLOW)])

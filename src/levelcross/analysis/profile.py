@@ -32,6 +32,7 @@ class Profile:
         crossings: The solution.
         defined_to: How far the model's functions may be called.
         dwindles: Whether a solution with an end may become negligible long before it, and then stays so.
+        is_patient: While set, the solution is followed below underflow, for the sake of a logarithm.
         exact: If set, gives the integral of x**order times the solution, or None if that is infinite.
         before_step: If set, is called with each level before the march goes there. It may return a lower one.
         lock: For whoever shares this profile between threads.
@@ -52,7 +53,7 @@ class Profile:
         self.horizon, self.regular = horizon, regular
         self.before_step: Callable[[float], float] | None = None
         self.crossings = march.solution(0, 2 * rtol)
-        self.defined_to, self.dwindles = end, False
+        self.defined_to, self.dwindles, self.is_patient = end, False, False
         self.exact: Callable[[int], Scaled | None] | None = None
         self.lock = threading.RLock()
 
@@ -68,7 +69,7 @@ class Profile:
 
     def has_faded(self) -> bool:
         """Whether all that lies beyond the front is lost to underflow."""
-        if self.front < self.horizon or self.front <= self.start:
+        if self.is_patient or self.front < self.horizon or self.front <= self.start:
             return False
         width = min(max(self.scale, 1e-3 * self.front), (self.front - self.start) / 4)
         last = self.crossings.integral(self.front - width).log
@@ -111,7 +112,9 @@ class Profile:
             envelope: A larger series, if this one may be zero near the front and positive further out.
             patience: As for `reach`.
         """
-        if self.is_complete or (self.end < math.inf and not self.dwindles):
+        if self.march.front >= self.end:
+            return series.integral(lo, math.inf, power)
+        if self.end < math.inf and not self.dwindles:
             self.reach(self.end, patience)
             return series.integral(lo, math.inf, power)
         if not self.reach(max(self.horizon, 1.05 * lo + 4 * self.scale), patience):

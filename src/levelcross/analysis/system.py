@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from levelcross._core.quadrature import extremes
 from levelcross._types import Array
 from levelcross.errors import ModelError
 from levelcross.parts.arrivals import Arrivals, Poisson, as_arrivals
@@ -57,10 +58,10 @@ def make_system(arrivals: Any, work: Any, policy: Any, speed: Any, vacation: Any
     if system.speed.constant is None or (rate is not None and rate.constant is None):
         top = system.ceiling
         levels = _PROBES * min(top, 32 * system.work.scale)
-        levels = np.append(
-            levels, [point for point in (*system.speed.breaks, *(rate.breaks if rate else ())) if point < top]
-        )
-        speeds_at(system.speed, levels[levels > 0])
+        if breaks := [point for point in (*system.speed.breaks, *(rate.breaks if rate else ())) if 0 < point < top]:
+            levels = np.append(levels, breaks)
+        if top > 0:
+            speeds_at(system.speed, levels[1:])
         if rate is not None:
             rate(levels)
     elif system.speed.constant == 0:
@@ -71,7 +72,7 @@ def make_system(arrivals: Any, work: Any, policy: Any, speed: Any, vacation: Any
 def speeds_at(speed: Rate, levels: Array) -> Array:
     """The speed at positive levels, where it must not vanish."""
     values = speed(levels)
-    if values.size and not values.min() > 0:
+    if not extremes(values)[0] > 0:
         raise stalled(speed, float(levels[values <= 0].min()))
     return values
 

@@ -104,6 +104,8 @@ Arrivals: TypeAlias = Poisson | Renewal | MarkovArrivals
 
 def as_arrivals(value: Any) -> Arrivals:
     """Reads an arrivals argument."""
+    if type(value) is float:
+        return Poisson(Rate(value, "arrivals"))
     if isinstance(value, Poisson | Renewal | MarkovArrivals):
         return value
     if isinstance(value, Law) or hasattr(value, "rvs") or hasattr(value, "ccdf"):

@@ -15,6 +15,8 @@ from levelcross.parts.frozen import describe
 
 def is_number(value: Any) -> bool:
     """Whether this is one real number, of any of Python's or NumPy's types except bool."""
+    if type(value) is float or type(value) is int:
+        return True
     if isinstance(value, np.ndarray):
         return value.ndim == 0 and value.dtype.kind in "fiu"
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -22,7 +24,7 @@ def is_number(value: Any) -> bool:
 
 def number(value: Any, name: str, *, positive: bool = False, infinite: bool = False) -> float:
     """A number that is at least zero."""
-    if type(value) is float or type(value) is int or is_number(value):
+    if type(value) is float or is_number(value):
         result = float(value)
         if (result > 0 if positive else result >= 0) and (infinite or result < math.inf):
             return result

@@ -12,18 +12,19 @@ from levelcross._core.quadrature import Table, family_logs
 from levelcross._types import Array, Function
 from levelcross.parts.law import Law
 
-#: SciPy's class, and the name of its shape parameter.
+#: For each of SciPy's classes, its family and the name of its shape parameter.
 _SHAPES = {
-    "expon_gen": None,
-    "uniform_gen": None,
-    "gamma_gen": "a",
-    "erlang_gen": "a",
-    "chi2_gen": "df",
-    "lognorm_gen": "s",
-    "weibull_min_gen": "c",
-    "lomax_gen": "c",
-    "pareto_gen": "b",
+    "expon_gen": ("expon", None),
+    "uniform_gen": ("uniform", None),
+    "gamma_gen": ("gamma", "a"),
+    "erlang_gen": ("gamma", "a"),
+    "chi2_gen": ("chi2", "df"),
+    "lognorm_gen": ("lognorm", "s"),
+    "weibull_min_gen": ("weibull_min", "c"),
+    "lomax_gen": ("lomax", "c"),
+    "pareto_gen": ("pareto", "b"),
 }
+_NUMBERS = (float, int, np.floating, np.integer)
 
 
 def as_family(value: Any) -> Family | None:
@@ -31,17 +32,16 @@ def as_family(value: Any) -> Family | None:
     generator = type(getattr(value, "dist", None))
     if generator.__name__ not in _SHAPES or not generator.__module__.startswith("scipy.stats"):
         return None
-    name, shape_name = generator.__name__[:-4], _SHAPES[generator.__name__]
-    given = {"loc": 0.0, "scale": 1.0, **value.kwds}
-    given.update(zip((shape_name, "loc", "scale") if shape_name else ("loc", "scale"), value.args, strict=False))
-    shape, loc, scale = given[shape_name] if shape_name else 1.0, given["loc"], given["scale"]
-    if not all(isinstance(number, float | int | np.number) for number in (shape, loc, scale)):
+    name, shape_name = _SHAPES[generator.__name__]
+    given, named = value.args if shape_name else (1.0, *value.args), value.kwds
+    shape = given[0] if given else named[shape_name]
+    loc = given[1] if len(given) > 1 else named.get("loc", 0.0)
+    scale = given[2] if len(given) > 2 else named.get("scale", 1.0)
+    if not (isinstance(shape, _NUMBERS) and isinstance(loc, _NUMBERS) and isinstance(scale, _NUMBERS)):
         return None
     shape, loc, scale = float(shape), float(loc), float(scale)
     if name == "chi2":
         name, shape, scale = "gamma", shape / 2, scale * 2
-    elif name == "erlang":
-        name = "gamma"
     start = loc + scale if name == "pareto" else loc
     if not (0 < shape < math.inf and 0 < scale < math.inf and 0 <= start < math.inf):
         return None
@@ -54,6 +54,7 @@ class Family(Law):
     """A gamma, lognormal, Weibull, Lomax or uniform law, shifted and scaled."""
 
     continuous_mass = 1.0
+    has_many_atoms = False
 
     def __init__(self, source: Any, name: str, shape: float, loc: float, scale: float) -> None:
         self._source, self.family = source, (name, shape, loc, scale)
@@ -84,6 +85,13 @@ class Family(Law):
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         return np.asarray(self._source.rvs(size=size, random_state=rng), dtype=float)
+
+    def mean(self) -> float:
+        _, _, loc, scale = self._compiled
+        try:
+            return loc + scale * self._standard_moment(1)
+        except OverflowError:
+            return math.inf
 
     def _continuous_table(self, reach: float, lower: bool) -> Table:
         return Table.of_family(*self._compiled, self.scale, reach, lower)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._core.quadrature import FALLING, RISING, Table
+from levelcross._lazy import cached_property
 from levelcross._types import Array, Function
 from levelcross.errors import ModelError
 from levelcross.parts.tails import log_tails, table_tail
@@ -99,10 +100,10 @@ class Law:
         part = table_tail(self._continuous_table(0.0, False), 0.0, self.span, self.support()[1], order - 1)
         return math.inf if part is None else total + order * float(part)
 
-    @property
+    @cached_property
     def has_many_atoms(self) -> bool:
         """Whether it has over 100. Those too light to matter, such as the far tail of a Poisson law, do not count."""
-        return len(self.atoms.masses) > 100 and int((self.atoms.masses > 1e-16).sum()) > 100
+        return int((self.atoms.masses > 1e-16).sum()) > 100
 
     def mass_at(self, x: float) -> float:
         """The chance of exactly x."""

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from levelcross._lazy import cached_property
 from levelcross._types import Array, Function, LawLike
 from levelcross.errors import ModelError
 from levelcross.parts import checks
@@ -42,7 +43,21 @@ class Discrete(Law):
         return self.atoms.positions[np.searchsorted(self._steps(lower=True)[1:-1], rng.random(size), "right")]
 
 
-_ONE = np.ones(1)
+class Constant(Discrete):
+    """A law with one value. Fixed limits are so common that its arrays wait until they are needed."""
+
+    has_many_atoms = False
+
+    def __init__(self, value: float) -> None:
+        self.constant = self._value = value
+        self.scale = self.span = value if 0 < value < math.inf else 1.0
+
+    @cached_property
+    def atoms(self) -> Atoms:  # type: ignore[override]
+        return Atoms(np.array([self._value]), np.ones(1))
+
+    def support(self) -> tuple[float, float]:
+        return self._value, self._value
 
 
 class Empirical(Frozen, Discrete):
@@ -146,16 +161,16 @@ class Mixture(Frozen, Law):
 
 def as_law(value: LawLike, name: str, *, infinite: bool = False) -> Law:
     """Reads a law argument. Only with `infinite` may it take the value `inf`."""
-    law: Law | None
-    if type(value) is float or type(value) is int or (law := as_family(value)) is None:
-        if isinstance(value, Law):
-            law = value
-        elif checks.is_number(value):
-            return Discrete(Atoms(np.array([checks.number(value, name, infinite=infinite)]), _ONE))
-        else:
-            from levelcross.parts.scipy_laws import from_scipy
+    if type(value) is not float and type(value) is not int and (family := as_family(value)) is not None:
+        return family
+    if checks.is_number(value):
+        return Constant(checks.number(value, name, infinite=infinite))
+    if isinstance(value, Law):
+        law = value
+    else:
+        from levelcross.parts.scipy_laws import from_scipy
 
-            law = from_scipy(value, name)
-        if not infinite and law.mass_at(math.inf):
-            raise ModelError(f"{name} is {describe(value)}, which can be inf; only a limit may")
+        law = from_scipy(value, name)
+    if not infinite and law.mass_at(math.inf):
+        raise ModelError(f"{name} is {describe(value)}, which can be inf; only a limit may")
     return law

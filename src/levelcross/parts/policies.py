@@ -61,6 +61,9 @@ class AcceptAll(_BuiltIn):
     def _kernel(self, work: Law, end: float) -> Kernel:
         return Kernel(work.table(end))
 
+    def _first_break(self, work: Law) -> float:
+        return math.inf
+
     def _acceptance(self, work: Law, end: float) -> tuple[float | Table, ...]:
         return ()
 
@@ -149,6 +152,9 @@ class Limited(_BuiltIn):
         if not self.law.breaks:
             return positions, masses
         return np.append(positions, self.law.breaks), np.append(masses, np.full(len(self.law.breaks), 0.1))
+
+    def _first_break(self, work: Law) -> float:
+        return self.law.constant if self.law.constant is not None else super()._first_break(work)
 
     def _share(self, y: Array, work: Law) -> Array:
         return np.asarray(self.law.sf(y))

@@ -97,7 +97,18 @@ class Policy:
         if cls.__module__.startswith("levelcross.") or not {"admit", "crossing", "loss", "coordinate"} & set(vars(cls)):
             return
         # A changed rule must not inherit a built-in policy's shortcuts, or a kernel that described the old rule.
-        stale = ["rule", "_kernel", "_lost", "_admitted", "_lost_work", "_share", "_acceptance", "_ceiling", "_rough"]
+        stale = [
+            "rule",
+            "_kernel",
+            "_lost",
+            "_admitted",
+            "_lost_work",
+            "_share",
+            "_acceptance",
+            "_ceiling",
+            "_rough",
+            "_first_break",
+        ]
         if "admit" in vars(cls):
             stale += ["crossing", "loss", "acceptance"]
         for name in stale:
@@ -118,6 +129,10 @@ class Policy:
         """Levels at which the kernel jumps, and the size of each jump; `inf` forces an edge of the mesh there."""
         points = np.unique(np.asarray([*self.breaks, self.ceiling], dtype=float))
         return points, np.full(len(points), math.inf)
+
+    def _first_break(self, work: Law) -> float:
+        """The lowest level at which the rule changes."""
+        return float(self._rough(work)[0].min(initial=math.inf))
 
     def _kernel(self, work: Law, end: float) -> Kernel:
         """The kernel for levels up to `end`, with new tables."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from levelcross._core.quadrature import Table
+from levelcross._core.quadrature import Table, extremes
 from levelcross._types import Array, Function, RateLike
 from levelcross.errors import ModelError
 from levelcross.parts import checks
@@ -57,26 +57,26 @@ class Rate:
         breaks: The levels at which it is known to jump.
     """
 
+    constant: float | None = None
+    breaks: tuple[float, ...] = ()
+
     def __init__(self, given: RateLike, name: str, factor: float = 1.0, most: float = math.inf) -> None:
         self.given, self.name, self.factor, self.most = given, name, factor, most
-        self.constant: float | None = None
-        self.breaks: tuple[float, ...] = ()
-        if isinstance(given, Piecewise):
-            inner = {point for rate in given._rates for point in rate.breaks}
-            self.breaks = tuple(sorted({*given.breaks.tolist(), *inner}))
-        elif not callable(given):
-            if type(given) is not float and not checks.is_number(given):
-                raise ModelError(f"{name} is {describe(given)}; give a number, a function of the level or Piecewise")
+        if type(given) is float or (not callable(given) and checks.is_number(given)):
             self.constant = factor * checks.number(given, name)
             if self.constant > most:
                 raise ModelError(f"{name} is {given}; give at most {most:g}")
-        if isinstance(given, type) or hasattr(given, "rvs"):
+        elif isinstance(given, Piecewise):
+            inner = {point for rate in given._rates for point in rate.breaks}
+            self.breaks = tuple(sorted({*given.breaks.tolist(), *inner}))
+        elif not callable(given) or isinstance(given, type) or hasattr(given, "rvs"):
             raise ModelError(f"{name} is {describe(given)}; give a number, a function of the level or Piecewise")
 
     def __call__(self, level: ArrayLike) -> Array:
         x = np.asarray(level, dtype=float)
         values = self.unchecked(x)
-        if values.size and not (values.min() >= 0 and values.max() <= min(self.most, 1e300)):
+        lowest, highest = extremes(values)
+        if not (lowest >= 0 and highest <= min(self.most, 1e300)):
             where = np.flatnonzero(~((values >= 0) & (values <= min(self.most, 1e300))))[0]
             wanted = "finite and at least 0" if self.most == math.inf else f"from 0 to {self.most:g}"
             raise ModelError(f"{self.name} is {values.flat[where]:g} at level {x.flat[where]:g}; it must be {wanted}")
@@ -115,7 +115,7 @@ def rate_table(
 
     def flushed(x: Array) -> Array:
         values = function(x)
-        return values if values.min() > 1e-290 else np.where(values > 1e-290, values, 0.0)
+        return values if extremes(values)[0] > 1e-290 else np.where(values > 1e-290, values, 0.0)
 
     return Table(flushed, scale, start=start, end=end, reach=reach, breaks=breaks)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._core.quadrature import FALLING, Table
+from levelcross._lazy import cached_property
 from levelcross._types import Array, Function
 from levelcross.errors import AccuracyError, ModelError
 from levelcross.parts.frozen import describe
