@@ -27,7 +27,8 @@ PERIOD = 2.5
 #: Results from these shares of the nodes are compared with the full one.
 _SHARES = (0.9, 0.8)
 _SAFETY = 5.0
-_KINK_ORDER = 10
+#: Kinks are fitted up to each of these derivatives in turn, with at most this many unknowns for each node.
+_KINK_ORDERS, _KINK_SHARE = (2, 4, 7), 0.36
 #: Kinks are fitted to all but the lowest nodes: one in this many.
 _BAND = 4
 #: The fitted powers fade at this share of the lowest fitted frequency.
@@ -77,7 +78,12 @@ class Contour:
 
     def weights(self, times: ArrayLike, count: int | None = None) -> Complex:
         """The matrix, by time and node, whose product with the transform has the function as its real part."""
-        t, q = np.atleast_1d(np.asarray(times, dtype=float)), self.nodes(count)
+        t = np.atleast_1d(np.asarray(times, dtype=float))
+        return np.asarray(self._level_weights(t, count) * np.exp(-self.decay * t)[:, None])
+
+    def _level_weights(self, times: Array, count: int | None) -> Complex:
+        """The weights for the function without its decay."""
+        t, q = times, self.nodes(count)
         factors = np.where(q.imag == 0, 1.0, 2.0) / self.period + 0j
         if self.lattice:
             t = np.floor(t / self.lattice * (1 + 1e-12)) * self.lattice
@@ -86,13 +92,21 @@ class Contour:
             factors[-1] /= 2
         else:
             factors *= self._window(len(q))
-        return np.asarray(np.exp(np.multiply.outer(t, q)) * factors)
+        return np.asarray(_powers(t, q, self.decay * times) * factors)
 
     def is_exact(self, count: int) -> bool:
         """Whether this many nodes are all that a function on a lattice has."""
         return 0 < self._steps // 2 < count
 
-    def invert(self, values: ArrayLike, times: ArrayLike, kinks: Sequence[float] = (), bound: float = 1.0) -> Inverse:
+    def invert(
+        self,
+        values: ArrayLike,
+        times: ArrayLike,
+        kinks: Sequence[float] = (),
+        bound: float = 1.0,
+        decayed: bool = True,
+        continuous: bool = False,
+    ) -> Inverse:
         """The function at these times, from the transform at the first `len(values)` nodes.
 
         The errors cover the cut series, rounding and the overlap of periods, but no error in `values` beyond
@@ -103,52 +117,64 @@ class Contour:
             times: Within this contour's range.
             kinks: Times at which the function or a derivative may jump, the most important first.
             bound: On the function at later times, apart from its decay. It is raised if the values show a need.
+            decayed: If false, the results are multiplied by `exp(decay * t)`, and so cannot underflow.
+            continuous: Whether only derivatives jump at the kinks.
         """
         t, given = np.atleast_1d(np.asarray(times, dtype=float)), np.asarray(values, dtype=complex)
         flat, count = given.reshape(len(given), -1), len(given)
-        best, errors = self._compare(flat, t, ())
-        starts = [kink for kink in kinks if 0 < kink < 0.8 * self.period][: count // 14]
-        if starts and not self.lattice:
-            fitted, fitted_errors = self._compare(flat, t, (0.0, *starts))
+        best, errors = self._compare(flat, t, (), range(0))
+        starts = [kink for kink in kinks if 0 < kink < 1.6 * self.longest and not self.lattice]
+        if starts and not continuous:
             # The window alone converges steadily to the middle of a jump, so its own estimate is no guide there.
-            errors[abs(np.subtract.outer(t, starts)).min(axis=1) < 2 * self.period / count] = math.inf
-            best, errors = np.where(fitted_errors < errors, fitted, best), np.minimum(errors, fitted_errors)
-        rounding = self.precision * np.sqrt(abs(self.weights(t, count)) ** 2 @ abs(flat) ** 2)
+            errors[abs(np.subtract.outer(t, starts[: count // 8])).min(axis=1) < self.period / count] = math.inf
+        for highest in _KINK_ORDERS if starts else ():
+            orders = range(int(continuous), highest + 1)
+            chosen = starts[: int(_KINK_SHARE * count / len(orders)) - 1]
+            if chosen and (errors.max() > 1e3 * self.precision**0.7 * abs(best).max()):
+                fitted, doubts = self._compare(flat, t, (0.0, *chosen), orders)
+                best, errors = np.where(doubts < errors, fitted, best), np.minimum(errors, doubts)
+        rounding = self.precision * np.sqrt(abs(self._level_weights(t, count)) ** 2 @ abs(flat) ** 2)
         typical = 2 * (abs(flat) * abs(self.nodes(count) + self.decay)[:, None])[:4].max(axis=0, initial=bound)
-        overlap = np.multiply.outer(np.exp(-self._damping - self.decay * t), typical)
+        errors += rounding + math.exp(-self._damping) * typical
+        fading = np.exp(-self.decay * t)[:, None] if decayed else 1.0
         shape = (len(t), *given.shape[1:])
-        return Inverse(best.reshape(shape), (errors + rounding + overlap).reshape(shape))
+        return Inverse((best * fading).reshape(shape), (errors * fading).reshape(shape))
 
-    def _compare(self, flat: Complex, t: Array, starts: Sequence[float]) -> tuple[Array, Array]:
-        best = self._sum(flat, t, starts)
+    def _compare(self, flat: Complex, t: Array, starts: Sequence[float], orders: range) -> tuple[Array, Array]:
+        """Errors oscillate in time and may vanish together, so they are also taken a little to each side."""
         if self.is_exact(len(flat)):
+            best = self._sum(flat, t, starts, orders)
             return best, np.zeros(best.shape)
-        gaps = [abs(best - self._sum(flat[: int(share * len(flat))], t, starts)) for share in _SHARES]
-        return best, _SAFETY * np.maximum(*gaps)
+        shift = 0.35 * self.period / len(flat)
+        around = np.concatenate([t, np.maximum(t - shift, t / 2), t + shift])
+        best = self._sum(flat, around, starts, orders)
+        gaps = [abs(best - self._sum(flat[: int(share * len(flat))], around, starts, orders)) for share in _SHARES]
+        return best[: len(t)], _SAFETY * np.reshape(gaps, (-1, len(t), flat.shape[1])).max(axis=0)
 
-    def _sum(self, flat: Complex, t: Array, starts: Sequence[float]) -> Array:
+    def _sum(self, flat: Complex, t: Array, starts: Sequence[float], orders: range) -> Array:
         count = len(flat)
-        weights = self.weights(t, count)
+        weights = self._level_weights(t, count)
         if not starts:
             return np.asarray((weights @ flat).real)
-        transforms, functions = self._kink_basis(count, t, np.asarray(starts))
+        transforms, functions = self._kink_basis(count, t, np.asarray(starts), np.asarray(orders))
+        # The taper keeps whatever is rough elsewhere from leaking into the fit.
         high = slice(count // _BAND, None)
-        emphasis = abs(self.nodes(count)[high, None] + self.decay)
+        taper = np.sin(np.linspace(0, math.pi, count - count // _BAND + 2)[1:-1]) ** 2
+        emphasis = (taper * abs(self.nodes(count)[high] + self.decay) ** 2)[:, None]
         left, right = transforms[high] * emphasis, flat[high] * emphasis
-        sizes = np.linalg.lstsq(np.vstack([left.real, left.imag]), np.vstack([right.real, right.imag]), rcond=1e-13)[0]
+        sizes = np.linalg.lstsq(np.vstack([left.real, left.imag]), np.vstack([right.real, right.imag]), rcond=1e-12)[0]
         return np.asarray((weights @ (flat - transforms @ sizes)).real + functions @ sizes)
 
-    def _kink_basis(self, count: int, t: Array, starts: Array) -> tuple[Complex, Array]:
-        """Damped powers that begin at each kink: their transforms at the nodes, and their values."""
-        q = self.nodes(count)[:, None, None] + self.decay
-        orders = np.arange(min(_KINK_ORDER, count // len(starts)))
-        unit = abs(q[count // _BAND, 0, 0])
-        transforms = np.exp(-q * starts[:, None]) / unit * (unit / (q + _FADING * unit)) ** (orders + 1)
-        since = (t[:, None] - starts)[:, :, None]
-        age = unit * np.maximum(since, 0.0)
-        fading = (since >= 0) * np.exp(-_FADING * age - self.decay * t[:, None, None])
-        functions = fading * age**orders / special.factorial(orders)
-        return transforms.reshape(count, -1), functions.reshape(len(t), -1)
+    def _kink_basis(self, count: int, t: Array, starts: Array, orders: NDArray[Any]) -> tuple[Complex, Array]:
+        """Damped powers that begin at each kink, and a jump at time 0: their transforms at the nodes, and values."""
+        q = self.nodes(count)[:, None] + self.decay
+        unit = abs(q[count // _BAND, 0])
+        starts, orders = np.repeat(starts, len(orders)), np.tile(orders, len(starts))
+        if orders[0]:
+            starts, orders = np.append(0.0, starts), np.append(0, orders)
+        transforms = np.exp(-q * starts) / unit * (unit / (q + _FADING * unit)) ** (orders + 1)
+        age = unit * np.maximum(t[:, None] - starts, 0.0)
+        return transforms, (t[:, None] >= starts) * np.exp(-_FADING * age) * age**orders / special.factorial(orders)
 
     def _window(self, count: int) -> Array:
         flat = count // 8
@@ -156,6 +182,14 @@ class Contour:
         sharpness = min(length * math.pi * self.longest / self.period / self.spread, 34.0)
         bell = special.i0(sharpness * np.sqrt(1 - np.linspace(-1, 1, length + 1) ** 2))
         return np.append(np.ones(flat), np.cumsum(bell[::-1])[::-1][1:] / bell.sum())
+
+
+def _powers(t: Array, q: Complex, logs: Array) -> Complex:
+    """`exp(q t + logs)` by time and node. The nodes are evenly spaced, so products spare most of the exponentials."""
+    step = q[1] - q[0] if len(q) > 1 else 0.0
+    coarse = np.exp(np.multiply.outer(t, q[::16]) + logs[:, None])
+    fine = np.exp(np.multiply.outer(t, step * np.arange(16)))
+    return np.asarray((coarse[:, :, None] * fine[:, None]).reshape(len(t), -1)[:, : len(q)])
 
 
 def contour_index(times: ArrayLike, unit: float = 1.0) -> NDArray[np.int64]:

@@ -1,0 +1,268 @@
+"""The busy period of a queue with Poisson arrivals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from levelcross._core.quadrature import FALLING, Table
+from levelcross._types import Array, Function
+from levelcross.analysis import accuracy, hints
+from levelcross.analysis.dynamics import Dynamics
+from levelcross.analysis.passage import cycle_maximum
+from levelcross.analysis.periods.atoms import NO_ATOMS, TIE, Chain, KnownAtoms, Move, common_step, reaching_zero
+from levelcross.analysis.periods.courses import BusyCourse, Levels
+from levelcross.analysis.periods.mesh import Course
+from levelcross.analysis.periods.problem import Problem
+from levelcross.analysis.race import may_escape
+from levelcross.parts.law import Law, merge_atoms
+from levelcross.parts.laws import as_law
+from levelcross.parts.rates import Piecewise, rate_table
+
+#: With more favoured sizes than this, only periods of a single job are listed as atoms.
+_FEW_SIZES = 64
+#: Atoms are followed until this many jobs would have come.
+_MOST_JOBS = 600.0
+_NEGLIGIBLE = 1e-18
+
+
+class QueueProblem(Problem):
+    """What the periods of a queue with Poisson arrivals share."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.system, self.levels = dynamics, dynamics.system, Levels(dynamics)
+        system, rule = self.system, self.levels.rule
+        self.tolerance = accuracy.tolerance(None, system.work, system.vacation, rule and rule.limit)
+        self.ceiling = self.levels.ceiling
+        self.first_reach, self.typical_time = 64 * dynamics.length, self.levels.time(dynamics.length)
+        if not dynamics.is_plain_far_out:  # rates that are high somewhere far up can matter however rare that level is
+            far = self.ceiling if dynamics.end < math.inf else dynamics.far_field.overloaded_to
+            self.include(far)
+
+    def special_times(self, longest: float) -> tuple[Array, Array]:
+        """The times to fall from the levels at which the rules change, and how sharply they do."""
+        points, ranks = self.levels.breaks
+        top = min(self.ceiling, self.first_reach)
+        found = self.levels.found_jumps(top) if self.levels.rule is None or not len(points) else []
+        points, ranks = np.append(points, found), np.append(np.minimum(ranks, 1.0), np.ones(len(found)))
+        if self.system.speed.constant is None and self.dynamics.end == math.inf:
+            far = min(self.ceiling, 1e12 * self.dynamics.length)
+            if self.levels.time(far) < (1 + 1e-9) * self.levels.time(
+                far / 2
+            ):  # it falls from infinity in a finite time
+                points, ranks = np.append(points, far), np.append(ranks, 1.0)
+        return self.timed(points, ranks, longest)
+
+    def timed(self, points: Array, ranks: Array, longest: float) -> tuple[Array, Array]:
+        """The same for any ranked levels."""
+        chosen = np.argsort(-ranks, kind="stable")[:32]
+        chosen = chosen[(points[chosen] <= self.ceiling) & (points[chosen] > 0)]
+        times = np.array([self.levels.time(level) for level in points[chosen].tolist()])
+        return times[times < longest], ranks[chosen][times < longest]
+
+
+class Busy(QueueProblem):
+    """From a job that finds the system empty, or from the start of a vacation, until the workload is zero.
+
+    Args:
+        dynamics: The queue.
+        empty_jobs: Whether a job with no work counts, as a period of length zero.
+    """
+
+    def __init__(self, dynamics: Dynamics, *, empty_jobs: bool = False) -> None:
+        super().__init__(dynamics)
+        system = self.system
+        self._first = system.vacation or system.work
+        self._starting = float(system.vacation.sf(0.0) if system.vacation else self.levels.chance("crossing", 0, 0)[0])
+        self._at_zero = 1 - self._starting if empty_jobs else 0.0
+        self._starting += self._at_zero
+        self._escapes = may_escape(dynamics)
+        if self._escapes:
+            self.defect = cycle_maximum(system).defect * (1 - self._at_zero)
+        rule, least = self.levels.rule, self._first.support()[0]
+        if system.vacation is None and self.levels.cuts_jobs:
+            least = min(least, rule.limit.support()[0]) if rule is not None and rule.limit is not None else 0.0
+        self.shortest = self.levels.time(least) if least else 0.0
+
+    def course(self, reach: float) -> Course:
+        return BusyCourse(self.levels, reach, self._starting)
+
+    def time_from(self, level: float) -> float:
+        return self.levels.time(level) if level > 16 * self.dynamics.start else 0.0
+
+    def known_moment(self, order: int) -> float | None:
+        dynamics, speed = self.dynamics, self.system.speed.constant
+        if self._escapes:
+            return math.inf
+        if not dynamics.is_plain_far_out or dynamics.first_break() < math.inf or speed is None:
+            return None
+        ratio = math.prod(part for part in dynamics.ratio + dynamics.kernel.weight if isinstance(part, float))
+        moment = _unlimited_moment(self._first, self.system.work, ratio, order, speed)
+        return moment / (1.0 if self._at_zero else float(self._first.sf(0.0)))
+
+    def kinks(self, longest: float) -> Sequence[float]:
+        breaks, strengths = self.special_times(longest)
+        sizes, weights = self.timed(*hints.rough_sizes(self.system.work), longest)
+        firsts, shares = self.timed(*hints.rough_sizes(self._first), longest)
+        seeds, ranks = np.append(breaks, firsts), np.append(strengths, shares)
+        steps, weights = np.append(sizes, breaks), np.append(weights, 0.1 * strengths)
+        # Sums of levels, where the speed changes with the level; and sums of times.
+        summed = self.timed(*self.dynamics.hints, longest) if self.system.speed.constant is None else (seeds, ranks)
+        return strongest(hints.spread(seeds, ranks, steps, weights, longest), summed)
+
+    @cached_property
+    def atoms(self) -> KnownAtoms:
+        levels, chances = self._favoured_starts()
+        starts = np.array([self.levels.time(level) for level in levels.tolist()])
+        times, masses = starts, chances * np.exp([-self._jobs_below(level) for level in levels.tolist()])
+        known = KnownAtoms(times, masses) if len(levels) else NO_ATOMS
+        if len(levels) and len((sizes := self.system.work.atoms.positions)[sizes > 0]):
+            known = self._with_later_jobs(known, chances)
+        if self._at_zero:
+            known = known._replace(times=np.append(0.0, known.times), masses=np.append(self._at_zero, known.masses))
+        return known
+
+    def _favoured_starts(self) -> tuple[Array, Array]:
+        """The jumps in the law of the first level."""
+        if self.system.vacation is not None:
+            positions, masses = self.system.vacation.atoms
+            return positions[positions > 0], masses[positions > 0] / self._starting
+
+        def above(x: Array) -> Array:
+            return self.levels.chance("crossing", x, 0 * x)
+
+        points = np.append(self.system.work.atoms.positions, self.levels.breaks[0] if self.levels.cuts_jobs else [])
+        margin = np.zeros(len(points))
+        if self.levels.rule is None:
+            table = Table(above, self.dynamics.length, breaks=np.unique(points), shape=FALLING)
+            table.integral(0.0, min(self.system.work.span, self.ceiling))
+            found = [x for x in table.rough if not (abs(points - x) <= 1e-9 * x).any()]
+            points, margin = np.append(points, found), np.append(margin, 1e-13 * np.array(found))
+        points, index = np.unique(points, return_index=True)
+        points, margin = points[points > 0], margin[index][points > 0]
+        before = above(np.nextafter(points - margin, 0))
+        drops = before - above(points + margin)
+        keep = drops > np.maximum(1e-10 * before, 1e-300)
+        return points[keep], drops[keep] / self._starting
+
+    def _jobs_below(self, level: float) -> float:
+        """The mean number of jobs that raise the workload while it falls from this level to zero."""
+        floor = self.dynamics.floor
+        return float(self._raising.integral(self.dynamics.start, level)) - math.log(floor.emptying)
+
+    @cached_property
+    def _raising(self) -> Table:
+        def per_unit(y: Array) -> Array:
+            return self.dynamics.rate(y) / self.system.speed(y) * self.levels.chance("crossing", y, y)
+
+        return tabulated(self.levels, per_unit, self.dynamics.start)
+
+    def _with_later_jobs(self, single: KnownAtoms, chances: Array) -> KnownAtoms:
+        work, speed = self.system.work, self.system.speed.constant
+        pure = speed is not None and not (work.continuous_mass or self._first.continuous_mass or self.levels.cuts_jobs)
+        sizes = work.atoms.positions[(work.atoms.positions > 0) & (work.atoms.positions <= self.ceiling)]
+        lattice = common_step(np.append(sizes / speed, single.times)) if pure and speed else 0.0
+        chain = job_chain(self.levels, list(zip(single.times.tolist(), chances.tolist(), strict=True)))
+        if chain is None:
+            # Where the speed varies smoothly, a second job moves the end by a time that depends on when it comes.
+            steady = speed is not None or isinstance(self.system.speed.given, Piecewise)
+            if not steady or not len(sizes):
+                return single._replace(pure=pure, lattice=lattice)
+            masses, partial = work.atoms.masses, common_step(sizes) > 0
+            pairs = 0.2 * float(masses @ masses) if partial else 0.5 * float(single.masses.max() * masses.max())
+            horizon = single.times[0] + self.levels.time(sizes.min()) * (1 - 8 * TIE)
+            return KnownAtoms(single.times, single.masses, horizon, pairs, partial, pure, lattice)
+        return followed(chain, single, 1.0)._replace(pure=pure, lattice=lattice)
+
+
+def followed(chain: Chain, single: KnownAtoms, ending: float) -> KnownAtoms:
+    """The atoms of a chain that ends with this chance when no time is left; and any single jobs beyond them."""
+    fastest = float(chain.hazard(np.linspace(0, single.times[-1], 64)[1:]).max())
+    times, masses = reaching_zero(chain, 8 * _MOST_JOBS / fastest if fastest else single.times[-1])
+    horizon = float(times[-1] * (1 + 2 * TIE))
+    later, unknown = single.times > horizon, ending * float(masses[-len(masses) // 4 :].max())
+    times, masses = np.append(times, single.times[later]), np.append(ending * masses, single.masses[later])
+    keep = masses > _NEGLIGIBLE * masses.max()
+    return KnownAtoms(times[keep], masses[keep], horizon, unknown, partial=True)
+
+
+def job_chain(levels: Levels, starts: list[tuple[float, float]]) -> Chain | None:
+    """How jobs of favoured sizes change the time left; None unless they are few and the speed is made of constants."""
+    system, rate = levels.system, levels.dynamics.rate
+    positions, masses = system.work.atoms
+    fitting = (positions > 0) & (positions <= levels.ceiling) & (masses > _NEGLIGIBLE)
+    given = system.speed.given
+    pieces = given.pieces if isinstance(given, Piecewise) else (given,)
+    if not 0 < fitting.sum() <= _FEW_SIZES or len(starts) > 4 * _FEW_SIZES or any(map(callable, pieces)):
+        return None
+    corners = np.array([0.0, *(point for point in system.speed.breaks if point > 0), 1e30 * system.work.scale])
+    speeds = system.speed(corners[1:])
+    clock = np.append(0.0, np.cumsum(np.diff(corners) / speeds))
+
+    def by_time_left(function: Function, lo: float = 0.0, hi: float = math.inf) -> Function:
+        # Most sums see the same few stretches, but a random limit is too slow to be averaged at each point.
+        table = None if levels.dynamics.is_plain_far_out else tabulated(levels, function, 0.0, positions[fitting])
+
+        def at(left: Array) -> Array:
+            y = np.minimum(np.interp(left, clock, corners), levels.ceiling)
+            inside, values = (y > lo) & (y < min(hi, levels.ceiling)), np.zeros(left.shape)
+            if inside.any():
+                values[inside] = function(y[inside]) if table is None else np.exp(table.log_means(y[inside], y[inside]))
+            return values
+
+        return at
+
+    def whole(job: Law, mass: float) -> Function:
+        return lambda y: mass * rate(y) * np.maximum(1 - system.policy._checked("loss", y, job), 0.0)
+
+    moves = [
+        Move(size / speed, by_time_left(whole(as_law(size, "work"), mass), lo, hi - size))
+        for size, mass in zip(positions[fitting].tolist(), masses[fitting].tolist(), strict=True)
+        for lo, hi, speed in zip(corners[:-1], corners[1:], speeds, strict=True)
+        if hi - lo > size
+    ]
+    hazard = by_time_left(lambda y: rate(y) * levels.chance("crossing", y, y))
+    breaks = np.append(levels.breaks[0], levels.found_jumps(min(levels.ceiling, 64 * system.work.scale)))[:16]
+    breaks = np.subtract.outer(breaks, np.append(positions[fitting], 0.0))
+    return Chain(starts, moves, hazard, np.interp(np.unique(breaks[breaks > 0]), corners, clock))
+
+
+def tabulated(levels: Levels, function: Function, start: float, sizes: Array | None = None) -> Table:
+    """A table of a function of the level that may jump at each break, and at these distances below one."""
+    breaks = np.unique(np.subtract.outer(levels.breaks[0][:1000], np.append(0.0, [] if sizes is None else sizes)))
+    return rate_table(
+        function, levels.dynamics.length, breaks[breaks > start].tolist(), start=start, end=levels.ceiling
+    )
+
+
+def strongest(*groups: tuple[Array, Array]) -> list[float]:
+    """Distinct positive times from ranked groups, by falling rank."""
+    times, ranks = map(np.concatenate, zip(*groups, strict=True))
+    times, ranks = merge_atoms(times[times > 0], np.minimum(ranks[times > 0], 1.0))
+    first = np.flatnonzero(np.diff(times, prepend=0.0) > 1e3 * TIE * times)
+    ranks = np.add.reduceat(ranks, first) if len(first) else ranks
+    return [float(time) for time in times[first][np.argsort(-ranks, kind="stable")]]
+
+
+def _unlimited_moment(first: Law, work: Law, ratio: float, order: int, speed: float) -> float:
+    """The power series of Kendall's Φ = s + κ (E exp(Φ B) − 1), put into the generating function of the first job."""
+    if first.moment(order) == math.inf or (ratio and work.moment(order) == math.inf):
+        return math.inf
+    spare, unit = 1 - ratio * work.mean() if ratio else 1.0, first.mean()
+
+    def composed(law: Law, series: Array, lowest: int) -> float:
+        total, power = 0.0, np.ones(1)
+        for k in range(1, len(series)):
+            power = np.convolve(power, series)[: len(series)] / k
+            total += law.moment(k) / unit**k * power[-1] if k >= lowest else 0.0
+        return total
+
+    series = np.array([0.0, 1.0])
+    for _ in range(2, order + 1):
+        series = np.append(series, 0.0)
+        series[-1] = ratio * unit * composed(work, series, 2) / spare if ratio else 0.0
+    with np.errstate(over="ignore"):
+        return float(np.prod(np.arange(1, order + 1) * (unit / spare / speed)) * composed(first, series, 1))

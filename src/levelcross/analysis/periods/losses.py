@@ -1,0 +1,48 @@
+"""The time between the losses of a queue with Poisson arrivals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from levelcross.analysis import hints
+from levelcross.analysis.dynamics import Dynamics
+from levelcross.analysis.periods.busy import QueueProblem, strongest
+from levelcross.analysis.periods.courses import LossCourse
+from levelcross.analysis.periods.mesh import Course
+
+
+class Losses(QueueProblem):
+    """From one loss to the next. A loss comes with a Poisson arrival, so the law has kinks but no atoms."""
+
+    is_concave = True
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        super().__init__(dynamics)
+        self.levels.require_ordered_cuts()
+        self.include(float(self.levels.breaks[0].max(initial=0.0)))
+        while self.first_reach < min(self.ceiling, 1e12 * dynamics.length) and not self._loses_below(self.first_reach):
+            self.first_reach *= 4
+
+    def course(self, reach: float) -> Course:
+        return LossCourse(self.levels, reach)
+
+    def kinks(self, longest: float) -> Sequence[float]:
+        """The times to fall from one special level to another, and their sums."""
+        sizes, weights = hints.rough_sizes(self.system.work)
+        breaks, strengths = self.special_times(math.inf)
+        points, ranks = self.levels.breaks[0][:8], np.minimum(self.levels.breaks[1][:8], 1.0)
+        nearby = np.append(np.add.outer(points, np.append(-sizes, sizes)), sizes)
+        times, ranks = self.timed(nearby, np.append(np.outer(ranks, np.tile(weights, 2)), 0.1 * weights), math.inf)
+        times, ranks = np.concatenate([[0.0], breaks, times]), np.concatenate([[0.5], strengths, 0.5 * ranks])
+        falls, ranks = np.subtract.outer(times, times), np.outer(ranks, ranks)
+        falls, ranks = falls[(falls > 0) & (falls < longest)], ranks[(falls > 0) & (falls < longest)]
+        steps, weights = self.timed(sizes, weights, longest)
+        return strongest(
+            hints.spread(falls, ranks, np.append(steps, breaks), np.append(weights, 0.1 * strengths) / 4, longest)
+        )
+
+    def _loses_below(self, level: float) -> bool:
+        return bool(self.levels.chance("loss", level * np.linspace(0, 0.5, 65)).max() > 1e-30)
