@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from levelcross._core.quadrature import TERMS, Table
 from levelcross._types import Array
 from levelcross.analysis.dynamics import Dynamics, Factor
-from levelcross.errors import UnsupportedError
+from levelcross.analysis.extra_blocks import extra_blocks
 from levelcross.parts.legendre import NORMS, basis, gauss, unscale
 
 Exponents = NDArray[np.int64]
@@ -20,6 +21,8 @@ Exponents = NDArray[np.int64]
 _NODES = 2 * TERMS
 #: Earlier cells whose jobs are this many e-folds short of the largest contribution are left out.
 _NEGLIGIBLE = 44.0
+#: Blocks, of 2 kB each.
+_MOST_KEPT = 12_000
 
 
 class _Rules(NamedTuple):
@@ -88,24 +91,29 @@ class CellKernel:
 
     def __init__(self, dynamics: Dynamics, rate: Factor, source: Table | None = None) -> None:
         self.dynamics, self._source = dynamics, source
-        table, self._gain, weight, self._mirror, joins, _ = dynamics.kernel
-        if _ is not None:
-            raise UnsupportedError(
-                "this policy can only be solved in steady state with Poisson arrivals; use simulate()"
-            )
+        table, self._gain, weight, self._mirror, joins, extra = dynamics.kernel
+        self._extra = None if extra is None else extra_blocks(extra(dynamics.start, ()), dynamics.start)
+        self._convolves = table is not None
         self._table = table or dynamics.system.work.table()
         self._weight = rate + weight
         self._joins = 1.0 if joins is None else joins(dynamics.start)
         self._is_mirrored = not math.isnan(self._mirror)
         self._cells: dict[tuple[float, float], Cell] = {}
+        self._rows: dict[tuple[float, float], tuple[Array, Array, Array, Exponents]] = {}
+        self._kept = 0
         tables = [part for part in self._gain + self._weight + dynamics.pace if isinstance(part, Table)]
         self.factors: list[Table] = tables
-        self._is_uniform = not tables and not self._is_mirrored and dynamics.kernel.extra is None
+        self._is_uniform = not tables and not self._is_mirrored and extra is None
 
     @property
     def noise(self) -> float:
         """The relative error of the kernel's mass."""
         return 2e-15 + self._table.noise + sum(table.noise for table in self.factors)
+
+    @property
+    def doubt(self) -> float:
+        """The relative error of any quadrature so far, which the shadow does not share."""
+        return 0.0 if self._extra is None else self._extra.doubt
 
     def cell(self, lo: float, hi: float) -> Cell:
         """The matrices within a cell."""
@@ -124,27 +132,57 @@ class CellKernel:
         """The blocks from the cells between these edges, given the logarithms of how many jobs arrive in each."""
         first, start = self._first_that_counts(edges, lo, log_flows), self.dynamics.start
         starts, ends = edges[first:-1], edges[first + 1 :]
-        blocks, exponents = self._table.blocks(np.full(len(ends), lo), np.full(len(ends), hi), starts, ends)
-        blocks = blocks.transpose(0, 2, 1)
+        blocks, exponents = self._convolution(lo, hi, starts, ends)
         means, powers = self._table.moments([lo - start], [hi - start], TERMS)
         jump, power = NORMS * means[0], int(powers[0])
         if self._is_mirrored:
             refused, shifts = self._table.moments(self._mirror - ends, self._mirror - starts, TERMS)
             refused[:, 1::2] *= -1
+            blocks = blocks.copy()
             blocks[:, :, 0] -= refused * ((ends - starts) * np.exp2(np.minimum(shifts - exponents, 64)))[:, None]
             at_start, shift = self._table.moments([self._mirror - start], [self._mirror - start], 1)
             jump[0] -= at_start[0, 0] * power_of_two(min(int(shift[0]) - power, 64))
         if self._gain:
             gain, scale = self._gain_on(lo, hi)
             blocks, exponents, jump, power = blocks @ gain.T, exponents + scale, gain @ jump, power + scale
+        if self._extra is not None:
+            more = self._extra.earlier(lo, hi, starts, ends).transpose(0, 2, 1)
+            blocks, exponents = self._convolves * unscale(blocks, exponents) + more, np.zeros(len(ends), np.int64)
+            jump, power = self._convolves * jump * power_of_two(power) + self._extra.jump(lo, hi), 0
         if self._source is not None:
             means, powers = self._source.moments([lo - start], [hi - start], TERMS)
             return Row(first, blocks, exponents, NORMS * means[0], int(powers[0]))
         return Row(first, blocks, exponents, self._joins * jump, power)
 
+    def _convolution(self, lo: float, hi: float, starts: Array, ends: Array) -> tuple[Array, Exponents]:
+        """The table's blocks. Successive meshes share most of their cells, so each cell's last row is kept."""
+        blocks, exponents = np.empty((len(ends), TERMS, TERMS)), np.empty(len(ends), np.int64)
+        new: Any = slice(None)
+        if (known := self._rows.pop((lo, hi), None)) is not None:
+            self._kept -= len(known[0])
+            places = np.minimum(np.searchsorted(known[0], starts), len(known[0]) - 1)
+            new = (known[0][places] != starts) | (known[1][places] != ends)
+            blocks, exponents = known[2][places], known[3][places]
+        a, b = starts[new], ends[new]
+        if len(a):
+            fresh, exponents[new] = self._table.blocks(np.full(len(a), lo), np.full(len(a), hi), a, b)
+            blocks[new] = fresh.transpose(0, 2, 1)
+        if 0 < len(ends) < _MOST_KEPT - self._kept:
+            self._rows[lo, hi] = starts, ends, blocks, exponents
+            self._kept += len(ends)
+        return blocks, exponents
+
+    def forget(self, edges: Array) -> None:
+        """Frees what is kept for cells that are not in this mesh."""
+        cells = set(pairwise(edges.tolist()))
+        self._rows = {cell: row for cell, row in self._rows.items() if cell in cells}
+        self._kept = sum(len(row[0]) for row in self._rows.values())
+        if not self._is_uniform:
+            self._cells = {cell: matrices for cell, matrices in self._cells.items() if cell in cells}
+
     def _first_that_counts(self, edges: Array, lo: float, log_flows: Array) -> int:
-        """A job crosses at most as often as its size allows, and at least as often from the far end of its cell."""
-        if len(log_flows) < 12:
+        """Judged by the jobs' sizes alone. A user's policy may turn away the jobs that this takes to matter most."""
+        if len(log_flows) < 12 or not self._convolves:
             return 0
         survival = self._table.log_means(lo - edges, lo - edges)
         counts = survival[1:] + log_flows > (survival[:-1] + log_flows).max() - _NEGLIGIBLE
@@ -164,7 +202,7 @@ class CellKernel:
         if self._gain:
             gain, exponent = self._gain_on(lo, hi)
             own = gain @ own * power_of_two(exponent)
-        return own
+        return own if self._extra is None else self._convolves * own + self._extra.own(lo, hi)
 
 
 def power_of_two(exponent: int) -> float:

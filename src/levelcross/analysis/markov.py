@@ -22,17 +22,12 @@ from levelcross.analysis.system import System
 from levelcross.analysis.two_point import Coupling, Solution, Sweep
 from levelcross.errors import AccuracyError, UnsupportedError
 from levelcross.parts.arrivals import MarkovArrivals, Poisson
-from levelcross.parts.legendre import basis
 from levelcross.parts.rates import Rate
 
-MAX_CELLS = 4000
 #: A mesh is not refined if its cells, times those that each one's jobs can reach, times the phases, exceed this.
 _MOST_WORK = 4e6
-#: The most e-folds by which the crossings may change within a cell of a first mesh.
-_STEEPEST = 5.0
 #: A cell counts as known once an influx at the front changes it by less than this.
 _SETTLED = 1e-13
-_PROBES = basis(np.linspace(-0.9, 0.9, 7))
 
 
 def solve_markov(system: System, rtol: float) -> Balance:
@@ -109,104 +104,45 @@ class _Problem:
 
     def explore(self, known: Array | None = None, level: float | None = None, deep: bool = False) -> _Mesh:
         """Solves on some edges and beyond them, choosing cells until the end or until the rest does not count."""
-        sweep, end = self.sweep(), self.outline.end
+        sweep, end, horizon = self.sweep(), self.outline.end, self.outline.horizon
         if known is not None:
             sweep.follow(known[1:])
-        walk = _Walk(self, sweep)
+        walk = meshes.Walk(sweep, self.planned_edges(), self.forced)
         fewest = 1.5 * len(sweep.edges)
         while walk.front < end:
             walk.add_cell()
-            if walk.has_faded() and not deep:
+            depth = walk.depth if walk.front >= horizon or walk.depth == math.inf else 0.0
+            reach = walk.front / self.dynamics.length
+            if depth == math.inf or (depth > UNDERFLOW + 30 + math.log(4 + reach) and not deep):
                 break
-            if level is None and end == math.inf and walk.has_covered():
+            if level is not None:
+                if walk.front >= level and len(sweep.edges) >= fewest:
+                    break
+            elif (end == math.inf or self.outline.dwindles) and self._can_close(reach, depth):
                 break
-            if level is not None and walk.front >= level and len(sweep.edges) >= fewest:
-                break
-            if level is None and (start := walk.higher_start()) is not None:
+            elif (start := self._higher_start(walk)) is not None:
                 return _Problem(self.system, self.rtol, start).explore()
         front, transfer = walk.front, np.eye(len(self.phases.rates) - 1)
         while walk.front < end and abs(transfer).max(initial=0.0) > _SETTLED and walk.can_go_on():
             walk.add_cell()
-            transfer = transfer @ sweep.transfer[0]
+            transfer = transfer @ sweep.transfer[0, :, 1:]
         return _Mesh(self, sweep.finish(), end if walk.front >= end else front)
 
-
-class _Walk:
-    """Chooses the cells of a first mesh: as wide as the change in the total rate of crossings allows."""
-
-    def __init__(self, problem: _Problem, sweep: Sweep) -> None:
-        self._problem, self._sweep, self._planned = problem, sweep, problem.planned_edges()
-        dynamics, edges = problem.dynamics, sweep.edges
-        self._length, self._start = dynamics.length, dynamics.start
-        self._step = meshes.power_below(edges[-1] - edges[-2] if len(edges) > 1 else self._length)
-        #: Logarithms of the crossings: in the last cell, and the highest so far.
-        self._last = self._peak = sweep.log_unit if len(edges) > 1 else -math.inf
-        self._peak = max(self._peak, sweep.log_peak)
-
-    @property
-    def front(self) -> float:
-        return self._sweep.edges[-1]
-
-    def can_go_on(self) -> bool:
-        return self.front < min(self._problem.dynamics.defined_to, 1e290) and self._last > -math.inf
-
-    def add_cell(self) -> None:
-        sweep, lo, dynamics = self._sweep, self.front, self._problem.dynamics
-        if len(sweep.edges) > MAX_CELLS:
-            raise AccuracyError(f"the solution needs over {MAX_CELLS:,} cells beyond level {lo:g}; use simulate()")
-        if lo >= dynamics.defined_to:
-            dynamics.fail_beyond_definition()
-            raise AccuracyError(f"a rate is not defined beyond level {lo:g}, which the workload reaches")
-        while True:
-            hi = self._next_edge()
-            dynamics.check_speed(hi)
-            values = _PROBES @ sweep.attempt(hi)[:, 0, 0, 0]
-            low, high = values.min(), abs(values).max()
-            change = 0.0 if high == 0 else math.log(high / low) if low > 0 else math.inf
-            if change <= _STEEPEST or hi - lo <= self._narrowest(low, values):
-                break
-            self._step = meshes.power_below((hi - lo) * (0.7 if change < math.inf else 0.35))
-        self._last = sweep.log_unit + math.log(high) if high else -math.inf
-        self._peak = max(self._peak, self._last)
-        sweep.accept()
-        if hi in self._problem.forced:
-            self._step = min(self._step, meshes.power_below(self._length))
-        elif change < _STEEPEST / 2 and hi - lo >= 0.75 * self._step and self._step <= 0.75 * (hi - self._start):
-            self._step *= 2
-
-    def _narrowest(self, low: float, values: Array) -> float:
-        """Where the crossings drop to zero no width will do, and refinement is left to find the place."""
-        return max(self._length / (64 if low <= 0 and values[0] > values[-1] else 2**30), 1e-12 * self.front)
-
-    def _next_edge(self) -> float:
-        lo, step = self.front, self._step
-        hi = (math.floor(lo / step + 0.5) + 1) * step
-        index = int(np.searchsorted(self._planned, lo, "right"))
-        if index < len(self._planned) and self._planned[index] < hi + 0.3 * step:
-            hi = float(self._planned[index])
-        return min(hi, self._problem.dynamics.defined_to)
-
-    def _depth(self) -> float:
-        """How many e-folds the crossings have fallen; zero while they may yet rise."""
-        return self._peak - self._last if self.front >= self._problem.outline.horizon else 0.0
-
-    def has_faded(self) -> bool:
-        return self._depth() > UNDERFLOW + 30 + math.log(4 + self.front / self._length) or self._last == -math.inf
-
-    def has_covered(self) -> bool:
-        """Whether the tail can be closed from here, for the mean as well."""
-        forced, reach = self._problem.forced, self.front / self._length
-        if len(forced) and self.front < 1.1 * forced[-1] + 8 * self._length:
+    def _can_close(self, reach: float, depth: float) -> bool:
+        """Whether a tail that has fallen by so many e-folds in so many lengths can be closed, for the mean as well."""
+        breaks = self.forced[self.forced < self.outline.end]
+        if len(breaks) and reach < 1.1 * breaks[-1] / self.dynamics.length + 8:
             return False
-        return self._depth() > 30 + 2 * math.log(1 + reach) or (self._depth() > 0 and reach > 1e13)
+        return depth > 30 + 2 * math.log(1 + reach) or (depth > 0 and reach > 1e13)
 
-    def higher_start(self) -> float | None:
+    def _higher_start(self, walk: meshes.Walk) -> float | None:
         """In overload under a distant limit, a level below which the workload is as good as never found."""
-        problem = self._problem
-        if self._start or not problem.outline.regular or problem.system.vacation is not None:
+        if self.dynamics.start or not self.outline.regular or self.system.vacation is not None:
             return None
-        limit, risen = problem.dynamics.first_break(), self._last - math.log(problem.phases.rates[0])
-        return limit - self.front if risen > 1.1 * UNDERFLOW and 2 * self.front < limit < math.inf else None
+        if walk.log_crossings - math.log(self.phases.rates[0]) < 1.1 * UNDERFLOW:
+            return None
+        limit = self.dynamics.first_break()
+        return limit - walk.front if 2 * walk.front < limit < math.inf else None
 
 
 class _Mesh:
@@ -234,7 +170,7 @@ class _Mesh:
     def farther(self, level: float) -> _Mesh:
         edges, logs = self._solution.edges[: self._count + 1], self._solution.exponents[: self._count] * math.log(2)
         deep = bool(len(logs)) and logs.max() - logs[-1] > UNDERFLOW
-        if deep and (level - edges[-1]) / (edges[-1] - edges[-2]) > 2 * MAX_CELLS:
+        if deep and (level - edges[-1]) / (edges[-1] - edges[-2]) > 2 * meshes.MAX_CELLS:
             raise AccuracyError(f"level {level:g} lies so far below underflow that its logarithm is out of reach")
         return self._problem.explore(edges, level, deep)
 
@@ -248,7 +184,8 @@ class _Mesh:
             events = np.outer(spacing, rates)
             return np.asarray(events / (6 + events) @ chances)
 
-        return unseen_errors(problem.system, self.occupancy.found, lost, haste)
+        errors = unseen_errors(problem.system, self.occupancy.found, lost, haste)
+        return errors + problem.kernel.doubt / max(len(errors), 1)
 
     def refined(self, doubts: Array | None) -> _Mesh | None:
         problem, edges = self._problem, self._solution.edges
@@ -261,11 +198,14 @@ class _Mesh:
             marked = doubts >= ordered[np.argmax(ordered.cumsum() > min(doubts.sum() / 2, problem.rtol / 4))]
         finer = meshes.split(edges, marked, terms, problem.dynamics.hints)
         if doubts is not None:
-            finer = meshes.halve(finer, doubts[np.searchsorted(edges[: len(doubts)], finer[:-1], "right") - 1] > problem.rtol / 3)
+            finer = meshes.halve(
+                finer, doubts[np.searchsorted(edges[: len(doubts)], finer[:-1], "right") - 1] > problem.rtol / 3
+            )
         reached = np.arange(len(finer)) - np.searchsorted(finer, finer - problem.system.work.span)
         work = (reached + 20).sum() * (len(problem.phases.rates) + 4)
-        if len(finer) == len(edges) or len(finer) > MAX_CELLS or work > _MOST_WORK:
+        if len(finer) == len(edges) or len(finer) > meshes.MAX_CELLS or work > _MOST_WORK:
             return None
+        problem.kernel.forget(finer)
         return _Mesh(problem, problem.sweep().follow(finer[1:]).finish(), self._front)
 
     def _errors(self) -> tuple[Array, Array]:

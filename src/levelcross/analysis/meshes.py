@@ -1,4 +1,4 @@
-"""Meshes that are refined after a solution is known. Edges are round binary numbers, so that cells share blocks."""
+"""Meshes for a sweep: a first one, and finer ones. Edges are round binary numbers, so that cells share blocks."""
 
 from __future__ import annotations
 
@@ -11,7 +11,14 @@ from numpy.typing import NDArray
 from levelcross._core.quadrature import TERMS
 from levelcross._types import Array
 from levelcross.analysis.dynamics import Dynamics
+from levelcross.analysis.two_point import Sweep
+from levelcross.errors import AccuracyError
+from levelcross.parts.legendre import basis
 
+MAX_CELLS = 4000
+#: The most e-folds by which the crossings may change within a cell of a first mesh.
+_STEEPEST = 5.0
+_PROBES = basis(np.linspace(-0.9, 0.9, 7))
 _SIGNS = (-1.0) ** np.arange(TERMS)
 
 
@@ -45,6 +52,78 @@ def graded(edge: float, narrowest: float, widest: float, ratio: float = 4.0) -> 
         edges.append(rounded(edge + distance, abs(distance) / 3))
         distance *= ratio
     return edges
+
+
+class Walk:
+    """Chooses the cells of a first mesh: as wide as the change in the upcrossings allows.
+
+    Args:
+        sweep: It is moved on from where it stands.
+        planned: Sorted levels that must be edges.
+        forced: Those of them at which the solution starts afresh, with narrow cells.
+
+    Attributes:
+        log_crossings: The logarithm of the upcrossings in the last cell.
+    """
+
+    def __init__(self, sweep: Sweep, planned: Array, forced: Array) -> None:
+        self._sweep, self._planned, self._forced, self._dynamics = sweep, planned, forced, sweep.kernel.dynamics
+        edges = sweep.edges
+        self._step = power_below(edges[-1] - edges[-2] if len(edges) > 1 else self._dynamics.length)
+        self.log_crossings, self._peak = sweep.log_unit, sweep.log_peak
+
+    @property
+    def front(self) -> float:
+        """The last edge."""
+        return self._sweep.edges[-1]
+
+    @property
+    def depth(self) -> float:
+        """By how many e-folds the upcrossings have fallen from their peak."""
+        return self._peak - self.log_crossings if self.log_crossings > -math.inf else math.inf
+
+    def can_go_on(self) -> bool:
+        """Whether there is anything beyond the front to solve for."""
+        return self.front < min(self._dynamics.defined_to, 1e290) and self.depth < math.inf
+
+    def add_cell(self) -> None:
+        """Moves the front."""
+        sweep, lo, dynamics = self._sweep, self.front, self._dynamics
+        while True:
+            hi = next_edge(sweep, self._step, self._planned)
+            values = _PROBES @ sweep.attempt(hi)
+            low, high = values.min(), abs(values).max()
+            change = 0.0 if high == 0 else math.log(high / low) if low > 0 else math.inf
+            # Where the crossings drop to zero no width will do, and refinement is left to find the place.
+            narrowest = dynamics.length / (64 if low <= 0 and values[0] > values[-1] else 2**30)
+            if change <= _STEEPEST or hi - lo <= max(narrowest, 1e-12 * hi):
+                break
+            self._step = power_below((hi - lo) * (0.7 if change < math.inf else 0.35))
+        self.log_crossings = sweep.log_unit + math.log(high) if high else -math.inf
+        self._peak = max(self._peak, self.log_crossings)
+        sweep.accept()
+        if hi in self._forced:
+            self._step = min(self._step, power_below(dynamics.length))
+        elif change < _STEEPEST / 2 and hi - lo >= 0.45 * self._step and self._step <= 0.75 * (hi - dynamics.start):
+            self._step *= 2
+
+
+def next_edge(sweep: Sweep, step: float, planned: Array) -> float:
+    """The edge about a step beyond the front, or a planned one before that. Raises if the sweep cannot go there."""
+    lo, dynamics = sweep.edges[-1], sweep.kernel.dynamics
+    if len(sweep.edges) > MAX_CELLS or lo >= 1e290:
+        raise AccuracyError(f"the workload spreads beyond level {lo:g}, too far to follow; use simulate()")
+    if lo >= dynamics.defined_to:
+        dynamics.fail_beyond_definition()
+        raise AccuracyError(f"a rate is not defined beyond level {lo:g}, which the workload reaches")
+    step = max(step, power_below(1e-12 * lo)) if lo else step
+    hi = (math.floor(lo / step + 0.5) + 1) * step
+    index = int(np.searchsorted(planned, lo, "right"))
+    if index < len(planned) and planned[index] < hi + 0.3 * step:
+        hi = float(planned[index])
+    hi = min(hi, dynamics.defined_to)
+    dynamics.check_speed(hi)
+    return hi
 
 
 def split(edges: Array, marked: NDArray[Any], terms: Array, hints: tuple[Array, Array]) -> Array:

@@ -73,9 +73,10 @@ class _Lane:
         self.flows = np.empty((32, TERMS, *self.jobs.shape), self.jobs.dtype)
         self.cells: list[Numbers] = []
         self.steps: list[Numbers] = []
-        #: Below this cell the flows no longer depend on the influx.
-        self.live = 0
+        #: Below the first cell the flows no longer depend on the influx. Below the second they await `pending`.
+        self.live = self.recent = 0
         self._identity, self._next_influx = np.eye(count), np.eye(self.free, self.free + 1, 1)[None]
+        self.pending = np.tile(self._next_influx, (len(self.jobs), 1, 1)).astype(self.jobs.dtype)
         self._phases = np.stack(np.broadcast_arrays(coupling.mass, -self.arriving, -self.mixing)).reshape(3, -1)
         self._inverses: dict[int, Numbers | None] = {}
 
@@ -83,10 +84,8 @@ class _Lane:
         """The terms on a new cell, and the old parameters, both in terms of the new parameters."""
         count, free = self.count, self.free
         problems, size, parameters = self.jobs.shape
-        flows = self.flows[first : len(self.cells)].reshape(-1, self.jobs.size)
-        history = (blocks[:, :count].T @ flows.view(float)).view(flows.dtype) + jump[:count, None] * self.jobs.ravel()
-        sides = np.zeros((problems, count, size, parameters + free), flows.dtype)
-        sides[..., :parameters] = history.reshape(count, problems, size, parameters).swapaxes(0, 1)
+        sides = np.zeros((problems, count, size, parameters + free), self.jobs.dtype)
+        sides[..., :parameters] = self._history(first, blocks[:, :count].T, jump[:count]).swapaxes(0, 1)
         sides[:, 0, size - free :, parameters:] = self._next_influx[0, :, 1:]
         parts = self._divide(cell, sides.reshape(problems, count * size, -1))
 
@@ -99,6 +98,21 @@ class _Lane:
         terms[..., 0] += parts[..., 0]
         terms[..., 1:] += parts[..., parameters:]
         return terms.reshape(problems, count, size, parameters).swapaxes(0, 1), step
+
+    def _history(self, first: int, blocks: Array, jump: Array) -> Numbers:
+        """The upcrossings by jobs that arrive below the front."""
+
+        def total(lo: int, hi: int) -> Numbers:
+            flows = self.flows[lo:hi].reshape(-1, self.jobs.size)
+            sums = blocks[:, (lo - first) * TERMS : (hi - first) * TERMS] @ flows.view(float)
+            return np.asarray(sums.view(flows.dtype).reshape(self.count, *self.jobs.shape))
+
+        history = total(max(first, self.recent), len(self.cells)) + np.multiply.outer(jump, self.jobs)
+        if first < self.recent:
+            older = total(first, self.recent)
+            _substitute(older, self.pending)
+            history += older
+        return np.asarray(history)
 
     def _divide(self, cell: Cell, sides: Numbers) -> Numbers:
         """Solves the equations within a cell. One that comes a second time is likely to come again."""
@@ -120,7 +134,8 @@ class _Lane:
         if shift:
             terms[..., 0] *= 2.0**-shift
             step[..., 1:] *= 2.0**shift
-        _substitute(self.flows[self.live : index], step)
+        _substitute(self.flows[self.recent : index], step)
+        _substitute(self.pending, step)
         _substitute(self.jobs, step)
         self.jobs[abs(self.jobs) < 1e-280] = 0
         if index == len(self.flows):
@@ -130,7 +145,14 @@ class _Lane:
         self.cells.append(terms)
         self.steps.append(step)
         self.influx = self._next_influx
-        while self.live < index:
+        if (index - self.recent) ** 2 > 2 * (self.recent - self.live) + 8:
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        """Brings the older flows up to date. Doing that at every step would cost more than all the rest."""
+        _substitute(self.flows[self.live : self.recent], self.pending)
+        self.pending[:], self.recent = self._next_influx, len(self.cells)
+        while self.live < self.recent:
             means = abs(self.flows[self.live, :2])
             if means[..., 1:].max(initial=0.0) > 1e-19 * means[..., 0].max() + 1e-60:
                 break
@@ -175,7 +197,7 @@ class Sweep:
     """
 
     def __init__(self, kernel: CellKernel, coupling: Coupling, *, shadow: bool = True, scaled: bool = False) -> None:
-        self._kernel, self._scaled = kernel, scaled
+        self.kernel, self._scaled = kernel, scaled
         self._lanes = [_Lane(coupling, TERMS, 0.0)]
         if shadow:
             self._lanes.append(_Lane(coupling, SHADOW_TERMS, kernel.noise))
@@ -186,13 +208,13 @@ class Sweep:
         self._log_flows = np.empty(0)
         self._trial: tuple[float, Cell, tuple[int, Array, Array], tuple[Numbers, Numbers]] | None = None
 
-    def attempt(self, hi: float) -> Numbers:
-        """Tries the cell from the front to `hi`, and gives its terms as [term, problem, unknown, parameter]."""
+    def attempt(self, hi: float) -> Array:
+        """Tries the cell from the front to `hi`. Gives the terms of the first unknown, for a dam that ends there."""
         lo = self.edges[-1]
-        cell = self._kernel.cell(lo, hi)
-        history = self._in_units(self._kernel.row(np.array(self.edges), lo, hi, self._log_flows))
+        cell = self.kernel.cell(lo, hi)
+        history = self._in_units(self.kernel.row(np.array(self.edges), lo, hi, self._log_flows))
         self._trial = hi, cell, history, self._lanes[0].solve(cell, *history)
-        return self._trial[3][0]
+        return np.asarray(self._trial[3][0][:, 0, 0, 0].real)
 
     def accept(self) -> None:
         """Adds the cell that was tried last."""
@@ -235,8 +257,8 @@ class Sweep:
 
     @property
     def transfer(self) -> Numbers:
-        """How the influx at the last edge but one depends on that at the front, each in its own unit."""
-        return self._lanes[0].steps[-1][..., 1:]
+        """The influx at the last edge but one in terms of the parameters at the front, for each problem."""
+        return self._lanes[0].steps[-1]
 
     def finish(self, influx: float = 0.0) -> Solution:
         """The solution for a dam that overflows at the front, with this constant added to the source."""
