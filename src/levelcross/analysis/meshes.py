@@ -98,7 +98,7 @@ class Walk:
             narrowest = dynamics.length / (64 if low <= 0 and values[0] > values[-1] else 2**30)
             if change <= _STEEPEST or hi - lo <= max(narrowest, 1e-12 * hi):
                 break
-            self._step = power_below((hi - lo) * (0.7 if change < math.inf else 0.35))
+            self._step = min(self._step / 2, power_below((hi - lo) * (0.7 if change < math.inf else 0.35)))
         self.log_crossings = sweep.log_unit + math.log(high) if high else -math.inf
         self._peak = max(self._peak, self.log_crossings)
         sweep.accept()
