@@ -70,6 +70,8 @@ class Cramer:
         while self._excess(upper) <= 0:
             if upper > 0.85 * kind.decay and not checked:
                 checked = self._require_root(kind)
+            if upper > (1 - 1e-6) * kind.decay:
+                raise AccuracyError("the root is too near the end of the generating function")
             lower, upper = upper, min(2 * upper, (upper + kind.decay) / 2)
         return float(brentq(self._excess, lower, upper, xtol=1e-300, rtol=1e-15))
 

@@ -106,7 +106,7 @@ class Transforms:
         """
         totals, x, cells = np.zeros(3), start, 0
         while x < self.top and totals[0] <= enough:
-            edges = self.cells_from(x, rate, 8 + cells // 2, min(self.top, max(4 * x, 4 * self.law.span)))
+            edges = self.cells_from(x, rate, 8 + cells // 2, min(self.top, max(1.5 * x, self.law.span)))
             parts = self._grown_on(edges, rate)
             totals, x, cells = totals + parts.sum(axis=1), edges[-1], cells + len(edges) - 1
             if x >= self.law.span and (parts[:, -1] * cells <= 1e-17 * totals).all():
