@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from levelcross._types import Array
+from levelcross._types import Array, Seed
 from levelcross.analysis.plots import axes
 from levelcross.analysis.sizing.curve import with_limit
 from levelcross.analysis.steady import SteadyState, as_poisson
@@ -20,10 +20,10 @@ from levelcross.parts.arrivals import Poisson
 from levelcross.parts.policies import CompleteRejection, Impatience, PartialRejection
 
 if TYPE_CHECKING:
-    from levelcross.analysis.simulation import Simulation
+    from levelcross.analysis.simulation import SamplePath, Simulation
     from levelcross.traces import Replay
 
-__all__ = ["loss_curves", "replay", "sweep"]
+__all__ = ["loss_curves", "path", "replay", "sweep"]
 
 _MOST_POINTS = 4000
 _MOST_LINES = 12
@@ -121,20 +121,57 @@ def sweep(frame: Any, x: str | None = None, y: str = "loss_probability", *, ax: 
     if x not in numeric or y not in frame:
         raise ModelError(f"the sweep has no {y} against {x or 'a numeric axis'}; its columns are {', '.join(frame)}")
     others = [name for name in swept if name != x and frame[name].nunique() > 1]
-    lines = list(frame.groupby(others, sort=False)) if others else [((), frame)]
     ax, loss = axes(ax), y.startswith("los")
+    drawn = frame[frame[y] > 0] if loss and (frame[y] > 0).any() else frame
+    lines = list(drawn.groupby(others, sort=False)) if others else [((), drawn)]
     shown = np.unique(np.linspace(0, len(lines) - 1, _MOST_LINES).round().astype(int))
     for key, rows in (lines[index] for index in shown):
         rows = rows.sort_values(x)
         words = (
             value if isinstance(value, str) else f"{name} {value:g}" for name, value in zip(others, key, strict=True)
         )
-        values = _positive(rows[y].to_numpy()) if loss else rows[y]
-        ax.plot(rows[x], values, marker="." if len(rows) < 25 else None, label=", ".join(words))
+        ax.plot(rows[x], rows[y], marker="." if len(rows) < 25 else None, label=", ".join(words))
     ax.set(xlabel=x, ylabel=y.replace("_", " "), yscale=_scale_for(frame[y].to_numpy()) if loss else "linear")
     ax.grid(alpha=0.25)
     if others:
         ax.legend(fontsize="small", title=f"{len(shown)} of {len(lines)} lines" if len(shown) < len(lines) else None)
+    return ax
+
+
+def path(model: Any, duration: float, *, seed: Seed = None, dual: bool = True, ax: Any = None) -> Any:
+    """A simulated path of a queue or a mountain, with its losses marked, above the same path as its dual sees it.
+
+    Args:
+        model: A `Queue` or a `Mountain`.
+        duration: How long a path.
+        seed: For the simulation.
+        dual: False draws the path alone, which suits a model that has no dual.
+        ax: Axes, or with the dual a pair of them. That is also what is returned.
+    """
+    counterpart = model.dual() if dual else None
+    own = model.sample_path(duration, seed=seed)
+    if counterpart is None:
+        return _draw_path(own, axes(ax), "C0")
+    if ax is None:
+        first = axes(None)
+        figure = first.figure
+        first.remove()
+        ax = figure.subplots(2)
+    elif np.shape(ax) != (2,):
+        raise ModelError("ax is not a pair of axes; give two, as from pyplot.subplots(2), or set dual=False")
+    _draw_path(own, ax[0], "C0")
+    _draw_path(counterpart.path(own), ax[1], "C1").set(xlabel="time of the dual", ylabel="level of the dual")
+    return ax
+
+
+def _draw_path(sample: SamplePath, ax: Any, colour: str) -> Any:
+    ax.plot(sample.times, sample.levels, color=colour, linewidth=1)
+    if sample.lost.any():
+        ax.plot(
+            sample.arrival_times[sample.lost], sample.peaks[sample.lost], "x", color="C3", label="not admitted in full"
+        )
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
+    ax.set(xlabel="time", ylabel="level")
     return ax
 
 

@@ -1,16 +1,20 @@
-"""The picture of a law, and what all pictures share. Matplotlib is loaded only when one is drawn."""
+"""How a law is shown, and what all pictures share. Matplotlib is loaded only when one is drawn."""
 
 from __future__ import annotations
 
+import heapq
+import html
 import math
 import os
+from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from levelcross.errors import ModelError, UnsupportedError
+from levelcross.errors import LevelcrossError, ModelError, UnsupportedError
 
 if TYPE_CHECKING:
     from levelcross.analysis.distribution import Distribution
@@ -18,6 +22,7 @@ if TYPE_CHECKING:
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps")
 _POINTS = 600
 _MOST_STEMS = 200
+_MOST_LISTED = 3
 
 
 def _need_matplotlib() -> None:
@@ -58,13 +63,36 @@ def plot_law(law: Distribution, ax: Any = None) -> Any:
     density = law.pdf(x)
     colour = ax.plot(x, density, label=law.label)[0].get_color()
     ax.fill_between(x, density, color=colour, alpha=0.15, linewidth=0)
+    peak = float(np.quantile(density, 0.98)) if continuous else 0.0
+    # A density has the units of the level. Where those would dwarf it or the atoms, each gets a scale of its own.
+    stretch = peak / max(atoms.values()) if atoms and peak and max(atoms.values()) else 1.0
+    if 0.2 < stretch < 5:
+        stretch = 1.0
+    else:
+        right = ax.secondary_yaxis("right", functions=(lambda y: y / stretch, lambda mass: mass * stretch))
+        right.set_ylabel("probability of an atom")
     if atoms:
-        _stems(ax, atoms, colour)
+        _stems(ax, atoms, stretch, colour)
     ax.set_xlabel(law.label + (f" (infinite with chance {law.defect:.3g})" if law.defect else ""))
-    ax.set_ylabel("probability" if not continuous else "density; probability of an atom" if atoms else "density")
+    shared = atoms and stretch == 1
+    ax.set_ylabel("probability" if not continuous else "density, or mass of an atom" if shared else "density")
     ax.autoscale()
     ax.set_ylim(bottom=0)
     return ax
+
+
+def law_as_html(law: Distribution) -> str:
+    """A summary for a notebook. What cannot be computed is left out, as displaying a result must not fail."""
+    measures = {"mean": law.mean, "standard deviation": law.std}
+    measures |= {f"{share:.0%} quantile": partial(law.ppf, share) for share in (0.5, 0.9, 0.99)}
+    rows = {}
+    for name, compute in measures.items():
+        with suppress(LevelcrossError):
+            rows[name] = f"{compute():.6g}"
+    heaviest = sorted(heapq.nlargest(_MOST_LISTED, law.atoms.items(), key=lambda atom: atom[1]))
+    rows |= {f"chance of exactly {position:.6g}": f"{mass:.6g}" for position, mass in heaviest}
+    cells = "".join(f"<tr><th style='text-align: left'>{name}</th><td>{text}</td></tr>" for name, text in rows.items())
+    return f"<table><caption>{html.escape(repr(law)[1:-1])}</caption>{cells}</table>"
 
 
 def _range(law: Distribution) -> tuple[float, float]:
@@ -73,16 +101,16 @@ def _range(law: Distribution) -> tuple[float, float]:
     spread = float(law.sf(lo)) - law.defect
     if not spread > 1e-290:
         return lo, lo
-    body, tail = law.isf(law.defect + spread * np.array([0.1, 0.002]))
-    end = min(float(tail), lo + 4 * (float(body) - lo))
+    body, tail = law.isf(law.defect + spread * np.array([0.5, 0.002]))
+    end = min(float(tail), lo + 12 * (float(body) - lo))
     return lo, hi if hi < math.inf and hi - lo <= 3 * (end - lo) else end
 
 
-def _stems(ax: Any, atoms: dict[float, float], colour: Any) -> None:
+def _stems(ax: Any, atoms: dict[float, float], stretch: float, colour: Any) -> None:
     heaviest = sorted(atoms, key=atoms.__getitem__)[-_MOST_STEMS:]
-    masses = [atoms[position] for position in heaviest]
+    masses = [stretch * atoms[position] for position in heaviest]
     ax.vlines(heaviest, 0, masses, color=colour, linewidth=2 if len(atoms) < 40 else 1)
     ax.plot(heaviest, masses, "o", color=colour, markersize=6 if len(atoms) < 40 else 2, clip_on=False)
     if len(atoms) <= 3:
         for position, mass in atoms.items():
-            ax.annotate(f"{mass:.3g}", (position, mass), xytext=(7, 0), textcoords="offset points", va="center")
+            ax.annotate(f"{mass:.3g}", (position, stretch * mass), xytext=(4, 4), textcoords="offset points")

@@ -6,7 +6,7 @@ import math
 import pickle
 import queue
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -15,8 +15,8 @@ from levelcross.analysis.simulation.run import _available_cores
 from levelcross.errors import ModelError
 from levelcross.parts.frozen import describe
 
-#: Takes some of the items, and gives a result for each in turn.
-Task = Callable[[Sequence[Any]], Iterator[Any]]
+#: Takes a slice of the items, and gives a result for each in turn.
+Task = Callable[[Any], Iterator[Any]]
 
 #: A batch that is lost is halved and run again, to find the item at fault. This caps the halvings, for when all are.
 _MOST_SPLITS = 64
@@ -55,8 +55,8 @@ def _run(parcel: _Parcel) -> _Parcel:
     return _Parcel(*results)
 
 
-def run_all(task: Task, items: Sequence[Any], executor: Any, progress: bool | None) -> list[Any]:
-    """The results in the order of the items. One that no worker could deliver is a `Failure`."""
+def run_all(task: Task, items: Any, executor: Any, progress: bool | None) -> list[Any]:
+    """The results in the order of the items, which can be sliced. One that no worker could deliver is a `Failure`."""
     results: list[Any] = [None] * len(items)
     size = max(1, min(math.isqrt(len(items)), len(items) // 32))
     finished: queue.SimpleQueue[Future[_Parcel]] = queue.SimpleQueue()

@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,54 +39,35 @@ class Grid:
         if not isinstance(queue, Queue):
             raise ModelError(f"queue is {describe(queue)}; give a Queue")
         self._queue, self._axes = queue, {name: _values(name, given) for name, given in axes.items()}
-        self._settings = [name for name in self._axes if name not in (*_READERS, "policy")]
+        self._settings = _settings(self._axes)
         self._shape = tuple(map(len, self._axes.values()))
-        self.size = math.prod(self._shape)
+        self._size = math.prod(self._shape)
         policies = self._axes.get("policy") or [queue.policy]
         for name in self._settings:
             if not any(name in _fields(policy) for policy in policies):
                 known = dict.fromkeys([*_READERS, "policy", *(field for each in policies for field in _fields(each))])
                 hint = "; for a limit, give the queue a policy that has one" if name == "limit" else ""
                 raise ModelError(f"{name}= is not an axis of this queue, which has {', '.join(known)}{hint}")
-        if self.size > MOST_POINTS:
-            raise ModelError(f"the axes have {self.size:,} combinations; sweep at most {MOST_POINTS:,} at a time")
+        if self._size > MOST_POINTS:
+            raise ModelError(f"the axes have {self._size:,} combinations; sweep at most {MOST_POINTS:,} at a time")
 
-    def systems(self, points: Sequence[int]) -> Iterator[System | Failure]:
-        """The system at each of these points. A value that recurs is read only once."""
-        base = self._queue._system
+    def __len__(self) -> int:
+        return self._size
 
-        @cache
-        def part(name: str, index: int) -> Any:
-            return _READERS[name](self._axes[name][index])
-
-        policy = cache(self._policy)
-        names = list(self._axes)
-
-        def build(indices: tuple[int, ...]) -> System:
-            chosen = dict(zip(names, indices, strict=True))
-            parts = {name: part(name, chosen[name]) if name in chosen else getattr(base, name) for name in _READERS}
-            return make_system(policy=policy(chosen.get("policy"), *map(chosen.get, self._settings)), **parts)
-
-        rows = zip(*(axis.tolist() for axis in self._indices(points)), strict=True) if names else [()] * len(points)
-        return (attempt(build, indices) for indices in rows)
+    def __getitem__(self, points: slice) -> Patch:
+        """Some of the points, with only the values that they use."""
+        numbers = range(self._size)[points]
+        indices = {name: axis.tolist() for name, axis in zip(self._axes, self._indices(numbers), strict=True)}
+        values = {name: {index: self._axes[name][index] for index in axis} for name, axis in indices.items()}
+        return Patch(self._queue, len(numbers), indices, values)
 
     def columns(self) -> dict[str, Any]:
         """Each axis's value at each point: as it is if all are numbers, and otherwise in words."""
-        indices = self._indices(range(self.size))
+        indices = self._indices(range(self._size))
         return {name: self._labels(name)[index] for name, index in zip(self._axes, indices, strict=True)}
 
-    def _indices(self, points: Sequence[int]) -> tuple[Any, ...]:
-        return np.unravel_index(np.array(points, dtype=np.intp), self._shape) if self._shape else ()
-
-    def _policy(self, index: int | None, *indices: int) -> Policy:
-        """A policy that lacks one of the settings, as `AcceptAll` lacks a limit, is left without it."""
-        policy: Any = self._queue.policy if index is None else self._axes["policy"][index]
-        settings = {name: self._axes[name][i] for name, i in zip(self._settings, indices, strict=True)}
-        if isinstance(policy, type) and issubclass(policy, Policy):
-            settings = {**{name: getattr(self._queue.policy, name) for name in _fields(self._queue.policy)}, **settings}
-            return policy(**{name: value for name, value in settings.items() if name in _fields(policy)})
-        settings = {name: value for name, value in settings.items() if name in _fields(policy)}
-        return policy.replace(**settings) if settings else policy
+    def _indices(self, points: range) -> tuple[Any, ...]:
+        return np.unravel_index(np.arange(points.start, points.stop), self._shape) if self._shape else ()
 
     def _labels(self, name: str) -> Any:
         values = self._axes[name]
@@ -98,6 +79,55 @@ class Grid:
             words = [describe(value) for value in values]
         repeats = Counter(words)  # such as two lambdas
         return np.array([word if repeats[word] == 1 else f"{word} [{i}]" for i, word in enumerate(words)], dtype=object)
+
+
+class Patch(NamedTuple):
+    """The part of a grid that goes to one worker.
+
+    Attributes:
+        indices: For each axis, the index of each point's value.
+        values: For each axis, the values by index.
+    """
+
+    queue: Queue
+    size: int
+    indices: dict[str, list[int]]
+    values: dict[str, dict[int, Any]]
+
+    def systems(self) -> Iterator[System | Failure]:
+        """The system at each point. A value that recurs is read only once."""
+        base, policy = self.queue._system, cache(self._policy)
+        settings = (self.indices[name] for name in _settings(self.indices))
+        chosen: Sequence[Any] = self.indices.get("policy") or [None] * self.size
+        policies = list(zip(chosen, *settings, strict=True))
+
+        @cache
+        def read(name: str, index: int) -> Any:
+            return _READERS[name](self.values[name][index])
+
+        def part(name: str, point: int) -> Any:
+            return read(name, self.indices[name][point]) if name in self.indices else getattr(base, name)
+
+        def build(point: int) -> System:
+            return make_system(policy=policy(*policies[point]), **{name: part(name, point) for name in _READERS})
+
+        return (attempt(build, point) for point in range(self.size))
+
+    def _policy(self, index: int | None, *indices: int) -> Policy:
+        """A policy that lacks one of the settings, as `AcceptAll` lacks a limit, is left without it."""
+        own = self.queue.policy
+        policy: Any = own if index is None else self.values["policy"][index]
+        settings = {name: self.values[name][i] for name, i in zip(_settings(self.indices), indices, strict=True)}
+        if isinstance(policy, type) and issubclass(policy, Policy):
+            settings = {**{name: getattr(own, name) for name in _fields(own)}, **settings}
+            return policy(**{name: value for name, value in settings.items() if name in _fields(policy)})
+        settings = {name: value for name, value in settings.items() if name in _fields(policy)}
+        return policy.replace(**settings) if settings else policy
+
+
+def _settings(axes: Iterable[str]) -> list[str]:
+    """The axes that are arguments of the policy."""
+    return [name for name in axes if name != "policy" and name not in _READERS]
 
 
 def _values(name: str, given: Any) -> list[Any]:

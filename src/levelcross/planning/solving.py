@@ -13,7 +13,7 @@ from levelcross._core.volterra import March, advance_together
 from levelcross.analysis import accuracy
 from levelcross.analysis.accuracy import Tolerance
 from levelcross.analysis.balance import Balance
-from levelcross.analysis.poisson_balance import PoissonBalance, solve_poisson
+from levelcross.analysis.poisson_balance import QUICK, PoissonBalance, solve_poisson
 from levelcross.analysis.steady import SteadyState, as_poisson, choose_solver
 from levelcross.analysis.system import System
 from levelcross.errors import ModelError
@@ -81,7 +81,7 @@ class _Job:
         self._solver, self._tolerance = choose_solver(system, rtol)
         self.first_stretch: tuple[March, float] | None = None
         if self._solver is solve_poisson and system.vacation is None:
-            prepared = PoissonBalance(system, self._tolerance.rtol)
+            prepared = PoissonBalance(system, self._tolerance.rtol, QUICK)
             self._solver = partial(solve_poisson, prepared=prepared)
             profile, limit = prepared.profile, prepared.dynamics.first_break()
             if profile.regular and limit < math.inf:

@@ -15,7 +15,7 @@ from levelcross.analysis.steady import SteadyState
 from levelcross.errors import AccuracyError, ModelError, UnsupportedError
 from levelcross.models.queue import Queue
 from levelcross.planning.batches import Failure, run_all
-from levelcross.planning.grid import Grid
+from levelcross.planning.grid import Grid, Patch
 from levelcross.planning.solving import Solved, attempt, solve_each
 
 #: These come with the solve.
@@ -62,7 +62,7 @@ def sweep(
 
     accuracy.tolerance(rtol)
     names, grid = _measures(measures), Grid(queue, axes)
-    results = run_all(partial(_rows, grid, names, rtol), range(grid.size), executor, progress)
+    results = run_all(partial(_rows, names, rtol), grid, executor, progress)
     rows = [_failed(row, names) if isinstance(row, Failure) else row for row in results]
     values = np.array([row.values for row in rows]).reshape(len(rows), len(names) + 1)
     reasons = pd.Series([row.reason for row in rows], dtype=object)
@@ -82,8 +82,8 @@ def _measures(given: Any) -> tuple[str, ...]:
     return known if "all" in names else tuple(name for name in dict.fromkeys(names) if name != "error")
 
 
-def _rows(grid: Grid, names: Sequence[str], rtol: float | None, points: Sequence[int]) -> Iterator[_Row]:
-    for solved in solve_each(grid.systems(points), rtol):
+def _rows(names: Sequence[str], rtol: float | None, patch: Patch) -> Iterator[_Row]:
+    for solved in solve_each(patch.systems(), rtol):
         row = attempt(_row, solved, names)
         yield _failed(row, names) if isinstance(row, Failure) else row
 

@@ -11,16 +11,20 @@ from numpy.typing import ArrayLike
 from levelcross._types import Array
 from levelcross.analysis.accuracy import Tolerance
 from levelcross.analysis.balance import Balance
-from levelcross.analysis.poisson_balance import PoissonBalance
-from levelcross.analysis.sizing.shared import SharedCurve, shared_curve
+from levelcross.analysis.duals import Dam
+from levelcross.analysis.poisson_balance import PoissonBalance, solve_poisson
+from levelcross.analysis.sizing.impatience import ImpatienceCurve
+from levelcross.analysis.sizing.shared import DamCurve, PartialCurve, SharedCurve
 from levelcross.analysis.steady import as_poisson, choose_solver
 from levelcross.analysis.system import System
 from levelcross.errors import ModelError, UnsupportedError
 from levelcross.parts import checks
+from levelcross.parts.arrivals import Poisson
 
 #: The first finer mesh costs about as much as this many single solves.
 _REFINING = 10
 _SAMPLE = 24
+_CURVES: dict[str, type[SharedCurve]] = {"partial": PartialCurve, "impatience": ImpatienceCurve}
 
 
 def with_limit(system: System, limit: float) -> System:
@@ -35,10 +39,12 @@ def with_limit(system: System, limit: float) -> System:
     return system.replace(policy=policy.replace(limit=limit))
 
 
-def balance_of(system: System) -> tuple[Balance, Tolerance]:
-    """The solution that `solve()` would give, before it is judged."""
+def balance_of(system: System, *, pointwise: bool = False) -> tuple[Balance, Tolerance]:
+    """The solution that `solve()` would give, before it is judged; or one whose mesh suits a curve."""
     system = as_poisson(system)
     solver, tolerance = choose_solver(system, None)
+    if pointwise and shares_crossings(system):
+        return solve_poisson(system, tolerance.rtol, PoissonBalance(system, tolerance.rtol)), tolerance
     return solver(system, tolerance.rtol), tolerance
 
 
@@ -54,15 +60,16 @@ def loss_curve(system: System, limits: ArrayLike) -> Array:
 
 def curve_and_error(system: System, limits: Array, top: float) -> tuple[Array, float, Tolerance]:
     """The losses at a vector of limits, the highest of which is `top`, with the largest of their errors."""
-    balance, tolerance = balance_of(with_limit(system, top))
-    curve = shared_curve(balance) if len(limits) > 2 and 0 < top < math.inf else None
-    losses, error = np.full(len(limits), math.nan) if curve is None else curve.smooth(limits), balance.error
+    shared = len(limits) > 2 and 0 < top < math.inf
+    balance, tolerance = balance_of(with_limit(system, top), pointwise=shared)
+    curve, levels = _shared_curve(balance, limits, top) if shared else (None, limits)
+    losses, error = np.full(len(limits), math.nan) if curve is None else curve.smooth(levels), balance.error
     losses[limits == top] = min(max(float(balance.loss), 0.0), 1.0)
     if not math.isnan(losses.sum()):
         return losses, error, tolerance
 
     if curve is not None:
-        error = _fill_rough(curve, limits, losses, max(tolerance.rtol, error))
+        error = max(error, _fill_rough(curve, levels, losses, max(tolerance.rtol, error)))
     start = balance._start if isinstance(balance, PoissonBalance) else None
     if start:  # in overload the workload stays within `top - start` of its limit, and so any higher limit is the same
         losses[limits >= top - start] = float(balance.loss)
@@ -73,6 +80,24 @@ def curve_and_error(system: System, limits: Array, top: float) -> tuple[Array, f
         values, rest_error = curve_and_error(system, rest, float(rest[-1]))[:2] if afresh else _singly(system, rest)
         losses[open_], error = values[back], max(error, rest_error)
     return losses, error, tolerance
+
+
+def shares_crossings(system: System) -> bool:
+    """Whether one solve with Poisson arrivals gives the loss at all lower limits."""
+    rule = system.policy.rule()
+    return isinstance(system.arrivals, Poisson) and rule is not None and rule.kind in _CURVES
+
+
+def _shared_curve(balance: Balance, limits: Array, top: float) -> tuple[SharedCurve | None, Array]:
+    """The curve that a solution under the finite limit `top` holds, if it holds one; and the limits in its units."""
+    kind: type[SharedCurve] | None = None
+    if isinstance(balance, Dam) and (speed := balance.system.speed.constant):
+        kind, limits, top, balance = DamCurve, limits / speed, balance.clock.depth, balance.dual
+    if not isinstance(balance, PoissonBalance) or not balance._idle_rate or balance._start:
+        return None, limits
+    if kind is None and (rule := balance.system.policy.rule()) is not None:
+        kind = _CURVES.get(rule.kind)
+    return kind(balance, top) if kind and balance.profile.front > balance.profile.start else None, limits
 
 
 def _fill_rough(curve: SharedCurve, limits: Array, losses: Array, wanted: float) -> float:
@@ -93,10 +118,9 @@ def _fill_rough(curve: SharedCurve, limits: Array, losses: Array, wanted: float)
         failing = fill(open_[:: 1 + len(open_) // _SAMPLE])
         if len(open_) >= _SAMPLE and (failing < 0.6 or failing * len(open_) <= cost):
             failing = fill(open_)
-        finer = curve.balance.refined() if failing * len(open_) > cost else None
-        if finer is None or (finer_curve := shared_curve(finer)) is None:
+        if failing * len(open_) <= cost or (finer := curve.refined()) is None:
             break
-        curve = finer_curve
+        curve = finer
     return worst
 
 

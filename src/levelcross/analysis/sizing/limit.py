@@ -9,16 +9,15 @@ import math
 import numpy as np
 
 from levelcross._types import Array
-from levelcross.analysis.sizing.curve import curve_and_error, with_limit
+from levelcross.analysis.sizing.curve import curve_and_error, shares_crossings, with_limit
 from levelcross.analysis.sizing.load import arrival_rates
 from levelcross.analysis.sizing.search import WIDTH, Search
-from levelcross.analysis.sizing.shared import shares_crossings
 from levelcross.analysis.steady import as_poisson
 from levelcross.analysis.system import System
 from levelcross.errors import AccuracyError
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.law import Law
-from levelcross.parts.policies import CompleteRejection, PartialRejection
+from levelcross.parts.policies import CompleteRejection, Impatience, PartialRejection
 from levelcross.parts.tails import FARTHEST
 
 #: Levels at which the load is looked at, in typical jobs.
@@ -28,23 +27,34 @@ _DENSE = 512
 #: Sums of job sizes that are tried, and solves that are spent between the points of a scan: with Poisson arrivals,
 #: and with others, whose solves cost far more.
 _EFFORT = {True: (48, 60), False: (8, 12)}
-#: The loss between two points is taken to dip by at most this many times its changes nearby.
-_DIP = 1.0
+_OVERLOADED = "the system is overloaded, so raise the speed, lower the arrivals or raise the target"
 
 
 def required_limit(system: System, loss: float) -> float:
     """The smallest fixed limit at which the loss probability is at most `loss`."""
     system = with_limit(as_poisson(system), system.work.scale)
     search = Search("limit", lambda limit: with_limit(system, limit), loss)
+    _refuse_overload(search, system)
     lowest = _lower_bound(system, search.target)
     if search.meets(lowest):
         return search.answer(lowest)
     highest = _expand(search, system, lowest)
     if not _is_monotone(system):
         _scan(search, system, lowest, highest)
-    if (bracket := _first_bracket(search)) is None:
-        raise search.unreachable("the system is overloaded, so raise the speed, lower the arrivals or raise the target")
-    return search.answer(search.boundary(*_between_atoms(search, system.work, *bracket)))
+    if (bracket := _first_bracket(search)) is not None:
+        return search.answer(search.boundary(*_between_atoms(search, system.work, *bracket)))
+    if not _is_monotone(system) and (lower := _lower_bound(system, search.floor)) < lowest:
+        _scan(search, system, lower, lowest)  # the floor may lie among limits that the target ruled out
+    raise search.unreachable(_OVERLOADED)
+
+
+def _refuse_overload(search: Search, system: System) -> None:
+    """Impatience turns jobs away whatever their size, so it loses at least the share of work that cannot be done."""
+    arrivals, speed = system.arrivals, system.speed.constant
+    rate = arrivals.rate.constant if isinstance(arrivals, Poisson) else arrivals.mean_rate
+    load = rate * system.work.mean() / speed if rate and speed else 0.0
+    if type(system.policy) is Impatience and load * (1 - search.target) >= 1:
+        raise search.unreachable(_OVERLOADED, 1 - 1 / load)
 
 
 def _lower_bound(system: System, target: float) -> float:
@@ -96,7 +106,8 @@ def _expand(search: Search, system: System, lowest: float) -> float:
     before, limit = lowest, max(1.5 * lowest, system.work.scale)
     while not search.meets(limit) and limit < FARTHEST * system.work.scale:
         last_fall, fall = fall, search.excess(before) - search.excess(limit)
-        if limit > horizon and (search.has_settled(before, limit) or max(fall, last_fall) < 0):
+        fading = 0 <= fall < min(1e-5, 0.75 * last_fall, 0.01 * search.excess(limit))
+        if limit > horizon and (fading or search.has_settled(before, limit) or max(fall, last_fall) < 0):
             break
         # A loss that falls like a power of the limit may have far to go, and solves cost little more out there.
         step = min(2 * step, 1e4) if horizon == math.inf and 0 < fall < 1.2 * last_fall else 2.0
@@ -150,7 +161,10 @@ def _turning_points(system: System, most: int) -> Array:
 
 
 def _likeliest_dip(search: Search) -> float | None:
-    """The middle of the stretch where the loss may dip furthest below the lowest so far, or to the target."""
+    """The middle of the stretch where the loss may dip furthest, if that is to the target or to a new floor.
+
+    Within a stretch it is taken to be no steeper than across that stretch or a neighbour.
+    """
     limits = np.array(sorted(search.trials))
     excess = np.array([search.excess(limit) for limit in limits.tolist()])
     count = int(np.argmax(excess <= 0)) + 1 if excess.min() <= 0 else len(limits)
@@ -159,7 +173,7 @@ def _likeliest_dip(search: Search) -> float | None:
     wide = widths > 1e-4 * limits[1:]
     slopes = np.pad(np.where(wide, abs(np.diff(np.maximum(excess, -3.0))) / widths, 0.0), 1)
     steepest = np.maximum.reduce([slopes[:-2], slopes[1:-1], slopes[2:]])
-    bottoms = np.maximum(np.minimum(excess[:-1], excess[1:]), 0.0) - _DIP * steepest * widths
+    bottoms = np.maximum(np.minimum(excess[:-1], excess[1:]), 0.0) - steepest * widths
     goal = max(excess.min() - 1e-7, 0.0)
     if not (open_ := wide & (bottoms < goal)).any():
         return None

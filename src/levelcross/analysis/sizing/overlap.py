@@ -1,4 +1,4 @@
-"""The arrivals that one job brings: those that come while the workload falls back across its jump."""
+"""The arrivals that a jump brings: those that come while the workload falls back across it."""
 
 from __future__ import annotations
 
@@ -7,41 +7,42 @@ import math
 import numpy as np
 
 from levelcross._core.quadrature import TERMS, Table
-from levelcross._types import Array, Function
+from levelcross._core.series import Series
+from levelcross._types import Array
 from levelcross.analysis.dynamics import Dynamics
-from levelcross.parts.law import Law
-from levelcross.parts.legendre import unscale
-from levelcross.parts.tails import FARTHEST
+from levelcross.parts.legendre import NORMS, SIGNS, basis, gauss, unscale
 
-_NORMS = 2.0 * np.arange(2 * TERMS) + 1
-_NEGLIGIBLE = 1e-15
+_NODES, _WEIGHTS = gauss(2 * TERMS)
+#: From terms to values at the nodes, and back.
+_SAMPLE = basis(_NODES).T
+_FIT = _WEIGHTS[:, None] * _SAMPLE.T * NORMS
 
 
-def arrivals_across(dynamics: Dynamics, jump: Law) -> Function:
-    """The function `y -> ∫ κ(y + u) P(jump > u) du`, where κ is the arrival rate over the speed and not constant."""
-    (ratio,) = (factor for factor in dynamics.ratio if isinstance(factor, Table))
-    constant = math.prod(factor for factor in dynamics.ratio if not isinstance(factor, Table))
-    survival = jump.table()
+class Overlap:
+    """`y -> ∫ κ(x) P(jump > x − y) dx` over x from y to `end`, where κ is the arrival rate over the speed.
 
-    def within(y: Array, near: float, far: float) -> Array:
-        """The part with u from `near` to `far`, as exact products of Legendre moments on the pieces of κ."""
-        edges = ratio.edges(y.min() + near, min(y.max() + far, dynamics.defined_to))
-        lo, hi = np.maximum(edges[:-1] - y[:, None], near), np.minimum(edges[1:] - y[:, None], far)
-        owner, piece = np.nonzero(lo < hi)
-        lo, hi, levels = lo[owner, piece], hi[owner, piece], y[owner]
-        rates, powers = ratio.moments(np.maximum(levels + lo, edges[piece]), np.minimum(levels + hi, edges[piece + 1]))
-        chances, exponents = survival.moments(lo, hi)
-        return np.bincount(owner, unscale((rates * chances) @ _NORMS * (hi - lo), powers + exponents), len(y))
+    With the levels negated that is a convolution, which the solver's own kernels do.
+    """
 
-    def mean_arrivals(y: Array) -> Array:
-        end = min(jump.support()[1], dynamics.defined_to - y.max())
-        far = min(16 * jump.span, end)
-        total = within(y, 0.0, far)
-        while far < min(end, FARTHEST * jump.scale):
-            near, far = far, min(far * (4 if far < 1e3 * jump.span else 256), end)
-            total += (part := within(y, near, far))
-            if (part <= _NEGLIGIBLE * total).all():
-                break
-        return constant * total
+    def __init__(self, dynamics: Dynamics, end: float) -> None:
+        (ratio,) = (factor for factor in dynamics.ratio if isinstance(factor, Table))
+        constant = math.prod(factor for factor in dynamics.ratio if not isinstance(factor, Table))
+        edges = ratio.edges(dynamics.start, end)
+        edges = np.union1d(edges, (edges[1:] + edges[:-1]) / 2)  # a table's piece has more terms than a cell
+        means, exponents = ratio.moments(edges[:-1], edges[1:], TERMS)
+        terms = constant * NORMS * SIGNS[:TERMS] * means[::-1]
+        self._mirrored = Series(-edges[::-1], np.stack([terms, terms], axis=1), exponents[::-1])
 
-    return mean_arrivals
+    def at(self, survival: Table, levels: Array) -> Array:
+        """Its values, for a jump with this survival function."""
+        return self._mirrored.convolution(survival, -levels)
+
+    def on_cells(self, survival: Table, edges: Array) -> Array:
+        """Its Legendre terms on each cell."""
+        terms, exponents = self._mirrored.project(survival, -edges[1:], -edges[:-1])
+        return unscale(terms[:, 0], exponents) * SIGNS[:TERMS]
+
+
+def product(first: Array, second: Array) -> Array:
+    """The terms of a product, cell by cell."""
+    return ((first @ _SAMPLE) * (second @ _SAMPLE)) @ _FIT

@@ -98,7 +98,7 @@ class Search:
         if not self._is_close(self.trial(met)) and abs(met - missed) <= 4 * WIDTH * met:
             # The loss jumps here, and most likely at a number with few digits.
             short = float(f"{met:.10g}")
-            if min(missed, met) <= short <= max(missed, met) and self.meets(short):
+            if abs(short - met) <= 8 * WIDTH * met and self.meets(short):
                 return short
         return met
 
@@ -108,12 +108,15 @@ class Search:
             value, self.trial(value).error, f"the loss at {self.name} {value:g}", "see simulate()"
         )
 
-    def unreachable(self, remedy: str) -> ModelError:
-        """The error for a target below all that was found."""
-        floor = math.exp(min(trial.log_loss for trial in self.trials.values()))
-        return ModelError(
-            f"loss is {self.target:g}, which no {self.name} meets: the loss has a floor of {floor:.6g}; {remedy}"
-        )
+    @property
+    def floor(self) -> float:
+        """The lowest loss found."""
+        return math.exp(min(trial.log_loss for trial in self.trials.values()))
+
+    def unreachable(self, remedy: str, floor: float | None = None) -> ModelError:
+        """The error for a target below the floor."""
+        cause = f"the loss has a floor of {self.floor if floor is None else floor:.6g}"
+        return ModelError(f"loss is {self.target:g}, which no {self.name} meets: {cause}; {remedy}")
 
     @staticmethod
     def _is_close(trial: Trial) -> bool:
