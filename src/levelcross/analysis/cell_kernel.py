@@ -54,7 +54,7 @@ class Cell(NamedTuple):
         flow: Gives the terms of the rate of jobs, short of `2**flow_exponent`.
         own: Gives the terms of the upcrossings by jobs that arrive in this cell.
         remaining: Gives the terms of the time spent between x and the top of the cell.
-        time: A row that gives the time spent in the whole cell.
+        time: Gives the terms of the time spent at each level, times the cell's width.
     """
 
     flow: Array
@@ -124,8 +124,9 @@ class CellKernel:
             flow = (rules.project * weights) @ rules.values
             pace, power = factor_weights(self.dynamics.pace, lo, hi)
             pace = pace * math.ldexp(hi - lo, power)
+            time = (rules.project * pace) @ rules.values
             own = self._own(lo, hi) @ flow * power_of_two(exponent)
-            self._cells[key] = Cell(flow, exponent, own, (rules.after * pace) @ rules.values, pace @ rules.values)
+            self._cells[key] = Cell(flow, exponent, own, (rules.after * pace) @ rules.values, time)
         return self._cells[key]
 
     def row(self, edges: Array, lo: float, hi: float, log_flows: Array) -> Row:

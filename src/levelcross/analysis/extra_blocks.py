@@ -31,7 +31,7 @@ class ExtraBlocks:
 
     def own(self, lo: float, hi: float) -> Array:
         """The block within a cell, as [term, source term]."""
-        return self.earlier(lo, hi, np.array([lo]), np.array([hi]))[0]  # type: ignore[no-any-return]
+        return np.asarray(self.earlier(lo, hi, np.array([lo]), np.array([hi]))[0])
 
     def earlier(self, lo: float, hi: float, starts: Array, ends: Array) -> Array:
         """The blocks from earlier cells, as [cell, term, source term]."""
@@ -123,7 +123,7 @@ class _RandomLimit(ExtraBlocks):
 
 def extra_blocks(callback: Any, start: float) -> ExtraBlocks:
     """The blocks of a kernel's callback, which was made for no sources."""
-    for kind, blocks in ((StatedKernel, _Stated), (WarpedKernel, _Warped), (RandomLimitKernel, _RandomLimit)):
-        if isinstance(callback, kind):
-            return blocks(callback, start)
+    kinds: dict[type, type[ExtraBlocks]] = {StatedKernel: _Stated, WarpedKernel: _Warped, RandomLimitKernel: _RandomLimit}
+    if type(callback) in kinds:
+        return kinds[type(callback)](callback, start)
     raise UnsupportedError("this policy can be solved only in the steady state of Poisson arrivals; use simulate()")

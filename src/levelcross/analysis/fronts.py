@@ -168,7 +168,7 @@ class Sharpener:
         z = offsets / self.width
         ranks = sizes * self._change**orders * np.exp(-(np.maximum(abs(z) - 4, 0.0) ** 2) / 8) * (abs(z) < _FELT)
         chosen = np.argsort(-ranks, axis=1)[:, : min(_MOST_KINKS, (ranks > 0).sum(axis=1).max())]
-        z, orders, sizes = (np.take_along_axis(part, chosen, 1) for part in (z, orders + 0 * z, sizes * (ranks > 0)))
+        z, orders, sizes = np.take_along_axis(np.stack([z, orders + 0 * z, sizes * (ranks > 0)]), chosen[None], 2)
         # Each power lies on the side of its kink that is away from now, so the value is the polynomial's.
         powers = _blurred_powers(np.where(z > 0, 1.0, -1.0)[..., None] * (_SAMPLES - z[..., None]))
         degrees = np.arange(-1, _POWERS)

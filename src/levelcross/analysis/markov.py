@@ -108,7 +108,7 @@ class _Problem:
         if known is not None:
             sweep.follow(known[1:])
         walk = meshes.Walk(sweep, self.planned_edges(), self.forced)
-        fewest = 1.5 * len(sweep.edges)
+        before = len(sweep.edges)
         while walk.front < end:
             walk.add_cell()
             depth = walk.depth if walk.front >= horizon or walk.depth == math.inf else 0.0
@@ -116,7 +116,7 @@ class _Problem:
             if depth == math.inf or (depth > UNDERFLOW + 30 + math.log(4 + reach) and not deep):
                 break
             if level is not None:
-                if walk.front >= level and len(sweep.edges) >= fewest:
+                if len(sweep.edges) >= (1.25 if walk.front >= level else 2) * before + 2:
                     break
             elif (end == math.inf or self.outline.dwindles) and self._can_close(reach, depth):
                 break

@@ -16,8 +16,9 @@ from levelcross.errors import AccuracyError
 from levelcross.parts.legendre import basis
 
 MAX_CELLS = 4000
-#: The most e-folds by which the crossings may change within a cell of a first mesh.
-_STEEPEST = 5.0
+#: The most e-folds by which the crossings may change within a cell of a first mesh. Where they rise, the
+#: sweep's damping of the fast modes must outdo that, and it is at least 4.2 e-folds a cell.
+_STEEPEST_FALL, _STEEPEST_RISE = 5.0, 3.3
 _PROBES = basis(np.linspace(-0.9, 0.9, 7))
 _SIGNS = (-1.0) ** np.arange(TERMS)
 
@@ -96,7 +97,8 @@ class Walk:
             change = 0.0 if high == 0 else math.log(high / low) if low > 0 else math.inf
             # Where the crossings drop to zero no width will do, and refinement is left to find the place.
             narrowest = dynamics.length / (64 if low <= 0 and values[0] > values[-1] else 2**30)
-            if change <= _STEEPEST or hi - lo <= max(narrowest, 1e-12 * hi):
+            steepest = _STEEPEST_FALL if values[0] > values[-1] else _STEEPEST_RISE
+            if change <= steepest or hi - lo <= max(narrowest, 1e-12 * hi):
                 break
             self._step = min(self._step / 2, power_below((hi - lo) * (0.7 if change < math.inf else 0.35)))
         self.log_crossings = sweep.log_unit + math.log(high) if high else -math.inf
@@ -104,7 +106,7 @@ class Walk:
         sweep.accept()
         if hi in self._forced:
             self._step = min(self._step, power_below(dynamics.length))
-        elif change < _STEEPEST / 2 and hi - lo >= 0.45 * self._step and self._step <= 0.75 * (hi - dynamics.start):
+        elif change < steepest / 2 and hi - lo >= 0.45 * self._step and self._step <= 0.75 * (hi - dynamics.start):
             self._step *= 2
 
 

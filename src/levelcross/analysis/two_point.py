@@ -90,7 +90,7 @@ class _Lane:
         parts = self._divide(cell, sides.reshape(problems, count * size, -1))
 
         # The influx at the lower edge is the one at the upper edge and what the cell adds.
-        times = (cell.time[:count] @ parts.reshape(problems, count, -1)).reshape(problems, size, -1)
+        times = (cell.time[0, :count] @ parts.reshape(problems, count, -1)).reshape(problems, size, -1)
         added = self.mixing[:, :, size - free :].swapaxes(1, 2) @ times
         given = np.concatenate([added[..., :1] - self.influx[..., :1], added[..., parameters:]], 2) + self._next_influx
         step = _solve(self.influx[..., 1:] - added[..., 1:parameters], given)
@@ -120,6 +120,9 @@ class _Lane:
             return np.asarray(inverse @ sides)
         count, (problems, size, _) = self.count, self.jobs.shape
         levels = np.stack([self._identity, cell.own[:count, :count], cell.remaining[:count, :count]], axis=-1)
+        # The integral has one term more than fits. Folding it into the last, so that the value at the lower edge
+        # stays right, is upwinding: modes too fast for the cell are then damped, where they would pass unchanged.
+        levels[-1, :, 2] += cell.time[count - 1, :count] / (4 * count - 2)
         products = (levels.reshape(-1, 3) @ self._phases).reshape(count, count, problems, size, size)
         matrix = products.transpose(2, 0, 4, 1, 3).reshape(problems, count * size, -1)
         if id(cell) not in self._inverses:
