@@ -93,7 +93,7 @@ class CellKernel:
         self.dynamics, self._source = dynamics, source
         table, self._gain, weight, self._mirror, joins, extra = dynamics.kernel
         self._extra = None if extra is None else extra_blocks(extra(dynamics.start, ()), dynamics.start)
-        self._convolves = table is not None
+        self._convolves, self.has_point_values = table is not None, extra is None
         self._table = table or dynamics.system.work.table()
         self._weight = rate + weight
         self._joins = 1.0 if joins is None else joins(dynamics.start)
@@ -129,9 +129,21 @@ class CellKernel:
             self._cells[key] = Cell(flow, exponent, own, (rules.after * pace) @ rules.values, time)
         return self._cells[key]
 
-    def row(self, edges: Array, lo: float, hi: float, log_flows: Array) -> Row:
-        """The blocks from the cells between these edges, given the logarithms of how many jobs arrive in each."""
-        first, start = self._first_that_counts(edges, lo, log_flows), self.dynamics.start
+    def row(self, edges: Array, lo: float, hi: float, log_flows: Array, pinned: bool) -> Row:
+        """The blocks from the cells between these edges, given the logarithms of how many jobs arrive in each.
+
+        With `pinned` there is one more term: the value at the lower edge.
+        """
+        row = self._row(self._first_that_counts(edges, lo, log_flows), edges, lo, hi)
+        if not pinned:
+            return row
+        point = self._row(row.first, edges, lo, lo)
+        values = point.blocks[:, :, :1] * np.exp2(np.minimum(point.exponents - row.exponents, 500))[:, None, None]
+        value = point.jump[0] * power_of_two(min(point.jump_exponent - row.jump_exponent, 500))
+        return row._replace(blocks=np.concatenate([row.blocks, values], axis=2), jump=np.append(row.jump, value))
+
+    def _row(self, first: int, edges: Array, lo: float, hi: float) -> Row:
+        start = self.dynamics.start
         starts, ends = edges[first:-1], edges[first + 1 :]
         blocks, exponents = self._convolution(lo, hi, starts, ends)
         means, powers = self._table.moments([lo - start], [hi - start], TERMS)
@@ -175,7 +187,7 @@ class CellKernel:
 
     def forget(self, edges: Array) -> None:
         """Frees what is kept for cells that are not in this mesh."""
-        cells = set(pairwise(edges.tolist()))
+        cells = {*pairwise(edges.tolist()), *zip(edges.tolist(), edges.tolist(), strict=True)}
         self._rows = {cell: row for cell, row in self._rows.items() if cell in cells}
         self._kept = sum(len(row[0]) for row in self._rows.values())
         if not self._is_uniform:

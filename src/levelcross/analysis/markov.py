@@ -19,13 +19,11 @@ from levelcross.analysis.profile import UNDERFLOW
 from levelcross.analysis.resonance import unseen_errors
 from levelcross.analysis.series_balance import Occupancy, settle
 from levelcross.analysis.system import System
-from levelcross.analysis.two_point import Coupling, Solution, Sweep
+from levelcross.analysis.two_point import Coupling, Sweep
 from levelcross.errors import AccuracyError, UnsupportedError
 from levelcross.parts.arrivals import MarkovArrivals, Poisson
 from levelcross.parts.rates import Rate
 
-#: A mesh is not refined if its cells, times those that each one's jobs can reach, times the phases, exceed this.
-_MOST_WORK = 4e6
 #: A cell counts as known once an influx at the front changes it by less than this.
 _SETTLED = 1e-13
 
@@ -78,7 +76,7 @@ class _Problem:
 
     def __init__(self, system: System, rtol: float, start: float | None = None) -> None:
         assert isinstance(system.arrivals, MarkovArrivals)
-        self.system, self.rtol = system, rtol
+        self.system, self.rtol, self._restarted = system, rtol, start is not None
         self.phases = _Phases(system.arrivals, system.vacation is not None)
         even = system.replace(arrivals=Poisson(Rate(system.arrivals.mean_rate, "arrivals")))
         self.dynamics = dynamics = Dynamics(even, start=start)
@@ -126,7 +124,15 @@ class _Problem:
         while walk.front < end and abs(transfer).max(initial=0.0) > _SETTLED and walk.can_go_on():
             walk.add_cell()
             transfer = transfer @ sweep.transfer[0, :, 1:]
-        return _Mesh(self, sweep.finish(), end if walk.front >= end else front)
+        if level is None and (start := self.dynamics.start) and (rise := sweep.log_peak - self._log_rate) < UNDERFLOW:
+            # Close to the limit fewer jobs are admitted, so the crossings rose more slowly than they did near zero.
+            limit, stretch = self.dynamics.first_break(), math.sqrt(1.3 * UNDERFLOW / max(rise, 1.0))
+            return _Problem(self.system, self.rtol, max(limit - stretch * (limit - start), 0.0)).explore()
+        return _Mesh(self, sweep, end if walk.front >= end else front)
+
+    @property
+    def _log_rate(self) -> float:
+        return math.log(self.phases.rates[0])
 
     def _can_close(self, reach: float, depth: float) -> bool:
         """Whether a tail that has fallen by so many e-folds in so many lengths can be closed, for the mean as well."""
@@ -137,9 +143,9 @@ class _Problem:
 
     def _higher_start(self, walk: meshes.Walk) -> float | None:
         """In overload under a distant limit, a level below which the workload is as good as never found."""
-        if self.dynamics.start or not self.outline.regular or self.system.vacation is not None:
+        if self._restarted or not self.outline.regular or self.system.vacation is not None:
             return None
-        if walk.log_crossings - math.log(self.phases.rates[0]) < 1.1 * UNDERFLOW:
+        if walk.log_crossings - self._log_rate < 1.1 * UNDERFLOW:
             return None
         limit = self.dynamics.first_break()
         return limit - walk.front if 2 * walk.front < limit < math.inf else None
@@ -148,8 +154,10 @@ class _Problem:
 class _Mesh:
     """The solution on one mesh. Cells beyond `front` only keep the overflow at the last edge away from the others."""
 
-    def __init__(self, problem: _Problem, solution: Solution, front: float) -> None:
-        self._problem, self._solution, self._front = problem, solution, front
+    def __init__(self, problem: _Problem, sweep: Sweep, front: float, spent: float = 0.0) -> None:
+        self._problem, self._front, self._pairs = problem, front, sweep.pairs
+        self._solution = solution = sweep.finish()
+        self._spent = spent + self._cost(len(solution.edges))
         self.end, self.horizon, self.regular = problem.outline.end, problem.outline.horizon, problem.outline.regular
         self._count = count = int(np.searchsorted(solution.edges, front, "right")) - 1
         edges, exponents = solution.edges[: count + 1], solution.exponents[:count]
@@ -182,12 +190,17 @@ class _Mesh:
 
         def haste(spacing: Array) -> Array:
             events = np.outer(spacing, rates)
-            return np.asarray(events / (6 + events) @ chances)
+            return np.asarray(events / (8 + 1.5 * events) @ chances)
 
         errors = unseen_errors(problem.system, self.occupancy.found, lost, haste)
         return errors + problem.kernel.doubt / max(len(errors), 1)
 
-    def refined(self, doubts: Array | None) -> _Mesh | None:
+    def _cost(self, cells: int) -> float:
+        """About how many seconds a sweep takes on this mesh cut into so many cells, on a typical machine."""
+        phases, growth = len(self._problem.phases.rates), cells / len(self._solution.edges)
+        return cells * (4e-4 + 7e-7 * phases**3) + self._pairs * growth**2 * (1e-5 + 8e-8 * phases**2)
+
+    def refined(self, doubts: Array | None, patience: float) -> _Mesh | None:
         problem, edges = self._problem, self._solution.edges
         errors, terms = self._errors()
         if not errors.max(initial=0.0) > 1e-14:
@@ -201,12 +214,10 @@ class _Mesh:
             finer = meshes.halve(
                 finer, doubts[np.searchsorted(edges[: len(doubts)], finer[:-1], "right") - 1] > problem.rtol / 3
             )
-        reached = np.arange(len(finer)) - np.searchsorted(finer, finer - problem.system.work.span)
-        work = (reached + 20).sum() * (len(problem.phases.rates) + 4)
-        if len(finer) == len(edges) or len(finer) > meshes.MAX_CELLS or work > _MOST_WORK:
+        if not len(edges) < len(finer) <= meshes.MAX_CELLS or self._spent + self._cost(len(finer)) > patience:
             return None
         problem.kernel.forget(finer)
-        return _Mesh(problem, problem.sweep().follow(finer[1:]).finish(), self._front)
+        return _Mesh(problem, problem.sweep().follow(finer[1:]), self._front, self._spent)
 
     def _errors(self) -> tuple[Array, Array]:
         """For each cell, the size of its last terms against the mass around it; and its roughest phase's terms."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
@@ -14,6 +15,7 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._core.volterra import March
 from levelcross._types import Array
+from levelcross.analysis.accuracy import GENERAL_RTOL, WORST_RTOL
 from levelcross.analysis.balance import Balance
 from levelcross.analysis.distribution import Certain, Distribution
 from levelcross.analysis.level_laws import LevelLaw, PeakLaw
@@ -28,6 +30,8 @@ T = TypeVar("T")
 _SAFETY = 3.0
 _ROUNDING = 2.0**-48
 _MOST_REFINEMENTS = 24
+#: Refinement stops at about this many seconds of work, counted and not timed.
+_PATIENCE = 3.0
 
 
 class Occupancy(NamedTuple):
@@ -67,8 +71,8 @@ class Solved(Protocol):
     def unseen_errors(self, lost: Scaled) -> Array:
         """For each cell, by what share these losses may be off though the shadow agrees."""
 
-    def refined(self, doubts: Array | None) -> Solved | None:
-        """A solution on a finer mesh, or None beyond the solver's caps. `doubts` say which cells are to blame."""
+    def refined(self, doubts: Array | None, patience: float) -> Solved | None:
+        """A solution on a finer mesh, if `patience` allows the work. `doubts` say which cells are to blame."""
 
 
 class _Farther(Exception):
@@ -165,6 +169,7 @@ class SeriesBalance(Balance):
     def __init__(self, system: System, rtol: float, arrival_rate: float, solved: Solved) -> None:
         self.system, self.rtol, self.arrival_rate, self.lock = system, rtol, arrival_rate, threading.RLock()
         self._measures = _Measures(system, solved, rtol)
+        self._finer: SeriesBalance | None = None
         self.loss, idle, admitted = self.ask(self._scalars)
         self.idle_probability = min(float(idle), 1.0)
         self.throughput = arrival_rate * min(max(float(admitted), 0.0), 1.0)
@@ -198,7 +203,7 @@ class SeriesBalance(Balance):
         best = latest = self
         least, stalls = error(self), 0
         for _ in range(_MOST_REFINEMENTS):
-            if least <= self.rtol or stalls == 4 or (finer := latest._finer) is None:
+            if least <= self.rtol or stalls == 4 or (finer := latest._refined(least)) is None:
                 break
             latest, found = finer, error(finer)
             stalls = 0 if found < 0.8 * least else stalls + 1
@@ -206,14 +211,15 @@ class SeriesBalance(Balance):
                 best, least = latest, found
         return best, least
 
-    @cached_property
-    def _finer(self) -> SeriesBalance | None:
-        try:
+    def _refined(self, error: float) -> SeriesBalance | None:
+        """The next finer balance. It may cost more where the answer would be refused, or many digits were asked for."""
+        if self._finer is None:
             to_blame = self.error > self.rtol and self.error > 1.2 * self._seen_error
-            solved = self._measures.solved.refined(self._doubts if to_blame else None)
-            return None if solved is None else type(self)(self.system, self.rtol, self.arrival_rate, solved)
-        except AccuracyError:
-            return None
+            patience = _PATIENCE * (1 if error <= WORST_RTOL and self.rtol >= GENERAL_RTOL else 5)
+            with suppress(AccuracyError):
+                solved = self._measures.solved.refined(self._doubts if to_blame else None, patience)
+                self._finer = solved and SeriesBalance(self.system, self.rtol, self.arrival_rate, solved)
+        return self._finer
 
     def log_loss(self) -> float:
         def deep(measures: _Measures) -> float:

@@ -8,6 +8,11 @@ Q is the generator of the phases, or minus a discount rate. All that lies above 
 through one row, the influx w = ∫ g Q. So the solutions below an edge form a family with the parameters (1, w). Each
 step adds a cell and rewrites the family in terms of the influx at the new edge. That is the problem of a dam which
 overflows there, and is well posed, where marching would follow modes that grow as fast as the fastest phase.
+
+A cell's last equation is *pinned*: in place of a projection, the equation must hold at the lower edge. That is the
+upwind discontinuous Galerkin method, which damps the modes that a cell cannot resolve. With projections alone, bursts
+give wide cells a false mode that can grow a hundredfold in each. Values at points are poor for work with atoms, so
+narrow cells then upwind only the last integral.
 """
 
 from __future__ import annotations
@@ -21,9 +26,12 @@ from numpy.typing import NDArray
 from levelcross._core.quadrature import SHADOW_TERMS, TERMS
 from levelcross._types import Array
 from levelcross.analysis.cell_kernel import Cell, CellKernel, Exponents, Row, power_of_two
+from levelcross.parts.legendre import SIGNS
 
 Numbers = NDArray[Any]
 
+#: A cell wider than this many jobs is pinned, whatever the work.
+_WIDE = 4.0
 _LN2 = math.log(2)
 
 
@@ -85,9 +93,12 @@ class _Lane:
         count, free = self.count, self.free
         problems, size, parameters = self.jobs.shape
         sides = np.zeros((problems, count, size, parameters + free), self.jobs.dtype)
-        sides[..., :parameters] = self._history(first, blocks[:, :count].T, jump[:count]).swapaxes(0, 1)
+        pinned = len(jump) > TERMS
+        rows = [*range(count - 1), TERMS] if pinned else slice(count)
+        sides[..., :parameters] = self._history(first, blocks[:, rows].T, jump[rows]).swapaxes(0, 1)
+        sides[:, count - 1, size - free :, parameters:] = pinned * self._next_influx[0, :, 1:]
         sides[:, 0, size - free :, parameters:] = self._next_influx[0, :, 1:]
-        parts = self._divide(cell, sides.reshape(problems, count * size, -1))
+        parts = self._divide(cell, pinned, sides.reshape(problems, count * size, -1))
 
         # The influx at the lower edge is the one at the upper edge and what the cell adds.
         times = (cell.time[0, :count] @ parts.reshape(problems, count, -1)).reshape(problems, size, -1)
@@ -114,15 +125,16 @@ class _Lane:
             history += older
         return np.asarray(history)
 
-    def _divide(self, cell: Cell, sides: Numbers) -> Numbers:
+    def _divide(self, cell: Cell, pinned: bool, sides: Numbers) -> Numbers:
         """Solves the equations within a cell. One that comes a second time is likely to come again."""
         if (inverse := self._inverses.get(id(cell))) is not None:
             return np.asarray(inverse @ sides)
         count, (problems, size, _) = self.count, self.jobs.shape
         levels = np.stack([self._identity, cell.own[:count, :count], cell.remaining[:count, :count]], axis=-1)
-        # The integral has one term more than fits. Folding it into the last, so that the value at the lower edge
-        # stays right, is upwinding: modes too fast for the cell are then damped, where they would pass unchanged.
-        levels[-1, :, 2] += cell.time[count - 1, :count] / (4 * count - 2)
+        if pinned:
+            levels[-1] = np.column_stack([SIGNS[:count], np.zeros(count), cell.time[0, :count]])
+        else:  # the integral has one term more than fits: fold it into the last, so that its lower end stays right
+            levels[-1, :, 2] += cell.time[count - 1, :count] / (4 * count - 2)
         products = (levels.reshape(-1, 3) @ self._phases).reshape(count, count, problems, size, size)
         matrix = products.transpose(2, 0, 4, 1, 3).reshape(problems, count * size, -1)
         if id(cell) not in self._inverses:
@@ -197,6 +209,9 @@ class Sweep:
         coupling: The phases.
         shadow: Whether to solve the problem with fewer terms and a slightly larger kernel too.
         scaled: Whether each cell gets an exponent, for one problem whose solution may leave the range of floats.
+
+    Attributes:
+        pairs: How many pairs of cells have been counted, as a measure of the work done.
     """
 
     def __init__(self, kernel: CellKernel, coupling: Coupling, *, shadow: bool = True, scaled: bool = False) -> None:
@@ -205,7 +220,10 @@ class Sweep:
         if shadow:
             self._lanes.append(_Lane(coupling, SHADOW_TERMS, kernel.noise))
         self.edges = [kernel.dynamics.start]
-        self._unit = 0
+        dynamics = kernel.dynamics
+        always = scaled and not len(dynamics.system.work.atoms.masses)
+        self._pinned_from = (0.0 if always else _WIDE * dynamics.length) if kernel.has_point_values else math.inf
+        self._unit = self.pairs = 0
         self._exponents: list[int] = []
         self._flow_exponents = np.empty(0, np.int64)
         self._log_flows = np.empty(0)
@@ -215,7 +233,7 @@ class Sweep:
         """Tries the cell from the front to `hi`. Gives the terms of the first unknown, for a dam that ends there."""
         lo = self.edges[-1]
         cell = self.kernel.cell(lo, hi)
-        history = self._in_units(self.kernel.row(np.array(self.edges), lo, hi, self._log_flows))
+        history = self._in_units(self.kernel.row(np.array(self.edges), lo, hi, self._log_flows, hi - lo > self._pinned_from))
         self._trial = hi, cell, history, self._lanes[0].solve(cell, *history)
         return np.asarray(self._trial[3][0][:, 0, 0, 0].real)
 
@@ -228,6 +246,7 @@ class Sweep:
         for lane in self._lanes:
             lane.append(cell, *(solved if lane is self._lanes[0] else lane.solve(cell, *history)), shift)
         self._unit += shift
+        self.pairs += len(self.edges) - history[0]
         self._exponents.append(self._unit)
         exponent = self._unit + cell.flow_exponent
         # A flow may still grow with the influx, so that counts toward its size.
@@ -271,4 +290,4 @@ class Sweep:
     def _in_units(self, row: Row) -> tuple[int, Array, Array]:
         exponents = row.exponents + self._flow_exponents[row.first :] - self._unit
         blocks = row.blocks * np.exp2(np.minimum(exponents, 1000))[:, None, None]
-        return row.first, blocks.reshape(-1, TERMS), row.jump * power_of_two(row.jump_exponent - self._unit)
+        return row.first, blocks.reshape(-1, len(row.jump)), row.jump * power_of_two(row.jump_exponent - self._unit)
