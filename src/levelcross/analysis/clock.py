@@ -220,8 +220,17 @@ class Clock:
         raise self._failure
 
     def _invert(self, t: Array) -> Array:
-        """Newton's method, kept strictly inside the cell that each time belongs to."""
-        pace, edges, times = self._reach("times", t)
+        mesh = self._reach("times", t)
+        if not self._floor:
+            return self._by_newton(t, mesh)
+        x, at_floor = np.empty(t.shape), float(mesh.times[0])
+        low = t > at_floor if self._downward else t < at_floor
+        x[low], x[~low] = self._below_floor(t[low], at_floor), self._by_newton(t[~low], mesh)
+        return x
+
+    def _by_newton(self, t: Array, mesh: _Mesh) -> Array:
+        """Each level is kept strictly inside the cell that its time belongs to."""
+        pace, edges, times = mesh
         sign = -1.0 if self._downward else 1.0
         cells = np.clip(np.searchsorted(sign * times, sign * t), 1, len(edges) - 1)
         lo, hi = np.nextafter(edges[cells - 1], math.inf), np.nextafter(edges[cells], 0.0)
@@ -233,8 +242,6 @@ class Clock:
             x, before = np.minimum(np.maximum(x + step, lo), hi), x
             if not (abs(x - before) > 1e-8 * np.minimum(x, hi - lo) + 4 * _EPSILON * (x + goal / paces)).any():
                 break
-        if self._floor and (low := sign * t < sign * times[0]).any():
-            x[low] = self._below_floor(t[low], float(times[0]))
         return x
 
     def _below_floor(self, t: Array, at_floor: float) -> Array:

@@ -22,9 +22,10 @@ from levelcross.errors import AccuracyError
 from levelcross.parts.law import Atoms, Law, merge_atoms
 from levelcross.parts.legendre import gauss
 from levelcross.parts.rates import rate_table
+from levelcross.parts.tails import remainder
 
 if TYPE_CHECKING:
-    from levelcross.analysis.duals import OpenDam
+    from levelcross.analysis.duals import Dam, OpenDam
 
 _NODES, _WEIGHTS = gauss(8)
 #: As in the simulator, a gap within this of the time to drain empties the dam.
@@ -81,8 +82,19 @@ class _Levels(Integrated):
     def atoms(self) -> dict[float, float]:
         return {level: mass for level, mass in zip(*map(np.ndarray.tolist, self._atoms), strict=True) if mass > 0}
 
-    def _depths(self, x: Array) -> Array:
-        depths = np.clip(self._clock.time(x), self._profile.start, min(self._clock.depth, 1e300))
+    @cached_property
+    def _settled(self) -> float:
+        """A depth beyond which lies too little to change a survival function, where the dam never empties."""
+        profile, time = self._profile, self._peaks.total() * self._gaps.mean()
+        for _ in range(0 if self._clock.reaches_zero else 12):
+            rest = remainder(profile.crossings.integral, profile.front)[0]
+            if rest is not None and profile.front >= profile.horizon and float(rest / time) < 1e-16:
+                return profile.front
+            profile.extend(profile.front)
+        return math.inf
+
+    def _depths(self, x: Array, deepest: float = math.inf) -> Array:
+        depths = np.clip(self._clock.time(x), self._profile.start, min(self._clock.depth, deepest, 1e300))
         self._profile.reach(float(depths[x > 0].max(initial=0.0)) * (1 + 1e-9))
         if depths.max(initial=0.0) > self._profile.front and self._profile.has_faded():
             return np.minimum(depths, 2 * self._profile.front)  # nothing that a float can hold lies further down
@@ -95,7 +107,7 @@ class _Levels(Integrated):
         some = (x > 0) | self._clock.reaches_zero
         with np.errstate(divide="ignore"):
             self._profile.reach(self._clock.depth if self._clock.reaches_zero and not x.all() else 0.0)
-            logs[some] = np.logaddexp(np.log(above[some]), self._log_shallower(self._depths(x[some])))
+            logs[some] = np.logaddexp(np.log(above[some]), self._log_shallower(self._depths(x[some], self._settled)))
         return logs
 
     def _sf(self, x: Array) -> Array:
@@ -160,7 +172,7 @@ class PeakLevels(_Levels):
 
     def _logsf(self, x: Array) -> Array:
         at_top = ((1 - self._gaps.mass_at(0.0)) / self._total).log  # which may be below underflow
-        return np.where(x > 0, np.logaddexp(at_top, self._log_shallower(self._depths(x))), 0.0)
+        return np.where(x > 0, np.logaddexp(at_top, self._log_shallower(self._depths(x, self._settled))), 0.0)
 
     def _deeper(self, depths: Array) -> Array:
         return self._above(self._peaks, depths)
@@ -250,7 +262,7 @@ class TroughLevels(_Levels):
         above = np.append(np.cumsum(masses[::-1])[::-1], 0.0)[np.searchsorted(levels, x, "right")]
         self._profile.reach(self._clock.depth if self._clock.reaches_zero and not x.all() else 0.0)
         with np.errstate(divide="ignore"):
-            logs = np.logaddexp(np.log(above) - self._total.log, self._log_shallower(self._depths(x)))
+            logs = np.logaddexp(np.log(above) - self._total.log, self._log_shallower(self._depths(x, self._settled)))
         return np.where((x > 0) | self._clock.reaches_zero, logs, 0.0)
 
     def _deeper(self, depths: Array) -> Array:
@@ -313,8 +325,9 @@ class Deepening(Distribution):
 
     def __init__(self, balance: OpenDam, name: str) -> None:
         self._balance, self._name = balance, name
-        self._known = balance.dam, balance.dam.law(name)
-        self.label, self.error = self._known[1].label, max(self._known[1].error, balance.error)
+        self._laws: dict[Dam, Distribution] = {}
+        self._body = self._law(balance.dam)
+        self.label, self.error = self._body.label, max(self._body.error, balance.error)
 
     @property
     def _lock(self) -> Any:
@@ -325,20 +338,20 @@ class Deepening(Distribution):
 
     @property
     def atoms(self) -> dict[float, float]:
-        return {0.0: mass} if (mass := self._known[1].atoms.get(0.0)) else {}
+        return {0.0: mass} if (mass := self._body.atoms.get(0.0)) else {}
 
     def _scale(self) -> float:
         return 4 * self._balance.system.work.mean()
 
-    def _law(self, dam: Any) -> Distribution:
-        if dam is not self._known[0]:
-            self._known = dam, dam.law(self._name)
-        return self._known[1]
+    def _law(self, dam: Dam) -> Distribution:
+        if dam not in self._laws:
+            self._laws[dam] = dam.law(self._name)
+        return self._laws[dam]
 
-    def _resolving(self, log_size: Callable[[Any], float], what: str) -> Distribution:
+    def _resolving(self, log_size: Callable[[Dam], float], what: str) -> Distribution:
         """The law under a limit whose effect is negligible beside a quantity of this size."""
         balance = self._balance
-        dam = balance.raised(lambda dam: log_size(dam) + math.log(balance.rtol / 16))
+        dam = balance.raised(log_size)
         if dam.top == balance.limit:
             return self._law(dam)
         error = math.exp(min(dam.log_beyond - log_size(dam), 0.0)) + dam.error
@@ -356,7 +369,7 @@ class Deepening(Distribution):
         return np.asarray(self._up_to(x, -UNDERFLOW).sf(x))
 
     def _cdf(self, x: Array) -> Array:
-        return np.asarray(self._known[1].cdf(x))
+        return np.asarray(self._body.cdf(x))
 
     def _pdf(self, x: Array) -> Array:
         return np.asarray(self._up_to(x, -UNDERFLOW).pdf(x))
@@ -365,7 +378,7 @@ class Deepening(Distribution):
         """The law under a limit that leaves this moment alone; None if it is infinite."""
         seen: dict[float, tuple[float, float]] = {}
 
-        def log_size(dam: Any) -> float:
+        def log_size(dam: Dam) -> float:
             if dam.top not in seen:
                 moment = self._law(dam).moment(order)
                 seen[dam.top] = dam.log_beyond + order * math.log(dam.top), math.log(moment) if moment else -math.inf

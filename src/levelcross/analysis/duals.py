@@ -106,6 +106,7 @@ class Dam(Balance):
     Attributes:
         dual: The solved dual. It is cut at the clock's depth, which changes nothing below that.
         peaks: The depths that the dam's arrivals leave.
+        bottom_error: The relative error of the chances of being empty, which is less than that of a rare loss.
     """
 
     def __init__(self, system: System, top: float, rtol: float) -> None:
@@ -122,9 +123,9 @@ class Dam(Balance):
         self.throughput = self.arrival_rate * (1 - self.gaps.mass_at(0.0) * float(self.loss))
         levels = top / system.work.mean() if system.speed.constant is None else 0.0
         self._own_error = clock.error + _ROUNDING * (8 - self.loss.log + levels / 4)
-        self.error = self._own_error + max(
-            self.dual.error, 3 * self.loss.error, idle.error if self.idle_probability else 0.0
-        )
+        distance = max(idle.error / 3 if self.idle_probability else 0.0, self.dual.loss.error)
+        self.bottom_error = self._own_error + self.dual._error(distance)
+        self.error = max(self.bottom_error, self._own_error + max(self.dual.error, 3 * self.loss.error))
 
     @property
     def log_beyond(self) -> float:
@@ -173,27 +174,32 @@ class OpenDam(Balance):
         self._size = size = system.work.mean()
         self._highest = limit if limit < math.inf else _HIGHEST_TOP * size
         overloaded_to = self._overloaded_to()
-        self.dam = Dam(system, min(self._highest, 1.25 * overloaded_to + _FIRST_TOP * size), rtol)
-        if limit < math.inf:
-            dam = self.raised(lambda _: -UNDERFLOW)
-        else:
-            dam = self.raised(lambda dam: math.log(rtol / 64 * size / dam.top))
-        self.loss = dam.loss if dam.top == limit else Scaled()
+        self._dams = [Dam(system, min(self._highest, 1.25 * overloaded_to + _FIRST_TOP * size), rtol)]
+        self.dam = dam = self.raised(lambda _: -UNDERFLOW if limit < math.inf else -4.0)
+        self.loss, self.error = dam.loss, dam.error
         self.idle_probability, self.arrival_rate = dam.idle_probability, dam.arrival_rate
-        self.throughput = dam.throughput if dam.top == limit else dam.arrival_rate
-        self.error = dam.error + (0.0 if dam.top == limit else math.exp(min(dam.log_beyond, 0.0)))
+        self.throughput = dam.throughput
+        if dam.top < limit:
+            self.loss, self.throughput = Scaled(), dam.arrival_rate
+            self.error = dam.bottom_error + math.exp(min(dam.log_beyond, 0.0))
 
-    def raised(self, goal: Callable[[Dam], float]) -> Dam:
-        """A dam whose `log_beyond` is at most what `goal` asks of it, or else the highest that can be had."""
+    def raised(self, log_size: Callable[[Dam], float]) -> Dam:
+        """The lowest dam whose limit is negligible beside a chance with this logarithm, or the best that can be had."""
         with self.lock:
-            dam, before = self.dam, (0.0, 0.0)
-            while dam.top < self._highest and (short := dam.log_beyond - goal(dam)) > 0:
-                slope = (before[1] - dam.loss.log) / (dam.top - before[0])
-                step = 1.1 * (short + 2) / slope if slope > 0 and short < math.inf else dam.top
+            before, index = (0.0, 0.0), 0
+            while True:
+                dam = self._dams[index]
+                # A higher top costs digits, so there is no gain once the limit does less harm than the solver.
+                short = dam.log_beyond - log_size(dam) - math.log(max(self.rtol / 16, dam.bottom_error))
+                if short <= 0 or dam.top >= self._highest:
+                    return dam
+                index += 1
+                if index == len(self._dams):
+                    slope = (before[1] - dam.loss.log) / (dam.top - before[0])
+                    step = 1.1 * (short + 2) / slope if slope > 0 and short < math.inf else 3 * dam.top
+                    top = dam.top + min(max(step, dam.top / 2), 30 * dam.top)
+                    self._dams.append(Dam(self.system, min(top, self._highest), self.rtol))
                 before = dam.top, dam.loss.log
-                top = dam.top + min(max(step, dam.top / 4), 30 * dam.top)
-                self.dam = dam = Dam(self.system, min(top, self._highest), self.rtol)
-            return dam
 
     def log_loss(self) -> float:
         if self.limit == math.inf:
@@ -207,7 +213,9 @@ class OpenDam(Balance):
         return self.loss
 
     def mean_peak(self) -> Scaled:
-        return self.dam.mean_peak()
+        if self.dam.top == self.limit or self.system.speed.constant is None:
+            return self.dam.mean_peak()
+        return Scaled(1 / self._decay).widened(self.error)
 
     def law(self, name: str) -> Distribution:
         if self.dam.top == self.limit:

@@ -66,6 +66,8 @@ class Integrated(Distribution):
     def _upper_moment(self, centre: float, order: int) -> Scaled | None:
         """The mean of this power of the excess over `centre`; None if it is infinite."""
         top, unit = self.support()[1], self._scale()
+        if top <= centre:
+            return Scaled()
 
         def weighted(x: Array) -> Array:
             with np.errstate(divide="ignore", over="ignore"):
