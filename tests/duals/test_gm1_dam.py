@@ -88,6 +88,13 @@ def test_shot_noise_with_constant_gaps_has_its_moments():
     assert_allclose(peaks.logsf(900.0), -900 - sum(math.log1p(-math.exp(-k)) for k in range(1, 50)), rtol=1e-11)
 
 
+@pytest.mark.parametrize("speed", [np.exp, lambda x: np.minimum(1 + x, 4)])
+def test_a_soaring_or_kinked_speed_keeps_its_digits(speed):
+    state = dam(stats.gamma(2, scale=0.25), speed=speed).solve(rtol=1e-10)
+    under_limit = dam(stats.gamma(2, scale=0.25), 170.0, speed).solve(rtol=1e-10)
+    assert_allclose(state.workload.sf([5.0, 100.0]), under_limit.workload.sf([5.0, 100.0]), rtol=1e-9)
+
+
 def test_a_far_limit_gives_the_logarithm_of_the_loss():
     near, middle, far = (dam(ERLANG, limit, 1.5).solve().log_loss_probability for limit in (100.0, 300.0, 1e9))
     assert_allclose(far, near + (middle - near) * (1e9 - 100) / 200, rtol=1e-10)
@@ -169,7 +176,7 @@ def test_which_systems_have_a_poisson_dual():
 
 
 def test_laws_can_be_pickled():
-    law = dam(ERLANG, speed=lambda x: 1 + x).solve().workload
+    law = dam(ERLANG, speed=SPEEDS["known jump"]).solve().workload
     assert pickle.loads(pickle.dumps(law)).sf(2.0) == law.sf(2.0)
 
 

@@ -73,6 +73,9 @@ def test_the_top_when_the_level_can_reach_infinity():
 
     top = mountain.cycle_maximum()
     assert_allclose([top.sf(3.0), top.defect], [exceeds(3.0), exceeds(150.0)], rtol=1e-9)
+    # With the fall equal to the rise, heights move as an M/M/1 workload does, and infinity is at height pi / 2.
+    defect = mountain.replace(fall=mountain.rise).cycle_maximum().defect
+    assert_allclose(defect, 1 / (2 * math.exp(math.pi / 2) - 1), rtol=1e-9)
     with pytest.raises(lc.UnstableError, match="infinite"):
         mountain.solve()
 

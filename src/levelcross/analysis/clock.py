@@ -14,16 +14,16 @@ from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.analysis.origin import find_floor, is_singular
 from levelcross.analysis.system import System, speeds_at, stalled
-from levelcross.errors import AccuracyError
+from levelcross.errors import AccuracyError, ModelError
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.laws import as_law
 from levelcross.parts.legendre import NORMS
 from levelcross.parts.policies import AcceptAll
 from levelcross.parts.rates import Rate, rate_table
+from levelcross.parts.tails import FARTHEST
 
 #: A table's pieces have more terms than a series has, so each makes this many cells.
 _PARTS = np.arange(4) / 4
-_HIGHEST = 1e290
 _MOST_CELLS = 40_000
 _EPSILON = 2.0**-52
 #: Arrivals this rare leave the floor where the rate alone puts it.
@@ -82,11 +82,17 @@ class Clock:
 
     @property
     def has_stopped(self) -> bool:
-        """Whether it has gone as high as it can, and its reading no longer grows: the flow reaches infinity."""
+        """Whether it has gone as high as it can, with ever less time to double the level: the flow explodes."""
         if self.rate.constant is not None or self._failure is None:
             return False
-        edges, times = self._mesh.edges, self._mesh.times
-        return bool(times[-1] - np.interp(edges[-1] / 2, edges, times) < 1e-9 * times[-1])
+        levels = np.array([math.sqrt(self.front * self.length), self.front])
+        earlier, last = (self._mesh.pace.integral(level / 2, level).log for level in levels.tolist())
+        return last < earlier - 2
+
+    @property
+    def front(self) -> float:
+        """The highest level that it has been followed to."""
+        return self.top if self.rate.constant is not None else float(self._mesh.edges[-1])
 
     @property
     def breaks(self) -> tuple[float, ...]:
@@ -156,8 +162,14 @@ class Clock:
         if self._power >= 0:
             self.error = floor.error**2
 
+    def _pace(self, levels: Array) -> Array:
+        rates = speeds_at(self.rate, levels) if self._downward else self.rate(levels)
+        if not rates.all():
+            raise ModelError(f"{self.rate.name} is 0 at level {levels[rates == 0].min():g}; keep it positive above 0")
+        return 1 / np.maximum(rates, 1e-290)
+
     def _table(self, lo: float, hi: float, breaks: list[float]) -> tuple[Table, Array]:
-        table = rate_table(lambda x: 1 / speeds_at(self.rate, x), self.length, breaks, start=lo, end=hi, reach=hi)
+        table = rate_table(self._pace, self.length, breaks, start=lo, end=hi, reach=hi)
         return table, table.edges(lo, hi)
 
     def _fit(self, lo: float, hi: float, noise: float = math.inf) -> tuple[Array, Array, Array]:
@@ -176,11 +188,16 @@ class Clock:
         return edges, np.repeat((means * NORMS)[:, None], 2, axis=1), exponents
 
     def _pinned(self, point: float, lo: float, hi: float) -> float:
-        """The last number before a jump that was found near this point."""
+        """The place of a kink that was found near this point, or the last number before a jump."""
         before, here, after = self.rate(np.clip(point * np.array([0.99, 1, 1.01]), lo, hi))
         if here < 1e-6 * min(before, after):
             raise stalled(self.rate, point)
-        levels = np.clip(point + np.spacing(point) * np.arange(-64, 65), lo, hi)
+        step = 1e-7 * point
+        while step > 4 * np.spacing(point):
+            levels = np.clip(point + step * np.arange(-64, 65), np.nextafter(lo, hi), hi)
+            bends = abs(np.diff(self.rate(levels), 2)) * (np.diff(levels)[:-1] > 0) * (np.diff(levels)[1:] > 0)
+            point, step = float(levels[1 + bends.argmax()]), step / 32
+        levels = np.clip(point + np.spacing(point) * np.arange(-160, 161), lo, hi)
         return float(levels[abs(np.diff(self.rate(levels))).argmax()])
 
     def _meshed(self, edges: Array, terms: Array, exponents: Array) -> _Mesh:
@@ -200,13 +217,13 @@ class Clock:
     def _grow(self) -> None:
         """Adds a stretch, or a shorter one if the rate fails on the way. A failure close ahead is final."""
         mesh = self._mesh
-        lo = float(mesh.edges[-1])
-        if self._failure is None and (lo >= _HIGHEST or len(mesh.edges) > _MOST_CELLS):
+        lo, highest = float(mesh.edges[-1]), 1e5 * FARTHEST * self.length
+        if self._failure is None and (lo >= highest or len(mesh.edges) > _MOST_CELLS):
             self._failure = AccuracyError(f"{self.rate.name} cannot be followed beyond level {lo:.3g}; use simulate()")
         factor = 16.0 if lo < 1e6 * self.length else 1e16
         while self._failure is None:
             try:
-                edges, terms, exponents = self._fit(lo, min(lo * factor, _HIGHEST), 2e-11 if factor > 1.1 else 1.0)
+                edges, terms, exponents = self._fit(lo, min(lo * factor, highest), 2e-11 if factor > 1.1 else 1.0)
             except Exception as failure:
                 factor = math.sqrt(factor)
                 if factor < 1.02 or isinstance(failure, AccuracyError):

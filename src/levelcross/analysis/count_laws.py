@@ -242,7 +242,7 @@ class PoissonCount(CountLaw):
         graded = np.exp(np.arange(math.log(least), math.log(end), step))
         near_top = end * (1 - 0.5 ** np.arange(1, 5 + math.log2(2 + counts[-1]))) if end == top else []
         # Many small kinks are cheaper to find by halving. A sojourn's law has jumps there, which are not.
-        rough = self._rough[:2000] if len(self._rough) <= _MOST_JUMPS or not self._first else []
+        rough = self._rough[:2000] if len(self._rough) <= _MOST_JUMPS or not self._first else self._rough[:0]
         edges = np.concatenate([[0.0, end], roots**2 / self._rate, graded, near_top, rough])
         return np.unique(edges[edges <= end])
 

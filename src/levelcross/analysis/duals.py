@@ -84,9 +84,17 @@ def dual_system(system: System, clock: Clock) -> System:
             return clock.rate_at(clock.inner_level(np.asarray(depth, dtype=float))) / size
 
         rate = Rate(reflected_speed_over_work, system.speed.name)
-        rate.breaks = clock.breaks
+        rate.breaks = tuple(sorted({*clock.breaks, *_graded(clock, size)}))
     policy = Impatience(clock.depth) if clock.depth < math.inf else AcceptAll()
     return System(Poisson(rate), _gaps(system), policy, Rate(1.0, "speed"))
+
+
+def _graded(clock: Clock, size: float) -> list[float]:
+    """Depths that grade the mesh toward a top where the speed soars. One wide cell would miss the start."""
+    step = min(size, clock.top / 8)
+    first, last = clock.time([clock.top - step, step]).tolist()
+    soars = last * step > 16 * first * clock.top > 0
+    return (first * 4.0 ** np.arange(math.log(last / first, 4))).tolist() if soars else []
 
 
 def solve_by_duality(system: System, rtol: float) -> Balance:

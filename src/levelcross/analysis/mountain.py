@@ -42,7 +42,11 @@ class Slopes(NamedTuple):
     @property
     def length(self) -> float:
         """Roughly how far one on-period lifts the level."""
-        return self.on.scale * (self.rise.at(0.0) or self.rise.at(self.on.scale))
+        try:
+            first = float(self.rise.unchecked(np.zeros(1))[0])
+        except ArithmeticError:
+            first = math.inf
+        return self.on.scale * (first if 0 < first < math.inf else self.rise.at(self.on.scale))
 
 
 def height_clock(slopes: Slopes) -> Clock:
@@ -65,13 +69,12 @@ class ByHeight:
             levels = self.clock.inner_level(np.asarray(height, dtype=float))
         if not self.per_rise:
             return self.rate(levels)
-        # An overflow is left for the solver, which may never need to go that far.
-        values = self.rate.unchecked(levels)
-        if not (values[np.asarray(height) > 1e-14 * self.clock.time(self.clock.length)] > 0).all():
+        # A fall such as exp(x) may overflow, since no time is spent where it does.
+        values = np.minimum(self.rate.unchecked(levels), 1e300)
+        if not (values[levels > 1e-14 * self.clock.length] > 0).all():
             speeds_at(self.rate, levels)
-        return np.minimum(
-            values / np.maximum(self.clock.rate_at(levels), 1e-280), np.where(values < math.inf, 1e280, values)
-        )
+        with np.errstate(over="ignore"):
+            return np.minimum(values / np.maximum(self.clock.rate_at(levels), 1e-280), 1e280)
 
 
 def dual_dam(slopes: Slopes, clock: Clock) -> System:
@@ -120,7 +123,9 @@ def top(slopes: Slopes) -> Distribution:
         raise ModelError("fall vanishes at 0 so fast that the level never returns there; keep it positive at 0")
     dam = dual_dam(slopes, clock)
     try:
-        return _by_level(passage.cycle_maximum(dam), clock, _TOP)
+        heights = passage.cycle_maximum(dam)
+        if not clock.has_stopped:
+            return _by_level(heights, clock, _TOP)
     except LevelcrossError:
         if not clock.has_stopped:
             raise
@@ -129,13 +134,17 @@ def top(slopes: Slopes) -> Distribution:
 
 def _exploding_top(dam: System, clock: Clock) -> Distribution:
     """Where the level can reach infinity, the dam is cut at a level from which it is as good as sure to."""
-    for level in clock.length * 2.0 ** np.arange(2, 50):
+    for level in clock.length * np.append(2.0 ** np.arange(2, 10), 16.0 ** np.arange(3, 12)):
         height = float(clock.time(level))
         heights = passage.cycle_maximum(dam.replace(policy=PartialRejection(height)))
         near, far = heights.sf([float(clock.time(level / 2)), np.nextafter(height, 0)])
         if near - far <= 1e-11 * far:
             break
-    return _Levels(heights, clock, _TOP, defect=float(far))
+    law = _Levels(heights, clock, _TOP, defect=float(far))
+    law.error += (near - far) / far if far else 0.0
+    return accuracy.Tolerance(max(accuracy.DEFAULT_RTOL, heights.error)).judge(
+        law, law.error, _TOP, "use sample_path()"
+    )
 
 
 class MountainState:
@@ -279,17 +288,27 @@ class _Levels(Integrated):
         bounds = np.concatenate([[0.0], self._atom_heights, [self._highest]])
         return np.clip(self._clock.time(x), bounds[passed], np.nextafter(bounds[passed + 1], 0))
 
+    def _within_reach(self, x: Array) -> Array:
+        """Heights, short of any that the clock cannot reach if there is no mass left there."""
+        try:
+            return self._height(x)
+        except (LevelcrossError, OverflowError):
+            front = self._clock.front
+            if self._heights.sf(self._height(np.array([front]))) > self.defect * (1 + self.error):
+                raise
+            return self._height(np.minimum(x, front))
+
     def _sf(self, x: Array) -> Array:
-        return np.asarray(self._heights.sf(self._height(x)))
+        return np.asarray(self._heights.sf(self._within_reach(x)))
 
     def _cdf(self, x: Array) -> Array:
-        return np.asarray(self._heights.cdf(self._height(x)))
+        return np.asarray(self._heights.cdf(self._within_reach(x)))
 
     def _logsf(self, x: Array) -> Array:
         return np.asarray(self._heights.logsf(self._height(x)))
 
     def _pdf(self, x: Array) -> Array:
         x = np.maximum(x, 1e-200 * self._clock.length)
-        heights = self._height(x)
-        densities = self._heights.pdf(heights) / self._clock.rate_at(x)
+        heights = self._within_reach(x)
+        densities = self._heights.pdf(heights) / self._clock.rate_at(np.minimum(x, self._clock.front))
         return np.where(heights < np.nextafter(self._highest, 0), densities, 0.0)

@@ -171,7 +171,8 @@ def _work_as_gaps(queue: Queue, clock: Clock, work: Any) -> Dual:
     else:
 
         def reflected_speed(depth: Array) -> Array:
-            return 1 / clock.rate_at(np.maximum(clock.inner_level(np.asarray(depth, float)), 1e-30 * clock.length))
+            """It is kept finite where the original's vanishes, at the cost of 1e-11 of a gap."""
+            return 1 / clock.rate_at(np.maximum(clock.inner_level(np.asarray(depth, float)), 1e-11 * clock.length))
 
         speed = _with_breaks(reflected_speed, clock.breaks)
     model = Queue(Renewal(queue.work), work, PartialRejection(clock.depth), speed=speed)
