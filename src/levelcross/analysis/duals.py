@@ -23,7 +23,7 @@ from levelcross.analysis.dam_laws import AtomAndExponential, Deepening, PeakLeve
 from levelcross.analysis.distribution import Certain, Distribution
 from levelcross.analysis.far_field import look_far
 from levelcross.analysis.measure import Measure
-from levelcross.analysis.poisson_balance import PoissonBalance, solve_poisson
+from levelcross.analysis.poisson_balance import PoissonBalance, _refine
 from levelcross.analysis.profile import UNDERFLOW
 from levelcross.analysis.system import System, speeds_at
 from levelcross.errors import AccuracyError, UnstableError
@@ -121,7 +121,7 @@ class Dam(Balance):
         self.system, self.top, self.rtol, self.gaps = system, top, rtol, _gaps(system)
         self.clock = clock = depth_clock(system, top)
         dual = dual_system(system, clock).replace(policy=PartialRejection(clock.depth))
-        self.dual = solve_poisson(dual, rtol / 2, PoissonBalance(dual, rtol / 2, start=self._start()))
+        self.dual = _refine(PoissonBalance(dual, rtol / 2, start=self._start()).finish(), _cycle_error)
         self.lock = self.dual.lock
         self.peaks = Measure(self.dual.profile, 1.0, self.dual.dynamics.ratio)
         self.loss = 1 / self.peaks.total()
@@ -133,7 +133,7 @@ class Dam(Balance):
         self._own_error = clock.error + _ROUNDING * (8 - self.loss.log + levels / 4)
         distance = max(idle.error / 3 if self.idle_probability else 0.0, self.dual.loss.error)
         self.bottom_error = self._own_error + self.dual._error(distance)
-        self.error = max(self.bottom_error, self._own_error + max(self.dual.error, 3 * self.loss.error))
+        self.error = max(self.bottom_error, self._own_error + _cycle_error(self.dual))
 
     @property
     def log_beyond(self) -> float:
@@ -284,6 +284,11 @@ class _Closed(Balance):
 
     def law(self, name: str) -> Distribution:
         return Certain(0.0, _LABELS[name])
+
+
+def _cycle_error(dual: PoissonBalance) -> float:
+    """The dual's error, with that of its arrivals in a cycle: it needs only ratios, but the dam's loss needs those."""
+    return max(dual.error, dual._error(dual._found.total().error))
 
 
 def _gaps(system: System) -> Law:
