@@ -124,9 +124,6 @@ class Contour:
         flat, count = given.reshape(len(given), -1), len(given)
         best, errors = self._compare(flat, t, (), range(0))
         starts = [kink for kink in kinks if 0 < kink < 1.6 * self.longest and not self.lattice]
-        if starts and not continuous:
-            # The window alone converges steadily to the middle of a jump, so its own estimate is no guide there.
-            errors[abs(np.subtract.outer(t, starts[: count // 8])).min(axis=1) < self.period / count] = math.inf
         for highest in _KINK_ORDERS if starts else ():
             orders = range(int(continuous), highest + 1)
             chosen = starts[: int(_KINK_SHARE * count / len(orders)) - 1]

@@ -11,6 +11,7 @@ import numpy as np
 from levelcross._core.quadrature import TERMS, Table
 from levelcross._types import Array
 from levelcross.analysis.dynamics import Dynamics
+from levelcross.analysis.profile import UNDERFLOW
 from levelcross.parts.law import Law
 from levelcross.parts.legendre import NORMS, SIGNS, basis, gauss, unscale
 from levelcross.parts.limits import Density
@@ -63,9 +64,17 @@ def weighted_values(factors: Sequence[float | Measured], edges: Array) -> Array:
     return np.asarray((_VALUES.T * (rule(factors, edges) * np.diff(edges)[:, None])[:, None]) @ _RISE)
 
 
-def terms_of(table: Table, edges: Array) -> Array:
-    """The Legendre terms of a table on each cell."""
-    return NORMS * unscale(*table.moments(edges[:-1], edges[1:], TERMS))
+def terms_of(table: Table, edges: Array, end: float = math.inf) -> Array:
+    """The Legendre terms of a table on each cell. It is taken to be zero on those that begin beyond `end`."""
+    terms, near = np.zeros((len(edges) - 1, TERMS)), edges[:-1] < end
+    terms[near] = NORMS * unscale(*table.moments(edges[:-1][near], edges[1:][near], TERMS))
+    return terms
+
+
+def vanishing_point(law: Law) -> float:
+    """A size beyond which the survival function underflows."""
+    sizes = law.span * 4.0 ** np.arange(12)
+    return min(float(sizes[law.logsf(sizes) < -UNDERFLOW].min(initial=math.inf)), law.support()[1] * (1 + 1e-9) + 1e-300)
 
 
 def _product(factors: Sequence[float | Measured], edges: Array) -> Array:
@@ -83,6 +92,7 @@ class Blocks:
         self.dynamics, self._kernel = dynamics, dynamics.kernel
         self._known: dict[Any, dict[Any, Array]] = {}
         self._density: Density | None = None
+        self.longest_job = vanishing_point(dynamics.system.work)
 
     def kernel(self, edges: Array) -> Array:
         """The chance T(x, y) that a job which finds y leaves more than x."""
@@ -150,7 +160,8 @@ class Blocks:
         end = max(top, min(density.reach(top), top + self.dynamics.system.work.support()[1]))
         further = np.union1d(edges, density.edges(top, end)) if end > top else edges
         upcrossings = self._convolution(further, count)
-        pieces = density.on(further[:-1], further[1:], 2 * TERMS)
+        ends = np.nextafter(further, math.inf)  # an atom on an edge belongs to the cell below it
+        pieces = density.on(ends[:-1], ends[1:], 2 * TERMS)
         moments = unscale(pieces.moments, pieces.exponents)
         totals = np.einsum("stij,ti->stj", upcrossings, moments[:, :TERMS])
         from_here = np.cumsum(totals[:, ::-1], axis=1)[:, ::-1]
@@ -174,7 +185,7 @@ class Blocks:
 
     def _convolution(self, edges: Array, sources: int | None = None) -> Array:
         blocks = self._between_cells("table", lambda *cells: unscale(*self._table.blocks(*cells)), edges, sources)
-        blocks[-1, :, :, 0] = terms_of(self._table, edges - self.dynamics.start)
+        blocks[-1, :, :, 0] = terms_of(self._table, edges - self.dynamics.start, self.longest_job)
         return blocks
 
     def _between_cells(
@@ -182,6 +193,8 @@ class Blocks:
     ) -> Array:
         count = len(edges) - 1
         source, target = np.triu_indices(sources or count, 0, count)
+        near = edges[target] - edges[source + 1] < self.longest_job
+        source, target = source[near], target[near]
         known = self._known.setdefault(name, {})
         if len(known) > 40_000:
             known.clear()

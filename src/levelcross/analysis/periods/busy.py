@@ -16,11 +16,11 @@ from levelcross.analysis.passage import cycle_maximum
 from levelcross.analysis.periods.atoms import NO_ATOMS, TIE, Chain, KnownAtoms, Move, common_step, reaching_zero
 from levelcross.analysis.periods.courses import BusyCourse, Levels
 from levelcross.analysis.periods.mesh import Course
-from levelcross.analysis.periods.problem import Problem
+from levelcross.analysis.periods.problem import Problem, Rhythm, nearly_periodic
 from levelcross.analysis.race import may_escape
 from levelcross.parts.law import Law, merge_atoms
 from levelcross.parts.laws import as_law
-from levelcross.parts.rates import Piecewise, rate_table
+from levelcross.parts.rates import Piecewise
 
 #: With more favoured sizes than this, only periods of a single job are listed as atoms.
 _FEW_SIZES = 64
@@ -102,6 +102,11 @@ class Busy(QueueProblem):
         ratio = math.prod(part for part in dynamics.ratio + dynamics.kernel.weight if isinstance(part, float))
         moment = _unlimited_moment(self._first, self.system.work, ratio, order, speed)
         return moment / (1.0 if self._at_zero else float(self._first.sf(0.0)))
+
+    @cached_property
+    def rhythm(self) -> Rhythm | None:
+        work, speed = self.system.work, self.system.speed.constant
+        return nearly_periodic(work, speed, 1 / math.pi) if speed is not None and work.continuous_mass else None
 
     def kinks(self, longest: float) -> Sequence[float]:
         breaks, strengths = self.special_times(longest)
@@ -233,9 +238,10 @@ def job_chain(levels: Levels, starts: list[tuple[float, float]]) -> Chain | None
 def tabulated(levels: Levels, function: Function, start: float, sizes: Array | None = None) -> Table:
     """A table of a function of the level that may jump at each break, and at these distances below one."""
     breaks = np.unique(np.subtract.outer(levels.breaks[0][:1000], np.append(0.0, [] if sizes is None else sizes)))
-    return rate_table(
-        function, levels.dynamics.length, breaks[breaks > start].tolist(), start=start, end=levels.ceiling
-    )
+    length = levels.dynamics.length
+    # These are made of chances that may be one less something, and so are known only to the rounding of one.
+    noise = 1e-14 * float(function(start + min(length, levels.ceiling - start) * np.array([0.3, 0.6, 0.9])).max())
+    return Table(function, length, start=start, end=levels.ceiling, breaks=breaks[breaks > start], absolute=noise)
 
 
 def strongest(*groups: tuple[Array, Array]) -> list[float]:

@@ -80,17 +80,6 @@ class Levels:
         return rate_table(lambda y: self.chance("loss", y), work.scale, breaks, end=self.ceiling)
 
     @cached_property
-    def shortfall(self) -> Table | None:
-        """The chance that a first job, or a vacation, leaves at most each level; None unless that is simply its law."""
-        rule, first = self.rule, self.system.vacation or self.system.work
-        if self.system.vacation is None:
-            if rule is None or self.dynamics.kernel.gain or self.dynamics.kernel.extra:
-                return None
-            if self.chance("acceptance", 0.0)[0] < 1 and math.isnan(self.dynamics.kernel.mirror):
-                return None
-        return None if first.mass_at(0.0) else first.table(lower=True)
-
-    @cached_property
     def cuts_jobs(self) -> bool:
         """Whether a job may be admitted in part."""
         if self.rule is not None:
@@ -173,8 +162,7 @@ class BusyCourse(QueueCourse):
         # From a floor the workload either falls to zero or is lifted by one more job.
         emptying = dynamics.floor.emptying
         lift = first * ((1 - emptying) / levels.chance("crossing", edges[0], edges[0])[0] if emptying < 1 else 0.0)
-        short = None if levels.shortfall is None else terms_of(levels.shortfall, edges) / self._starting
-        grid = Grid(jumps, time, np.zeros(time.shape), start, lift, levels.time_below, emptying, short)
+        grid = Grid(jumps, time, np.zeros(time.shape), start, lift, levels.time_below, emptying)
         return grid, shortened(grid)
 
 
@@ -225,10 +213,8 @@ class OverflowCourse(QueueCourse):
     def grids(self, edges: Array) -> tuple[Grid, Grid]:
         levels, dynamics = self.levels, self.levels.dynamics
         jumps, first = levels.blocks.with_rates(levels.blocks.kernel(edges) - levels.blocks.over_limit(edges), edges)
-        start = np.zeros(first.shape)
-        start[:, 0] = 1.0
         time, ending = weighted_values(dynamics.pace, edges), weighted_values((*dynamics.ratio, levels.loss), edges)
-        grid = Grid(jumps, time, ending, start, first, 0.0, float(levels.chance("loss", edges[0])[0]))
+        grid = Grid(jumps, time, ending, None, first, 0.0, float(levels.chance("loss", edges[0])[0]))
         return grid, shortened(grid)
 
 

@@ -31,6 +31,8 @@ class Period(Distribution):
     def laplace(self, q: ArrayLike) -> Any:
         """The mean of `exp(-q * period)`, to which a period that never ends adds nothing.
 
+        Its error is about 1e-9 of its value, or 1e-14 if that is more.
+
         Args:
             q: A real or complex number whose real part is at least 0, or an array of them.
         """

@@ -51,8 +51,8 @@ def shortened(grid: Grid) -> Grid:
     n = SHADOW_TERMS
     jumps = np.ascontiguousarray(grid.jumps[:, :, :n, :n])
     time, ending = grid.time[:, :n, : n + 1], grid.ending[:, :n, : n + 1]
-    grid = grid._replace(short=None if grid.short is None else grid.short[:, :n])
-    return grid._replace(jumps=jumps, time=time, ending=ending, start=grid.start[:, :n], lift=grid.lift[:, :n])
+    start = None if grid.start is None else grid.start[:, :n]
+    return grid._replace(jumps=jumps, time=time, ending=ending, start=start, lift=grid.lift[:, :n])
 
 
 def fit(
@@ -77,9 +77,9 @@ def fit(
         errors, leanings = _errors(sweeps)
         if everywhere:
             tails = np.nan_to_num(sweeps[0].tails[:, :, 0].real, nan=1.0) * NORMS[SHADOW_TERMS:]
-            roughness = abs(tails).max(axis=1) * rtol / _ROUGH
+            roughness = abs(tails).max(axis=1) / np.clip(sweeps[0].descents[:, 0].real, 1e-9, 1.0) * rtol / _ROUGH
             leanings = np.where(roughness > errors, _leanings(tails, tails), leanings)
-            errors = np.maximum(errors, np.where(roughness > rtol, roughness, 0.0))
+            errors = np.fmax(errors, np.where(roughness > rtol, roughness, 0.0))
         room = most + 1 - len(edges)
         if errors.sum() <= rtol or room <= 0 or not remaining:
             break
@@ -111,10 +111,9 @@ def _leanings(forward: Values, backward: Values) -> Array:
 
 
 def _sizes(sweep: Sweep) -> Array:
-    """What errors are relative to. The chance of reaching the bottom may be one less something, with few digits."""
+    """What errors are relative to. The chance of reaching the bottom is one less something, so it has few digits."""
     sizes = abs(sweep.means)
-    if sweep.grid.short is None or np.iscomplexobj(sweep.q):
-        sizes[:, 1:] = np.maximum(sizes[:, 1:], 1e-3 * abs(sweep.bottom[:, 1:]))
+    sizes[:, 1:] = np.maximum(sizes[:, 1:], 1e-3 * abs(sweep.bottom[:, 1:]))
     return np.maximum(sizes, 1e-300)
 
 

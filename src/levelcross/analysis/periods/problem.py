@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from levelcross.analysis.accuracy import Tolerance
-from levelcross.analysis.periods.atoms import NO_ATOMS, KnownAtoms
+from levelcross.analysis.periods.atoms import NO_ATOMS, KnownAtoms, common_step
 from levelcross.analysis.periods.mesh import MAX_CELLS, Course, Fit, fit
 from levelcross.analysis.periods.sweep import Grid, Sweep, Values
+from levelcross.parts.law import Law
 
 #: In first reaches. A moment that still grows steadily beyond the first of these is infinite.
 _REGULAR, _FARTHEST = 1e14, 1e40
@@ -24,6 +25,25 @@ class Settled(NamedTuple):
     fit: Fit
     reach: float
     error: float
+
+
+class Rhythm(NamedTuple):
+    """A ripple in the distribution function, of about `strength * period * density * exp(-fading * t)`."""
+
+    period: float
+    fading: float
+    strength: float
+
+
+def nearly_periodic(steps: Law, speed: float, strength: float) -> Rhythm | None:
+    """The ripple that is left by sums of these steps, if they are on a lattice or vary little."""
+    positions = steps.atoms.positions[steps.atoms.positions > 0]
+    if not steps.continuous_mass and (lattice := common_step(positions)):
+        return Rhythm(lattice / speed, 0.0, strength)
+    if steps.moment(2) > 1.1 * steps.mean() ** 2 or steps.mean() == math.inf:
+        return None
+    period, variation = steps.mean() / speed, max(steps.moment(2) / steps.mean() ** 2 - 1, 0.0)
+    return Rhythm(period, 2 * math.pi**2 * variation / period, strength)
 
 
 class Problem:
@@ -74,6 +94,11 @@ class Problem:
         while self.first_reach < 2 * level < math.inf:
             self.first_reach *= 4
 
+    @cached_property
+    def rhythm(self) -> Rhythm | None:
+        """What inversion cannot see, once its frequencies stop short of it."""
+        return None
+
     def reaches(self, time: float = math.inf, first: float = 0.0, growth: int = 4) -> Iterator[tuple[float, bool]]:
         """Rising levels at which to cut the model, each with whether cutting there changes nothing before `time`."""
         reach = first or self.first_reach
@@ -89,7 +114,7 @@ class Problem:
                     yield self.ceiling if 2 * reach > self.ceiling else reach, True
                 return
             yield reach, False
-            factor = 256 if reach > 1e3 * self.first_reach else growth
+            factor = 256 if self.nested and reach > 1e3 * max(first, self.first_reach) else growth
             while factor > 2 and self.time_from(min(reach * factor / 2, self.ceiling)) >= time:
                 factor //= 2
             reach *= factor
@@ -135,6 +160,8 @@ class Problem:
             values.append(value := float(latest.means[0, 0]))
             noise = abs(float(solve(latest.shadow)[-1].means[0, 0]) / value - 1) + 2e-15 * order * len(latest.edges)
             steps = np.diff(values[-4:])
+            if not noise < 0.1:
+                return value, math.inf
             if final or not 0 < value < math.inf or (len(steps) and abs(steps[-1]) <= rtol * value):
                 return value, 2 * noise + (0.0 if final or not len(steps) else abs(steps[-1]) / value)
             estimate, before, error = value, estimate, math.inf

@@ -28,6 +28,7 @@ _SMALL = 1e-3
 _SMALL_TRANSFORM = 1e-5
 #: In typical lengths. The law is taken to be constant below this.
 _SHORTEST = 1e-60
+_EARLY = 1e-6
 _REMEDY = "use the transform, the moments or sample_path() instead"
 
 
@@ -129,7 +130,10 @@ class SolvedPeriod(Period):
     def _pdf(self, x: Array) -> Array:
         if self._problem.atoms.pure:
             return np.zeros(x.shape)
-        x = np.maximum(x, 1e-14 * self._unit * (x == 0))
+        if (x < _EARLY * self._unit).any():
+            # Rounding swamps a bounded density so early, and it has long reached its limit.
+            is_bounded = self._probabilities("pdf", np.array([_EARLY * self._unit]))[0][0] * self._unit < 100
+            x = np.maximum(x, _EARLY * self._unit if is_bounded else 1e-14 * self._unit * (x == 0))
         values, errors = self._probabilities("pdf", x)
         logs, relative = self._deepened("pdf", x, values, errors)
         self._note(np.minimum(relative, errors * x / _SMALL), np.ones(1), errors * x / 100)
@@ -145,8 +149,11 @@ class SolvedPeriod(Period):
             groups = self._groups(t)
             for group in np.unique(groups[faint]).tolist() if not self.defect else ():
                 mine = np.flatnonzero(faint & (groups == group))
-                band = self._band(group, tilted=True)
-                tilted, doubts = self._refined(band, kind, t[mine], 0.0)
+                try:
+                    band = self._band(group, tilted=True)
+                    tilted, doubts = self._refined(band, kind, t[mine], 0.0)
+                except AccuracyError:  # the first values stand, and are judged by their errors
+                    continue
                 better = (tilted > 0) & ~(doubts / tilted >= relative[mine])
                 logs[mine[better]] = (np.log(tilted) - band.contour.decay * t[mine])[better]
                 relative[mine[better]] = (doubts / tilted + self._unlisted(band, t[mine]) / self._tail_at_horizon)[
@@ -237,7 +244,7 @@ class SolvedPeriod(Period):
 
     def _transform(self, q: Any, rtol: float) -> tuple[Complex, Array]:
         probes = np.unique(q[[abs(q).argmin(), abs(q).argmax(), (abs(q.imag) / abs(q)).argmax(), q.real.argmin()]])
-        fit, _, doubt = self._problem.settle(probes, 750 / max(q.real.min(), 1e-300), rtol / 30)
+        fit, _, doubt = self._problem.settle(probes, 50 / max(q.real.min(), 1e-300), rtol / 30)
         batches = np.array_split(q, math.ceil(len(q) / 64))
         values, shadow = (np.concatenate([Sweep(grid, part).means[:, 1] for part in batches]) for grid in fit[1:3])
         sizes = np.maximum(abs(values), 1e-200 if self._problem.is_concave else _SMALL_TRANSFORM)

@@ -37,19 +37,17 @@ class Grid(NamedTuple):
         time: Integrals of h / r against each polynomial, as [cell, term, unknown]. The first unknown is h at the
             cell's lower edge.
         ending: The same for κ ℓ h.
-        start: Terms of the chance that the period starts above each level.
+        start: Terms of the chance that the period starts above each level; None if it starts at the top.
         lift: At the bottom, `(q * idle_time + idle_ending) h = reward + ∫ lift w`.
-        short: One less `start`, if that is known without a subtraction.
     """
 
     jumps: Array
     time: Array
     ending: Array
-    start: Array
+    start: Array | None
     lift: Array
     idle_time: float
     idle_ending: float
-    short: Array | None = None
 
 
 class Sweep:
@@ -79,12 +77,10 @@ class Sweep:
         with np.errstate(all="ignore"):
             # Channel 0 is the discounted chance of reaching the bottom; the others are the rewards on the way there.
             channels = self._eliminate(rewards)
-            started, lifted = (np.tensordot(terms, channels, 2) for terms in (grid.start, grid.lift))
+            lifted = np.tensordot(grid.lift, channels, 2)
+            started = self._top if grid.start is None else np.tensordot(grid.start, channels, 2)
             self._leaving = q * grid.idle_time + grid.idle_ending - lifted[0]
-            self.reached = 1 + started[0]
-            if grid.short is not None and (faint := (abs(self.reached) < 0.01) & (q.real > 0)).any():
-                from_top = self.descents.prod(axis=0) - np.tensordot(grid.short, channels[:, :, 0], 2)
-                self.reached[faint] = from_top[faint]
+            self.reached = started[0] + (grid.start is not None)
             self.bottom = ((at_bottom[:, None] + lifted[1:]) / self._leaving).T
             self.means = self.bottom * self.reached[:, None] + started[1:].T
         self._channels = channels
@@ -96,6 +92,8 @@ class Sweep:
         flat = channels.reshape(cells * terms, -1).view(float)
         self.descents = np.empty((cells, len(q)), q.dtype)
         self.tails = np.empty((cells, TAIL, len(q)), q.dtype)
+        self._top = np.zeros(channels.shape[2:], q.dtype)
+        self._top[0] = 1.0
         self._steps: list[tuple[Values, Values]] = []
         fixed = grid.ending[:, :, 1:] + np.eye(terms) - np.einsum("ssij->sji", grid.jumps)
         for cell in reversed(range(cells)):
@@ -109,6 +107,8 @@ class Sweep:
             right[:, :, 1:] += rewards[cell]
             channels[cell] = own = _solve(matrix, right).transpose(1, 2, 0)
             self.descents[cell], self.tails[cell] = 1 + own[0, 0], own[-TAIL:, 0]
+            self._top[1:] += self._top[0] * own[0, 1:]
+            self._top[0] *= self.descents[cell]
             above = channels[cell + 1 :]
             for channel in range(1, count + 1):
                 if own[0, channel].any():
@@ -132,7 +132,12 @@ class Sweep:
         """Terms of the discounted downcrossings of each level, as [cell, term, q]. It needs at most `FEW` q."""
         grid, steps = self.grid, self._steps[::-1]
         with np.errstate(all="ignore"):
-            found = grid.start[:, :, None] + grid.lift[:, :, None] * (self.reached / self._leaving)
+            found = grid.lift[:, :, None] * (self.reached / self._leaving)
+            if grid.start is None:
+                found[:-1, 0] += np.cumprod(self.descents[:0:-1], axis=0)[::-1]
+                found[-1, 0] += 1.0
+            else:
+                found += grid.start[:, :, None]
             for cell, (matrix, _) in enumerate(steps):
                 if cell + 1 < len(steps):
                     found[cell, 0] += (found[cell + 1 :] * steps[cell + 1][1]).sum(axis=(0, 1))

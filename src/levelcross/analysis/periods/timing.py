@@ -72,9 +72,19 @@ class Band:
         bound = 0.0 if decay or self._problem.is_concave else 1 / self._longest if kind == "pdf" else 1.0
         values, errors = self.contour.invert(transform, t, self._kinks, bound, decayed=False, continuous=kind != "pdf")
         error = errors[:, 0] + abs(values[:, 0] - values[:, 1]) + self._settled.error * abs(values[:, 0])
+        error += self._ripple(kind, t)
         steps = steps[np.searchsorted(self._times, t * (1 + TIE))]
         with np.errstate(divide="ignore"):
             return Inverse(values[:, 0] + np.exp(np.log(steps) + decay * t), error)
+
+    def _ripple(self, kind: Kind, t: Array) -> Array | float:
+        """The size of a ripple that is too fast for the nodes to show."""
+        rhythm = self._problem.rhythm
+        if rhythm is None or 0.8 * len(self._values) * rhythm.period > self.contour.period:
+            return 0.0
+        density = abs(self.contour.invert(self._values[:, 0, 1], t, decayed=False).values)
+        size = 2 * math.pi if kind == "pdf" else rhythm.period
+        return np.asarray(rhythm.strength * size * density * np.exp(-rhythm.fading * t))
 
     def refine(self, error: float) -> bool:
         """Doubles the nodes, if that can be afforded for the sake of this relative error."""
