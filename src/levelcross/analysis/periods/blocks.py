@@ -74,7 +74,9 @@ def terms_of(table: Table, edges: Array, end: float = math.inf) -> Array:
 def vanishing_point(law: Law) -> float:
     """A size beyond which the survival function underflows."""
     sizes = law.span * 4.0 ** np.arange(12)
-    return min(float(sizes[law.logsf(sizes) < -UNDERFLOW].min(initial=math.inf)), law.support()[1] * (1 + 1e-9) + 1e-300)
+    return min(
+        float(sizes[law.logsf(sizes) < -UNDERFLOW].min(initial=math.inf)), law.support()[1] * (1 + 1e-9) + 1e-300
+    )
 
 
 def _product(factors: Sequence[float | Measured], edges: Array) -> Array:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from levelcross._core.quadrature import FALLING, Table
+from levelcross._core.quadrature import Table
 from levelcross._types import Array, Function
 from levelcross.analysis import accuracy, hints
 from levelcross.analysis.dynamics import Dynamics
@@ -139,18 +139,12 @@ class Busy(QueueProblem):
         def above(x: Array) -> Array:
             return self.levels.chance("crossing", x, 0 * x)
 
-        points = np.append(self.system.work.atoms.positions, self.levels.breaks[0] if self.levels.cuts_jobs else [])
-        margin = np.zeros(len(points))
-        if self.levels.rule is None:
-            table = Table(above, self.dynamics.length, breaks=np.unique(points), shape=FALLING)
-            table.integral(0.0, min(self.system.work.span, self.ceiling))
-            found = [x for x in table.rough if not (abs(points - x) <= 1e-9 * x).any()]
-            points, margin = np.append(points, found), np.append(margin, 1e-13 * np.array(found))
-        points, index = np.unique(points, return_index=True)
-        points, margin = points[points > 0], margin[index][points > 0]
+        points = np.union1d(self.system.work.atoms.positions, self.levels.breaks[0] if self.levels.cuts_jobs else [])
+        points, is_stated = points[points > 0], self.levels.rule is None
+        margin = 1e-11 * points * is_stated  # the jumps of a user's kernel are known only roughly
         before = above(np.nextafter(points - margin, 0))
         drops = before - above(points + margin)
-        keep = drops > np.maximum(1e-10 * before, 1e-300)
+        keep = drops > np.maximum(1e-9 * before, 1e-10 if is_stated else 1e-300)
         return points[keep], drops[keep] / self._starting
 
     def _jobs_below(self, level: float) -> float:

@@ -52,10 +52,27 @@ class Levels:
     def breaks(self) -> tuple[Array, Array]:
         """Levels at which the policy or a rate changes its rule, and their ranks."""
         points, ranks = self.system.policy._rough(self.system.work)
-        jumps = [*self.dynamics.rate.breaks, *self.system.speed.breaks]
+        jumps = [*self.dynamics.rate.breaks, *self.system.speed.breaks, *self._undeclared(points)]
         points, ranks = np.append(points, jumps), np.append(ranks, np.full(len(jumps), math.inf))
         inside = (points > self.dynamics.start) & (points < math.inf)
         return points[inside], ranks[inside]
+
+    def _undeclared(self, declared: Array) -> list[float]:
+        """Levels at which a user's kernel is found to jump, other than for the law of the work."""
+        if self.rule is not None:
+            return []
+        work, found = self.system.work, set()
+        known = np.concatenate([declared[declared < math.inf], work.atoms.positions, work.breaks])
+        for share in (0.0, 1.0):
+            table = Table(
+                lambda x, share=share: self.chance("crossing", x, share * x),
+                work.scale,
+                breaks=np.unique(known),
+                absolute=1e-14,
+            )
+            table.integral(0.0, min(self.ceiling, 256 * work.scale))
+            found |= {float(f"{x:.12g}") for x in table.rough if x > 1e-9 * work.scale}
+        return sorted(x for x in found if not (abs(known - x) <= 1e-9 * x).any())[:16]
 
     def found_jumps(self, top: float) -> list[float]:
         """Levels below `top` at which the table of a rate has found it rough."""
