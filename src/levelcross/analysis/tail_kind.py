@@ -81,16 +81,17 @@ def _far_logs(law: Law) -> tuple[Array, Array, float]:
 
 def _read(x: Array, logs: Array, horizon: float) -> TailKind:
     """Judges by the rate at which the density falls: does that rise, level off, or fade like a power of the level?"""
-    x, logs = x[-4 * _PER_OCTAVE - 2 :], logs[-4 * _PER_OCTAVE - 2 :]
     with np.errstate(all="ignore"):
         rates = -np.diff(logs) / np.diff(x)
         powers = np.diff(np.log(rates)) / np.log(x[2:] / x[1:-1])
-    if len(powers) >= 3 and (abs(powers[-3:]) <= _FLAT).all():
+    # A rate that swings looks steady over a short stretch, so a verdict must hold on the last third of what was seen.
+    trend = powers[-max(3, len(powers) // 3) :]
+    if len(trend) >= 3 and (abs(trend) <= _FLAT).all():
         return TailKind(float(rates[-1]), horizon)
-    if len(powers) >= 3 and (powers[-3:] > _FLAT).all():
+    if len(trend) >= 3 and (trend > 0).all():
         return TailKind(math.inf, horizon)
     last = powers[-2 * _PER_OCTAVE - 1 :]
-    if len(last) > 2 * _PER_OCTAVE and (last < 0).all():
+    if len(last) > 2 * _PER_OCTAVE and (last < 0).all() and (trend < _FLAT).all():
         shrinking = last[_PER_OCTAVE:] / last[:-_PER_OCTAVE]
         if (shrinking > 0.9).all() and last[-1] < -1e-4:
             return TailKind(0.0, horizon)

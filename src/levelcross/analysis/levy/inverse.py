@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from levelcross._types import Array, Function
-from levelcross.analysis.inversion import Contour, contour_index
+from levelcross.analysis.inversion import SPREAD, Contour
 
 _GOAL = 3e-10
 _PRECISION = 5e-17
@@ -26,22 +27,44 @@ def log_inverse(transform: Function, x: Array, growth: float = 0.0) -> tuple[Arr
         x: A vector.
         growth: The function is taken to be `exp(growth * x)` times something that changes slowly.
     """
-    logs, errors = np.empty(x.shape), np.empty(x.shape)
-    groups = contour_index(x, float(x.max(initial=1e-300)))
-    for group in np.unique(groups):
-        mine = groups == group
-        logs[mine], errors[mine] = _interpolated(lambda s: transform(s + growth), x[mine])
+    if not len(x):
+        return x, x
+
+    def moved(s: Array) -> Array:
+        return transform(s + growth)
+
+    places = np.log(x / x.max()) / math.log(SPREAD)
+    groups, members = np.unique(np.ceil(places), return_inverse=True)
+    terms, errors = _interpolants(moved, x.max() * SPREAD**groups)
+    logs = chebyshev.chebval(2 * (places - groups[members]) + 1, terms[:, members], tensor=False)
+    poor, errors = np.flatnonzero(~(errors <= _GOAL)), errors[members]
+    for group in poor:
+        mine = members == group
+        logs[mine], errors[mine] = _inverted(moved, x[mine])
     return logs + growth * x, errors
 
 
-def _interpolated(transform: Function, x: Array) -> tuple[Array, Array]:
-    """For levels that share a contour. If they are many and the function is smooth, a few inversions serve them all."""
-    lo, hi = math.log(x.min()), math.log(x.max())
-    if len(x) > 2 * len(_POINTS) and hi > lo:
-        logs, errors = _inverted(transform, np.exp(lo + (hi - lo) * (1 + _POINTS) / 2))
-        if errors.max() < 3 * _GOAL and abs((terms := _TO_TERMS @ logs)[-3:]).sum() < _GOAL / 10:
-            return chebyshev.chebval((2 * np.log(x) - lo - hi) / (hi - lo), terms), np.full(len(x), errors.max())
-    return _inverted(transform, x)
+@cache
+def _fixed_rule() -> tuple[Array, Array]:
+    """The nodes of two unlike contours, and the weights that give the function at Chebyshev points from each."""
+    times = SPREAD ** ((_POINTS - 1) / 2)
+    first, second = (Contour(end, end * SPREAD, precision=precision) for end, precision in ((2.0, 1e-18), (1.7, 1e-17)))
+    weights = np.zeros((2, len(times), first.count + second.count), complex)
+    weights[0, :, : first.count], weights[1, :, first.count :] = first.weights(times), second.weights(times)
+    return np.append(first.nodes(), second.nodes()), weights
+
+
+def _interpolants(transform: Function, longest: Array) -> tuple[Array, Array]:
+    """Chebyshev terms of the logarithm on the stretch below each of these levels, and its error on each.
+
+    One call of the transform then serves any number of levels, wherever the function is smooth.
+    """
+    nodes, weights = _fixed_rule()
+    with np.errstate(all="ignore"):
+        values, check = (weights @ (transform(nodes[:, None] / longest) / longest)).real
+        terms = _TO_TERMS @ np.log(values)
+        errors = 3 * (abs(check / values - 1).max(axis=0) + abs(terms[-3:]).sum(axis=0)) + 1e-12
+    return np.where(np.isfinite(terms), terms, 0.0), errors
 
 
 def _inverted(transform: Function, x: Array) -> tuple[Array, Array]:
