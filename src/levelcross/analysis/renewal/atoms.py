@@ -18,9 +18,19 @@ from levelcross.analysis.renewal.outline import Outline
 from levelcross.analysis.renewal.walk import Walk, snap
 from levelcross.parts.law import NO_ATOMS, Atoms
 
-#: The most pairs of a level and a step that one generation may try, and the most that all of them may.
-_PAIRS, _ALL_PAIRS = 40_000, 600_000
-_GENERATIONS = 600
+
+class Budget(NamedTuple):
+    """How far a lineage is followed: in atoms, and in pairs of a level and a step, for a generation and for all."""
+
+    atoms: int
+    pairs: int
+    all_pairs: int
+
+
+#: To go with a mesh, where each atom costs as much as a row of cells; and to do without one.
+FEW, MANY = Budget(700, 40_000, 400_000), Budget(400_000, 400_000, 12_000_000)
+#: A generation's fixed cost, in pairs.
+_OVERHEAD = 800
 
 
 class Lineage(NamedTuple):
@@ -30,26 +40,32 @@ class Lineage(NamedTuple):
         found: By arrivals.
         left: Just after arrivals, admitted or not.
         dropped: The mass of the atoms that were too light to list.
+        felt: The same, with each counted for more where everything is rarer than at the origin.
     """
 
     origin: float
     found: Atoms
     left: Atoms
     dropped: float
+    felt: float
 
 
-def lineages(walk: Walk, outline: Outline, least: float, most: int) -> list[Lineage]:
-    """For the floor and then for each cut: at most about `most` atoms that matter more than `least`."""
-    floor, top = outline.levels[0], outline.levels[-1]
-    return [
-        _Descent(walk, outline, float(origin), least, most).run(is_cut=index > 0)
-        for index, origin in enumerate([floor, *walk.cuts(top).positions])
-    ]
+def lineages(walk: Walk, outline: Outline, least: float, budget: Budget, most_felt: float = math.inf) -> list[Lineage]:
+    """For the floor and then for each cut, the atoms that matter more than `least`.
+
+    The list ends early if more than `most_felt` has to be left out.
+    """
+    found: list[Lineage] = []
+    for origin in [outline.levels[0], *walk.cuts(outline.levels[-1]).positions]:
+        found.append(_Descent(walk, outline, float(origin), least, budget).run(bool(found), most_felt))
+        if found[-1].felt > most_felt:
+            break
+    return found
 
 
 def admitted_atoms(walk: Walk, outline: Outline, line: Lineage, is_cut: bool) -> Atoms:
     """The atoms of a lineage that admitted jobs leave."""
-    moved = _Descent(walk, outline, line.origin, 0.0, _PAIRS).moved(line.found)
+    moved = _Descent(walk, outline, line.origin, 0.0, MANY._replace(pairs=MANY.all_pairs)).moved(line.found)
     if not is_cut:
         return moved
     # Jobs that find the level at their limit count as cut there, but nothing of them is admitted.
@@ -61,23 +77,23 @@ def admitted_atoms(walk: Walk, outline: Outline, line: Lineage, is_cut: bool) ->
 
 
 class _Descent:
-    def __init__(self, walk: Walk, outline: Outline, origin: float, least: float, most: int) -> None:
-        self.walk, self.outline, self.origin, self.least, self.most = walk, outline, origin, least, most
+    def __init__(self, walk: Walk, outline: Outline, origin: float, least: float, budget: Budget) -> None:
+        self.walk, self.outline, self.origin, self.least, self.budget = walk, outline, origin, least, budget
         self.floor, self.top = float(outline.levels[0]), float(outline.levels[-1])
-        self.pairs, self.dropped = 0, 0.0
+        self.pairs, self.dropped, self.felt = 0, 0.0, 0.0
 
-    def run(self, is_cut: bool) -> Lineage:
+    def run(self, is_cut: bool, most_felt: float) -> Lineage:
         start = Atoms(np.array([self.origin]), np.ones(1))
         found, left = ([], [start]) if is_cut else ([start], [self._after_job(start)])
-        for _ in range(_GENERATIONS):
-            if not len(left[-1].masses) or self.pairs > _ALL_PAIRS:
-                break
+        while len(left[-1].masses) and self.pairs < self.budget.all_pairs and self.felt <= most_felt:
             found.append(self._after_gap(left[-1]))
             left.append(self._after_job(found[-1]))
-        self.dropped += float(left[-1].masses.sum())
+        self._drop(left[-1].masses, self._ranks(left[-1]))
+        if self.felt > most_felt:
+            return Lineage(self.origin, NO_ATOMS, NO_ATOMS, self.dropped, self.felt)
         # The origin stays, however it ranks: the equations count on it.
         both = [self._heaviest(join(parts), keep=self.origin) for parts in (found, left)]
-        return Lineage(self.origin, both[0], both[1], self.dropped)
+        return Lineage(self.origin, both[0], both[1], self.dropped, self.felt)
 
     def _after_gap(self, left: Atoms) -> Atoms:
         found = self._step(left, self.walk.gaps.atoms, -1.0)
@@ -98,19 +114,32 @@ class _Descent:
         return Atoms(moved.positions, moved.masses * chances)
 
     def _step(self, levels: Atoms, steps: Atoms, sign: float) -> Atoms:
-        chosen = _first(steps.masses, _PAIRS // len(levels.masses))
-        self.pairs += int(chosen.sum()) * len(levels.masses) + 200
-        self.dropped += float(levels.masses.sum() * steps.masses[~chosen].sum())
-        positions = np.add.outer(levels.positions, sign * steps.positions[chosen])
-        return Atoms(positions.ravel(), np.multiply.outer(levels.masses, steps.masses[chosen]).ravel())
+        positions, masses = steps
+        # Steps that would leave the domain from everywhere make no atom.
+        reach = self.top - levels.positions.min() if sign > 0 else levels.positions.max() - self.floor
+        count = int(np.searchsorted(positions, reach + TIE * self.top, "right"))
+        positions, masses = positions[:count], masses[:count]
+        chosen = _first(masses, self.budget.pairs // len(levels.masses))
+        self.pairs += int(chosen.sum()) * len(levels.masses) + _OVERHEAD
+        if skipped := masses[~chosen].sum():
+            self._drop(levels.masses * skipped, self._ranks(levels) * skipped)
+        reached = np.add.outer(sign * positions[chosen], levels.positions)
+        return Atoms(reached.ravel(), np.multiply.outer(masses[chosen], levels.masses).ravel())
 
     def _heaviest(self, atoms: Atoms, keep: float = math.nan) -> Atoms:
-        """An atom counts for more where everything is rarer than at the origin."""
-        rarity = np.clip(self.outline.at(np.array([self.origin])) - self.outline.at(atoms.positions), 0.0, 600.0)
-        ranks = atoms.masses * np.exp(rarity)
-        chosen = (_first(ranks, self.most) & (ranks > self.least)) | (abs(atoms.positions - keep) <= TIE * keep)
-        self.dropped += float(atoms.masses[~chosen].sum())
+        ranks = self._ranks(atoms)
+        chosen = _first(ranks, self.budget.atoms) & (ranks > self.least)
+        chosen |= abs(atoms.positions - keep) <= TIE * keep
+        self._drop(atoms.masses[~chosen], ranks[~chosen])
         return Atoms(atoms.positions[chosen], atoms.masses[chosen])
+
+    def _ranks(self, atoms: Atoms) -> Array:
+        rarity = np.clip(self.outline.at(np.array([self.origin])) - self.outline.at(atoms.positions), 0.0, 600.0)
+        return atoms.masses * np.exp(rarity)
+
+    def _drop(self, masses: Array, ranks: Array) -> None:
+        self.dropped += float(masses.sum())
+        self.felt += float(ranks.sum())
 
 
 def _first(ranks: Array, count: int) -> Array:
@@ -125,7 +154,7 @@ def join(parts: list[Atoms], combine: Callable[..., Array] = np.add.reduceat) ->
     if not parts:
         return NO_ATOMS
     positions, masses = (np.concatenate(column) for column in zip(*parts, strict=True))
-    order = np.argsort(positions)
+    order = np.argsort(positions, kind="stable")  # quick on sorted runs
     order = order[masses[order] != 0]
     if not len(order):
         return NO_ATOMS

@@ -9,13 +9,15 @@ from collections.abc import Callable
 import numpy as np
 
 from levelcross._core.scaled import Scaled
+from levelcross._core.simulate import TIE
 from levelcross.analysis.accuracy import Tolerance
 from levelcross.analysis.balance import Balance
 from levelcross.analysis.distribution import Certain, Distribution
-from levelcross.analysis.renewal.lattice import solve_on_lattice
+from levelcross.analysis.renewal.lattice import solve_on_lattice, walk_spacing
 from levelcross.analysis.renewal.laws import RenewalLaw
+from levelcross.analysis.renewal.listed import solve_by_listing
 from levelcross.analysis.renewal.mesh_solution import Layout
-from levelcross.analysis.renewal.outline import sketch
+from levelcross.analysis.renewal.outline import Outline, sketch
 from levelcross.analysis.renewal.solution import Solution
 from levelcross.analysis.renewal.walk import Walk
 from levelcross.analysis.system import System
@@ -26,6 +28,7 @@ from levelcross.parts.policies import Limited
 _DEPTH = 24.0
 #: Refinement ends after this many steps in a row that have not halved the error.
 _PATIENCE = 3
+_DEAR = 0.35
 
 
 def solve_renewal(system: System, rtol: float) -> Balance:
@@ -38,9 +41,23 @@ def solve_renewal(system: System, rtol: float) -> Balance:
 
 
 def first_solution(walk: Walk, rtol: float, depth: float = _DEPTH, reach: float = 0.0) -> Solution:
-    """Exact if the laws share a lattice that is coarse enough, else on a first mesh."""
+    """Exact if the laws are discrete and the levels that they reach few enough, else on a first mesh."""
     outline = sketch(walk, depth, reach)
-    return solve_on_lattice(walk, outline) or Layout(walk, outline, rtol).first_solution()
+    if exact := solve_on_lattice(walk, outline) or solve_by_listing(walk, outline, rtol):
+        return exact
+    if (moved := _between_ties(walk, outline)) is not None:
+        walk, outline = moved, sketch(moved, depth, reach)
+    return Layout(walk, outline, rtol).first_solution()
+
+
+def _between_ties(walk: Walk, outline: Outline) -> Walk | None:
+    """On a lattice, the same queue with its limit halfway between two points, where spread atoms fall fairly."""
+    if not (walk.is_discrete and walk.cutter is None and isinstance(walk.policy, Limited) and walk.limit < math.inf):
+        return None
+    if not (grain := walk_spacing(walk, outline.levels[-1])):
+        return None
+    limit = grain * (math.floor(walk.limit / grain * (1 + TIE)) + 0.5)
+    return Walk(walk.system.replace(policy=walk.policy.replace(limit=limit)))
 
 
 def settle(
@@ -50,10 +67,14 @@ def settle(
     best, least, stalls = solution, measure(solution), 0
     while not least <= rtol and stalls < _PATIENCE and (finer := solution.refined(name)) is not None:
         solution, error = finer, measure(finer)
-        stalls = 0 if error < 0.5 * least else stalls + 1
+        gain = error / least
+        stalls = 0 if gain < 0.5 else stalls + 1
         # A finer mesh is the better one even if a coarser one's shadow happened to lie closer.
         if error <= 4 * least or not least < math.inf:
             best, least = solution, error
+        # The last doublings of the mesh cost the most. They are spared if even a lucky rate would fall short.
+        if solution.effort > _DEAR and least * solution.effort**4 > rtol and gain > 0.1:
+            break
     return best, least
 
 

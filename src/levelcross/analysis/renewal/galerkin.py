@@ -24,7 +24,7 @@ from levelcross.parts.legendre import NORMS, SIGNS, unscale
 
 _CHUNK = 16
 #: About the square of the number of terms, which is how finely they resolve the ends of a cell.
-_SWAMPING = 200.0
+SWAMPING = 200.0
 
 
 class State(NamedTuple):
@@ -127,13 +127,9 @@ class Equations:
         count, origins = self.cells.count, len(self.lineages)
         size = count * terms
         kept = np.append(np.arange(self.size).reshape(count, TERMS)[:, :terms], self.size + np.arange(origins))
-        rows = self._rows(terms)
-        up, down = (operator.reshape(count * ROWS, -1)[np.ix_(rows, kept)] for operator in (self.up, self.down))
-        jobs = (self.jobs if terms == TERMS else self.jobs[:, :terms].take(kept, axis=2)).reshape(size, -1)
         matrix = np.zeros((size + origins, size + origins))
-        matrix[:size] = up
-        del up
-        _subtract_product(matrix[:size], down, jobs, terms)
+        jobs = (self.jobs if terms == TERMS else self.jobs[:, :terms].take(kept, axis=2)).reshape(size, -1)
+        self._balance(matrix[:size], jobs, kept, terms)
         matrix[size:-1] = self.cuts[:, kept] - np.eye(origins, size + origins, size)[1:]
         matrix[-1] = self._masses()[kept]
         unknowns, rounding = _solve_for_last(matrix)
@@ -143,6 +139,12 @@ class Equations:
         left[:, terms:] = flux[:, terms + 1 :] = 0
         return State(found, left, flux, unknowns[size:], rounding)
 
+    def _balance(self, out: Array, jobs: Array, kept: NDArray[Any], terms: int) -> None:
+        """Fills in the equations of the cells: the flux upward less the flux downward."""
+        chosen = np.ix_(self._rows(terms), kept)
+        out[:] = self.up.reshape(self.cells.count * ROWS, -1)[chosen]
+        subtract_product(out, self.down.reshape(self.cells.count * ROWS, -1)[chosen], jobs, terms)
+
     def _rows(self, terms: int) -> NDArray[np.intp]:
         """The rows of the flux that are made to balance.
 
@@ -151,13 +153,13 @@ class Equations:
         """
         count = self.cells.count
         rows = np.arange(count * ROWS).reshape(count, ROWS)[:, :terms].copy()
-        rising, falling = np.flatnonzero(self._drifts[:-1] > _SWAMPING), np.flatnonzero(self._drifts < -_SWAMPING)
+        rising, falling = np.flatnonzero(self.drifts[:-1] > SWAMPING), np.flatnonzero(self.drifts < -SWAMPING)
         rows[rising + 1, 0] = rising * ROWS + terms
         rows[falling, 0] = falling * ROWS + terms
         return rows.ravel()
 
     @cached_property
-    def _drifts(self) -> Array:
+    def drifts(self) -> Array:
         """For each cell, the mean of the steps within its width, times that width, over their mean square."""
         walk, cells = self.walk, self.cells
         middles, zeros = cells.lo + cells.widths / 2, np.zeros(cells.count)
@@ -177,7 +179,7 @@ class Equations:
         return row
 
 
-def _subtract_product(out: Array, down: Array, jobs: Array, terms: int) -> None:
+def subtract_product(out: Array, down: Array, jobs: Array, terms: int) -> None:
     """Takes away what the gaps make of what the jobs leave. Gaps only lower and jobs only raise, so most is zero."""
     size = len(out)
     out[:, size:] -= down[:, size:] + down[:, :size] @ jobs[:, size:]

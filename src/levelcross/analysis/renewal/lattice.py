@@ -17,7 +17,7 @@ from levelcross._core.series import Series
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
 from levelcross.analysis.renewal.atoms import join
-from levelcross.analysis.renewal.levels import NO_POINTS, Levels, Points, no_density, parts_of
+from levelcross.analysis.renewal.levels import Levels, Points, at_zero, no_density, staircase
 from levelcross.analysis.renewal.outline import Outline
 from levelcross.analysis.renewal.solution import Solution
 from levelcross.analysis.renewal.walk import Walk, snap
@@ -60,7 +60,7 @@ def walk_spacing(walk: Walk, top: float) -> float:
 
 def solve_on_lattice(walk: Walk, outline: Outline) -> LatticeSolution | None:
     """None if the laws share no lattice, or the chain is too large."""
-    if walk.work.continuous_mass or walk.gaps.continuous_mass or (walk.cutter and walk.cutter.continuous_mass):
+    if not walk.is_discrete:
         return None
     floor, top = outline.levels[0], outline.levels[-1]
     step = walk_spacing(walk, top)
@@ -164,27 +164,18 @@ class LatticeSolution(Solution):
         points = Points(self._levels[held], np.column_stack([mantissas, mantissas]), exponents[held] + powers)
         return Levels(no_density(self._levels[0], self.outline.levels[-1]), points, sizes, self.walk.system.ceiling)
 
-    def levels(self, name: str) -> Levels:
-        if name == "at_arrival":
-            return self.found
-        return self.accepted if name == "admitted" else self._peaks if name == "after_arrival" else self._time
-
     @cached_property
-    def _peaks(self) -> Levels:
+    def peaks(self) -> Levels:
         moves = self._moves.copy()
         moves[:, 0] = self._whole(np.zeros(1, int))[:, 0]
         return self._measure(*self._pushed(moves), np.empty(0))
 
     @cached_property
-    def _time(self) -> Levels:
+    def time(self) -> Levels:
         """The crossings are constant between states."""
         passing = np.cumsum(self._moves[:, :0:-1], axis=1)[:, ::-1]
         crossings, exponents = self._pushed(passing)
-        terms = np.zeros((len(crossings) - 1, 2, TERMS))
-        terms[:, :, 0] = crossings[:-1, None]
-        density = Series(self._levels, terms, exponents[:-1]) if len(terms) else self.found.density
-        masses, exponent = parts_of(self.idle_work)
-        return Levels(density, Points(np.zeros(1), masses[None], np.array([exponent])) if masses[0] else NO_POINTS)
+        return Levels(staircase(self._levels, crossings[:-1], exponents[:-1]), at_zero(self.idle_work))
 
 
 def _keep_closed_class(band: Array, below: int) -> None:

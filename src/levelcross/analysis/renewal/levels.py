@@ -17,6 +17,7 @@ from levelcross._core.simulate import TIE
 from levelcross._types import Array
 from levelcross.analysis.measure import Measure
 from levelcross.analysis.renewal.walk import factor_values, snap
+from levelcross.parts.law import Atoms
 from levelcross.parts.legendre import NORMS, SIGNS, add_scaled, common_scale, scaled_sum, unscale
 
 _NOWHERE = np.empty(0)
@@ -52,6 +53,30 @@ def parts_of(number: Scaled) -> tuple[Array, int]:
     parts: Any = number.__reduce__()[1]
     value, shadow, exponent = parts
     return np.array([value.real, shadow.real]), exponent
+
+
+def weighed(parts: list[Atoms], factors: Array, exponents: NDArray[Any]) -> Points:
+    """Lists of atoms, each times its own factor and that factor's shadow, and two to its exponent."""
+    counts = [len(part.masses) for part in parts]
+    positions, masses = (np.concatenate(column) for column in zip(*parts, strict=True))
+    order = np.argsort(positions, kind="stable")
+    points = Points(positions[order], np.repeat(factors, counts, axis=0)[order], np.repeat(exponents, counts)[order])
+    return points.times(masses[order])
+
+
+def at_zero(mass: Scaled) -> Points:
+    """One atom at level zero."""
+    masses, exponent = parts_of(mass)
+    return Points(np.zeros(1), masses[None], np.array([exponent])) if mass else NO_POINTS
+
+
+def staircase(edges: Array, heights: Array, exponents: NDArray[Any]) -> Series:
+    """A density that is constant between edges."""
+    if len(edges) < 2:
+        return no_density(edges[0], edges[0])
+    terms = np.zeros((len(heights), 2, TERMS))
+    terms[:, :, 0] = heights[:, None]
+    return Series(edges, terms, exponents)
 
 
 def no_density(lo: float, hi: float) -> Series:

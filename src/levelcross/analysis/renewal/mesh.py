@@ -95,7 +95,7 @@ def first_edges(walk: Walk, outline: Outline, rough: Atoms) -> Array:
     return _spaced(fixed, np.interp(np.concatenate(inner), counts, x))
 
 
-def finer_edges(edges: Array, defects: Array, leanings: Array, rough: Atoms, goal: float) -> Array | None:
+def finer_edges(edges: Array, defects: Array, leanings: Array, rough: Atoms, goal: float, most: int) -> Array | None:
     """Splits the worst cells: at their kinks, toward a singular end, or in half. None if none can be.
 
     Args:
@@ -104,9 +104,12 @@ def finer_edges(edges: Array, defects: Array, leanings: Array, rough: Atoms, goa
         leanings: Near -1 or 1 where those terms point at the cell's lower or upper end.
         rough: The kinks.
         goal: Defects below this do no harm.
+        most: The most cells.
     """
     count = len(defects)
-    budget = min(MOST_CELLS - count, max(count, 24))
+    budget = min(most - count, max(count, 24))
+    if budget < count / 8:
+        return None
     defects = np.where(np.diff(edges) > 8 * _NARROWEST * edges[1:], defects, 0.0)
     worst = np.argsort(-defects)
     added: list[float] = []

@@ -11,14 +11,17 @@ from levelcross._core.quadrature import SHADOW_TERMS, TERMS
 from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._types import Array
+from levelcross.analysis.accuracy import ROUGH_RTOL
 from levelcross.analysis.renewal import mesh
-from levelcross.analysis.renewal.atoms import Lineage, admitted_atoms, join, lineages, on_mesh
+from levelcross.analysis.renewal.atoms import FEW, Lineage, admitted_atoms, join, lineages, on_mesh
 from levelcross.analysis.renewal.fluxes import Cells, units
 from levelcross.analysis.renewal.galerkin import Equations, State
-from levelcross.analysis.renewal.levels import NO_POINTS, Levels, Points, parts_of
+from levelcross.analysis.renewal.lattice import walk_spacing
+from levelcross.analysis.renewal.levels import Levels, Points, at_zero, weighed
 from levelcross.analysis.renewal.outline import Outline
 from levelcross.analysis.renewal.polish import Polish
 from levelcross.analysis.renewal.solution import Solution
+from levelcross.analysis.renewal.steep import SteepEquations
 from levelcross.analysis.renewal.walk import Walk
 from levelcross.errors import AccuracyError
 from levelcross.parts.law import Atoms
@@ -27,10 +30,15 @@ from levelcross.parts.legendre import NORMS, SIGNS
 _LN2 = math.log(2)
 _ROUNDING = 2.0**-50
 #: The shadow's distance is multiplied by this.
-_SAFETY = 3.0
+_SAFETY, _JAGGED_SAFETY = 3.0, 6.0
+#: At a rough law's default tolerance, more cells than this would cost seconds and gain less than a digit.
+_JAGGED_CELLS = 104
 #: Where convergence is slow and irregular the shadow may agree by chance, so a cruder one is asked too.
 _CRUDE_TERMS = 9
-_MOST_ATOMS = 700
+#: The loss is polished at this many of the work's atoms.
+_MOST_SIZES = 1500
+#: A steeper outline than this would cost the balance of fluxes too many digits.
+_STEEP = 6.0
 #: Where in each cell a law is held against its shadow.
 _PROBES = np.array([0.0, 0.03, 0.41, 0.78, 0.98])
 #: Where a law's support ends, probabilities below this share of their surroundings are judged absolutely.
@@ -44,12 +52,20 @@ class Layout:
 
     def __init__(self, walk: Walk, outline: Outline, rtol: float) -> None:
         self.walk, self.outline, self.rtol = walk, outline, rtol
-        self.lineages = lineages(walk, outline, 1e-3 * rtol, _MOST_ATOMS)
+        self.lineages = lineages(walk, outline, 1e-3 * rtol * math.exp(-outline.steepness), FEW)
         self.kinks = mesh.kinks(walk, outline)
+        self.edges = mesh.first_edges(walk, outline, self.kinks)
+        #: With atoms in both laws the workload is rough at every scale, and the error falls slowly and irregularly.
+        self.is_jagged = bool(len(walk.work.atoms.masses) and len(walk.gaps.atoms.masses))
+        self.most_cells = mesh.MOST_CELLS
+        if walk.is_discrete and rtol >= ROUGH_RTOL:
+            self.most_cells = min(max(_JAGGED_CELLS, 2 * len(self.edges)), mesh.MOST_CELLS)
+        #: The spacing of a lattice that holds the laws' atoms but is too fine to be solved on.
+        self.grain = walk_spacing(walk, outline.levels[-1]) if self.is_jagged else 0.0
 
     def first_solution(self) -> MeshSolution:
         """The solution on the first mesh."""
-        return MeshSolution(self, mesh.first_edges(self.walk, self.outline, self.kinks))
+        return MeshSolution(self, self.edges)
 
 
 class MeshSolution(Solution):
@@ -67,19 +83,22 @@ class MeshSolution(Solution):
             line._replace(found=on_mesh(line.found, edges), left=on_mesh(line.left, edges)) for line in layout.lineages
         ]
         self.scales = np.rint(outline.at(np.array([line.origin for line in self.lineages])) / _LN2).astype(np.int64)
-        equations = Equations(walk, self.cells, self.lineages, self.scales)
+        self.effort = self.cells.count / mesh.MOST_CELLS
+        steep = outline.steepness > _STEEP and (walk.cutter is None or walk.is_fixed)
+        equations = (SteepEquations if steep else Equations)(walk, self.cells, self.lineages, self.scales)
+        self.is_steep = steep
         states = [equations.solve(terms) for terms in (TERMS, SHADOW_TERMS)]
         if not np.isfinite(states[0].found).all():
             raise AccuracyError("the equations for these renewal arrivals are singular; use simulate()")
         self._atom_flux = equations.up[:, :, equations.size :].copy()
         self._adopt(states)
         self.doubt = self._rounding() + walk.work.table_error(min(walk.limit, edges[-1]))
-        self.doubt += walk.gaps.table_error(0.0)
+        self.doubt += walk.gaps.table_error(0.0) + self._graininess ** (2 if walk.is_discrete else 1)
         self._known_misses: dict[str, Array] = {}
         self._crude: Solution | None = None
         if self.defects(bold=False).max() > 3e-2 * layout.rtol:
             self._crude = crude = object.__new__(MeshSolution)
-            crude.__dict__.update({name: self.__dict__[name] for name in _SHARED})
+            crude.__dict__.update({name: getattr(self, name) for name in _SHARED})
             crude._adopt([states[0], equations.solve(_CRUDE_TERMS)])
 
     def _adopt(self, states: list[State]) -> None:
@@ -110,25 +129,49 @@ class MeshSolution(Solution):
 
     def _weighed(self, parts: list[Atoms]) -> Points:
         """Atoms of each lineage, times its factor."""
-        counts = [len(part.masses) for part in parts]
-        positions, masses = (np.concatenate(column) for column in zip(*parts, strict=True))
-        factors = np.repeat(np.column_stack([state.origins for state in self.states]), counts, axis=0)
-        order = np.argsort(positions, kind="stable")
-        return Points(positions[order], factors[order], np.repeat(self.scales, counts)[order]).times(masses[order])
+        return weighed(parts, np.column_stack([state.origins for state in self.states]), self.scales)
 
     def _rounding(self) -> float:
         """Near load one, rounding in the drift adds up over the levels at which the workload dwells."""
         step = max(self.walk.work.scale, self.walk.gaps.scale)
         logs, levels = self.outline.logs, self.outline.levels
         dwelling = float(np.ptp(levels[logs > logs.max() - 3]))
-        return self.states[0].rounding + _ROUNDING * (16 + dwelling / step - logs.min() + self.cells.count)
+        cancelling = math.exp(0 if self.is_steep else self.outline.steepness)
+        return self.states[0].rounding + _ROUNDING * (16 * cancelling + dwelling / step - logs.min() + self.cells.count)
+
+    @cached_property
+    def _graininess(self) -> float:
+        """The chance of a tie among atoms that are not listed, which the polynomials spread over the lattice's cells."""
+        walk, grain = self.walk, self.layout.grain
+        if not grain:
+            return 0.0
+        dropped = weighed(
+            [Atoms(np.zeros(1), np.array([line.dropped])) for line in self.lineages],
+            np.column_stack([self.states[0].origins] * 2),
+            self.scales,
+        )
+        share = abs(float(dropped.total() / self.arrivals))
+        if walk.is_discrete:  # what is dropped stays on the lattice
+            share = 1.0 if share > 1e-3 * self.layout.rtol else 0.0
+        share *= (1 - walk.work.continuous_mass) * (1 - walk.gaps.continuous_mass)
+        return min(share, 1.0) * grain * (1 + self.outline.steepness) / min(walk.work.scale, walk.gaps.scale) / 2
+
+    def _count_lost(self) -> Scaled:
+        """The chance of a cut jumps at the limit less each size of job, where the polynomials miss the gaps' atoms."""
+        walk = self.walk
+        if walk.cutter is None or not walk.is_fixed or not len(walk.work.atoms.masses):
+            return super()._count_lost()
+        # On a lattice, half of what is spread about a tie would count as cut.
+        level = walk.limit + self.layout.grain / 2 * walk.is_discrete
+        lost = self.found.convolution(walk.job_table, level)
+        heaviest = np.argsort(-walk.work.atoms.masses)[:_MOST_SIZES]
+        x, masses = level - walk.work.atoms.positions[heaviest], walk.work.atoms.masses[heaviest]
+        if not (lost and (rough := self._in_rough_cell(x) & (x > self.cells.lo[0])).any()):
+            return lost
+        changes = (masses[rough] @ self._polish.correction("at_arrival", x[rough], lost, lane) for lane in (False, True))
+        return lost * Scaled(*(1 + change for change in changes))
 
     # The laws
-
-    def levels(self, name: str) -> Levels:
-        if name == "at_arrival":
-            return self.found
-        return self.accepted if name == "admitted" else self._peaks if name == "after_arrival" else self._time
 
     @cached_property
     def crossings(self) -> Series:
@@ -141,13 +184,11 @@ class MeshSolution(Solution):
         return self._flux_series([self._atom_flux @ state.origins * (state.flux != 0) for state in self.states])
 
     @cached_property
-    def _time(self) -> Levels:
-        masses, exponent = parts_of(self.idle_work)
-        idle = Points(np.zeros(1), masses[None], np.array([exponent])) if self.idle_work else NO_POINTS
-        return Levels(self.crossings, idle)
+    def time(self) -> Levels:
+        return Levels(self.crossings, at_zero(self.idle_work))
 
     @cached_property
-    def _peaks(self) -> Levels:
+    def peaks(self) -> Levels:
         """The levels that admitted jobs find, changed by the crossings. Its atoms are taken out of the polynomials."""
         cells, points = self.cells, self._weighed([self._peak_atoms(line) for line in self.lineages])
         terms, exponents = self.accepted.density.terms()
@@ -192,17 +233,21 @@ class MeshSolution(Solution):
 
     # Errors
 
+    @property
+    def _safety(self) -> float:
+        return _JAGGED_SAFETY if self.layout.is_jagged else _SAFETY
+
     def error(self) -> float:
         distance = max(total.error for total in self.totals)
         if self._crude is not None:
             distance = max(distance, max(total.error for total in self._crude.totals) / 6)
-        return self.doubt + _SAFETY * distance
+        return self.doubt + self._safety * distance
 
     def error_of(self, value: Scaled) -> float:
-        return self.doubt + _SAFETY * value.error
+        return self.doubt + self._safety * value.error
 
     def law_error(self, name: str) -> float:
-        return max(self.doubt + float(abs(self._misses(name)).max()), self.error() / 2)
+        return max(self.doubt + self._graininess + float(abs(self._misses(name)).max()), self.error() / 2)
 
     def _misses(self, name: str) -> Array:
         """The relative distance of a law from its shadow, at a few points in each cell."""
@@ -210,7 +255,7 @@ class MeshSolution(Solution):
             cells, levels = self.cells, self.levels(name)
             x, total = cells.lo + np.outer(_PROBES, cells.widths), levels.total()
             upper, misses = levels.side(x, True, total) < 0.5, np.zeros(x.shape)
-            least = np.where(upper, np.maximum(_SMALL * np.exp(self._log_sides[1]), 1e-290), _SMALL)
+            least = np.where(upper, np.maximum(_SMALL * np.exp(self._log_sides[name in ("over_time", "after_arrival")][1]), 1e-290), _SMALL)
             for side in (False, True):
                 mine = (upper == side) & (x < self.outline.trusted) & (cells.widths > _SLIVER * cells.hi)
                 own, shadow = (self.side(name, x[mine], side, total, shadow) for shadow in (False, True))
@@ -219,34 +264,36 @@ class MeshSolution(Solution):
         return self._known_misses[name]
 
     @cached_property
-    def _log_sides(self) -> tuple[Array, Array]:
-        """For each cell, the shares of arrivals in or below it, and in or above it, as logarithms.
+    def _log_sides(self) -> dict[bool, tuple[Array, Array]]:
+        """For what arrivals find (False) and leave: the logarithm of the share in or below each cell, and in or above.
 
         Where the support ends, the tail is self-similar and no mesh gives relative accuracy. So each is taken a little
         further in.
         """
-        total, cells = self.arrivals, self.cells
-        slack = 0.1 * min(self.walk.work.scale, cells.hi[-1] - cells.lo[0]) / (1 + self.outline.steepness)
-        above = self.left.log_above(np.maximum(cells.lo - slack, cells.lo[0]), total)
+        total, cells, steepness = self.arrivals, self.cells, self.outline.steepness
+        slack = 0.1 * min(self.walk.work.scale, cells.hi[-1] - cells.lo[0]) / (1 + steepness)
+        x = np.maximum(cells.lo - slack, cells.lo[0])
         below = np.log(np.maximum(self.found.side(cells.hi + slack, False, total), 1e-300))
         if self.walk.work.support()[0] >= self.walk.gaps.support()[1]:
             below = np.maximum(below, math.log(_SMALL))
-        above = np.maximum.accumulate(above[::-1])[::-1]
-        return below, np.maximum(above, np.append(0.0, above[:-1]) - 7)
+        found, left = (_falling(levels.log_above(x, total)) for levels in (self.found, self.left))
+        found = np.maximum(found, left - steepness - 7) if self.is_steep and not self.walk.never_waits else left
+        return {False: (below, found), True: (below, left)}
 
     def defects(self, bold: bool) -> Array:
         """What each cell's last terms are worth, against the tail that it is in. `bold` follows all of the tail."""
-        below, above = self._log_sides
         cells, total = self.cells, self.arrivals
-        with np.errstate(divide="ignore"):
+        worst = np.full(cells.count, -math.inf)
+        for terms, (below, above) in zip(self._own, self._log_sides.values(), strict=True):
             if bold:
                 least = np.interp(min(self.outline.trusted, cells.lo[-1]), cells.lo, np.maximum(above, -700.0))
             else:  # only as far as the loss and the mean can feel it
                 mean = max(float(self.left.between(0.0, cells.hi[-1], 1) / total), 1e-300)
                 least = np.minimum(np.log(mean / cells.hi), (self.lost / total).log if self.lost else 0.0)
-            last = np.maximum(*(abs(terms[:, SHADOW_TERMS:] / NORMS[SHADOW_TERMS:]).max(axis=1) for terms in self._own))
-            logs = np.log(last) + cells.scales * _LN2 - total.log - np.minimum(below, np.maximum(above, least))
-        return np.exp(np.minimum(logs, 0.0))
+            with np.errstate(divide="ignore"):
+                logs = np.log(abs(terms[:, SHADOW_TERMS:] / NORMS[SHADOW_TERMS:]).max(axis=1)) + cells.scales * _LN2
+            worst = np.maximum(worst, logs - total.log - np.minimum(below, np.maximum(above, least)))
+        return np.exp(np.minimum(worst, 0.0))
 
     @property
     def _own(self) -> tuple[Array, Array]:
@@ -267,8 +314,14 @@ class MeshSolution(Solution):
         if not defects.max() > 1e-14:
             return None
         goal = 0.1 * min(layout.rtol, float(defects.max()))
-        edges = mesh.finer_edges(self.cells.edges, defects, self._leanings(), layout.kinks, goal)
+        edges = mesh.finer_edges(self.cells.edges, defects, self._leanings(), layout.kinks, goal, layout.most_cells)
         return None if edges is None else MeshSolution(layout, edges)
 
 
-_SHARED = ("layout", "walk", "outline", "cells", "lineages", "scales")
+def _falling(logs: Array) -> Array:
+    """A tail without the dips that rounding makes where it ends."""
+    logs = np.maximum.accumulate(logs[::-1])[::-1]
+    return np.maximum(logs, np.append(0.0, logs[:-1]) - 7)
+
+
+_SHARED = ("layout", "walk", "outline", "cells", "lineages", "scales", "is_steep", "_is_rough")

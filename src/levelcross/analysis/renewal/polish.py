@@ -44,7 +44,11 @@ class Polish:
         solution = self.solution
         if name == "over_time":
             return self._time_correction(x, unit, shadow)
-        change = self._implied("at_arrival", x, unit, shadow) - self.down(x, unit, shadow)
+        change = self._implied(x, unit, shadow) - self._after_gap(self.walk.gap_table, x, unit, shadow)
+        if solution.is_steep:  # nearly all that is left above x falls past it, so count what does not
+            above = solution.found.side(x, True, unit, shadow)
+            direct = self._after_gap(self.walk.lower_tables[1], x, unit, shadow) - above
+            change = np.where(above < solution.found.side(x, False, unit, shadow), direct, change)
         if name == "at_arrival":
             return change
         change *= self.walk.accepts(x)
@@ -53,9 +57,9 @@ class Polish:
         accepted, peaks = (solution.levels(other).side(x, True, unit, shadow) for other in ("admitted", name))
         return np.asarray(change + self.up(x, unit, shadow) - (peaks - accepted))
 
-    def _implied(self, name: str, x: Array, unit: Scaled, shadow: bool) -> Array:
+    def _implied(self, x: Array, unit: Scaled, shadow: bool) -> Array:
         """The crossings that the polynomials imply, from whichever tail cancels less."""
-        left, found = self.solution.left, self.solution.levels(name)
+        left, found = self.solution.left, self.solution.found
         above, below = left.side(x, True, unit, shadow), found.side(x, False, unit, shadow)
         from_above, from_below = above - found.side(x, True, unit, shadow), below - left.side(x, False, unit, shadow)
         return np.where(above < below, from_above, from_below)
@@ -78,12 +82,12 @@ class Polish:
             smooth, (slopes[0] + slopes[1]) / 2, np.where(abs(slopes[0]) < abs(slopes[1]), *slopes)
         )
 
-    def down(self, x: Array, unit: Scaled, shadow: bool) -> Array:
-        """The downcrossings of each level."""
+    def _after_gap(self, table: Table, x: Array, unit: Scaled, shadow: bool) -> Array:
+        """The total of a table of the gaps, at the distance down to x, over the levels left above x."""
         walk, points = self.walk, self.solution.left.points
         distances = snap(points.positions - x[:, None], np.append(0.0, walk.gaps.atoms.positions), points.positions)
-        chances = _values(walk.gap_table, np.nextafter(distances, -math.inf))
-        smooth = self._falling.convolution(walk.gap_table, -x, unit, shadow=shadow)
+        chances = _values(table, np.nextafter(distances, -math.inf))
+        smooth = self._falling.convolution(table, -x, unit, shadow=shadow)
         return np.asarray(smooth + chances @ points.shares(unit, shadow))
 
     def up(self, x: Array, unit: Scaled, shadow: bool) -> Array:

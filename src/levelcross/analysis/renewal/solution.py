@@ -44,6 +44,8 @@ class Solution:
     period: float = 0.0
     #: Refining it for a law has been tried, in vain.
     is_spent: bool = False
+    #: The share of the most cells that it has.
+    effort: float = 0.0
 
     @property
     def is_exhausted(self) -> bool:
@@ -76,7 +78,10 @@ class Solution:
             return Scaled()
         if walk.never_waits:  # exact, where the density would be rounding
             return self.arrivals * float(walk.policy.loss(np.zeros(1), walk.work)[0])
-        return walk.policy._lost(self.found, walk.work, walk.kernel) + self.missing(self.found) * (1 - walk.far_share)
+        return self._count_lost() + self.missing(self.found) * (1 - walk.far_share)
+
+    def _count_lost(self) -> Scaled:
+        return self.walk.policy._lost(self.found, self.walk.work, self.walk.kernel)
 
     @cached_property
     def lost_work(self) -> Scaled:
@@ -136,6 +141,18 @@ class Solution:
 
     def levels(self, name: str) -> Levels:
         """The measure behind a law."""
+        if name == "at_arrival":
+            return self.found
+        return self.accepted if name == "admitted" else self.peaks if name == "after_arrival" else self.time
+
+    @cached_property
+    def peaks(self) -> Levels:
+        """The levels that admitted jobs leave."""
+        raise NotImplementedError
+
+    @cached_property
+    def time(self) -> Levels:
+        """The work drained at each level, or left undrained at zero."""
         raise NotImplementedError
 
     def side(self, name: str, x: Array, upper: bool, unit: Scaled, shadow: bool = False) -> Array:

@@ -58,6 +58,7 @@ class Walk:
         self.cutter = rule.limit if self.kernel.gain and self.room == math.inf else None
         if self.cutter is not None and len(self.cutter.atoms.positions) > MOST_CUTS:
             raise _unsupported(f"jobs cut at a limit that has over {MOST_CUTS} values")
+        self.is_discrete = not any(law and law.continuous_mass for law in (self.work, self.gaps, self.cutter))
         points = self.policy._rough(self.work)[0]
         self.breaks: Array = np.unique(points[points < math.inf])
 
@@ -67,6 +68,11 @@ class Walk:
             self._covered = length
             self.job_table = _cut_off(self.work, length) or self.job_table
             self.gap_table = _cut_off(self.gaps, length) or self.gap_table
+
+    @cached_property
+    def lower_tables(self) -> tuple[Table, Table]:
+        """The chances that a job, and a gap, is at most each distance."""
+        return self.work.table(lower=True), self.gaps.table(lower=True)
 
     @cached_property
     def longest_job(self) -> float:
