@@ -47,7 +47,7 @@ def first_solution(walk: Walk, rtol: float, depth: float = _DEPTH, reach: float 
         return exact
     if (moved := _between_ties(walk, outline)) is not None:
         walk, outline = moved, sketch(moved, depth, reach)
-    return Layout(walk, outline, rtol).first_solution()
+    return Layout(walk, outline, rtol).solve()
 
 
 def _between_ties(walk: Walk, outline: Outline) -> Walk | None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,9 @@ from levelcross.analysis.measure import Measure
 from levelcross.analysis.renewal.walk import factor_values, snap
 from levelcross.parts.law import Atoms
 from levelcross.parts.legendre import NORMS, SIGNS, add_scaled, common_scale, scaled_sum, unscale
+
+if TYPE_CHECKING:
+    from levelcross.analysis.profile import Profile
 
 _NOWHERE = np.empty(0)
 
@@ -97,7 +101,9 @@ class Levels(Measure):
     def __init__(self, density: Series, points: Points, sizes: Array = _NOWHERE, end: float = math.inf) -> None:
         self.density, self.points, self.sizes, self.end = density, points, sizes, end
         self.edges = density.edges
-        self.start = float(self.edges[0])
+        self.start, self.defined_to = float(self.edges[0]), float(self.edges[-1])
+        # Nothing is marched here. All that a policy asks of a profile is a typical length.
+        self.profile = cast("Profile", SimpleNamespace(scale=self.defined_to - self.start))
 
     @property
     def front(self) -> float:

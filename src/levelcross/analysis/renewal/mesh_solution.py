@@ -35,6 +35,7 @@ _SAFETY, _JAGGED_SAFETY = 3.0, 6.0
 _JAGGED_CELLS = 104
 #: Where convergence is slow and irregular the shadow may agree by chance, so a cruder one is asked too.
 _CRUDE_TERMS = 9
+_MANY_CELLS = 48
 #: The loss is polished at this many of the work's atoms.
 _MOST_SIZES = 1500
 #: A steeper outline than this would cost the balance of fluxes too many digits.
@@ -57,62 +58,59 @@ class Layout:
         self.edges = mesh.first_edges(walk, outline, self.kinks)
         #: With atoms in both laws the workload is rough at every scale, and the error falls slowly and irregularly.
         self.is_jagged = bool(len(walk.work.atoms.masses) and len(walk.gaps.atoms.masses))
+        self.is_steep = outline.steepness > _STEEP and (walk.cutter is None or walk.is_fixed)
         self.most_cells = mesh.MOST_CELLS
         if walk.is_discrete and rtol >= ROUGH_RTOL:
             self.most_cells = min(max(_JAGGED_CELLS, 2 * len(self.edges)), mesh.MOST_CELLS)
         #: The spacing of a lattice that holds the laws' atoms but is too fine to be solved on.
         self.grain = walk_spacing(walk, outline.levels[-1]) if self.is_jagged else 0.0
 
-    def first_solution(self) -> MeshSolution:
-        """The solution on the first mesh."""
-        return MeshSolution(self, self.edges)
-
-
-class MeshSolution(Solution):
-    """Solves the equations on one mesh."""
-
-    def __init__(self, layout: Layout, edges: Array) -> None:
-        walk, outline = layout.walk, layout.outline
-        self.layout, self.walk, self.outline = layout, walk, outline
+    def solve(self, edges: Array | None = None) -> MeshSolution:
+        """The solution on a mesh, by default the first."""
+        walk, outline, edges = self.walk, self.outline, self.edges if edges is None else edges
         if len(edges) > 2 * mesh.MOST_CELLS:
             raise AccuracyError(f"the workload needs {len(edges)} cells, more than can be solved; use simulate()")
         logs = outline.at(edges)
-        sizes = np.maximum(logs[1:], logs[:-1])
-        self.cells = Cells(edges, np.rint(sizes / _LN2).astype(np.int64))
-        self.lineages = [
-            line._replace(found=on_mesh(line.found, edges), left=on_mesh(line.left, edges)) for line in layout.lineages
+        cells = Cells(edges, np.rint(np.maximum(logs[1:], logs[:-1]) / _LN2).astype(np.int64))
+        lines = [
+            line._replace(found=on_mesh(line.found, edges), left=on_mesh(line.left, edges)) for line in self.lineages
         ]
-        self.scales = np.rint(outline.at(np.array([line.origin for line in self.lineages])) / _LN2).astype(np.int64)
-        self.effort = self.cells.count / mesh.MOST_CELLS
-        steep = outline.steepness > _STEEP and (walk.cutter is None or walk.is_fixed)
-        equations = (SteepEquations if steep else Equations)(walk, self.cells, self.lineages, self.scales)
-        self.is_steep = steep
-        states = [equations.solve(terms) for terms in (TERMS, SHADOW_TERMS)]
-        if not np.isfinite(states[0].found).all():
+        scales = np.rint(outline.at(np.array([line.origin for line in lines])) / _LN2).astype(np.int64)
+        equations = (SteepEquations if self.is_steep else Equations)(walk, cells, lines, scales)
+        state = equations.solve(TERMS)
+        if not np.isfinite(state.found).all():
             raise AccuracyError("the equations for these renewal arrivals are singular; use simulate()")
-        self._atom_flux = equations.up[:, :, equations.size :].copy()
-        self._adopt(states)
-        self.doubt = self._rounding() + walk.work.table_error(min(walk.limit, edges[-1]))
-        self.doubt += walk.gaps.table_error(0.0) + self._graininess ** (2 if walk.is_discrete else 1)
-        self._known_misses: dict[str, Array] = {}
-        self._crude: Solution | None = None
-        if self.defects(bold=False).max() > 3e-2 * layout.rtol:
-            self._crude = crude = object.__new__(MeshSolution)
-            crude.__dict__.update({name: getattr(self, name) for name in _SHARED})
-            crude._adopt([states[0], equations.solve(_CRUDE_TERMS)])
+        solution = MeshSolution(self, equations, [state, equations.solve(SHADOW_TERMS)])
+        if not self.is_jagged and cells.count > _MANY_CELLS and solution.error() > self.rtol:
+            # Where two more terms gain this much, the last two gain no less, and that spares a finer mesh.
+            closer = MeshSolution(self, equations, [state, equations.solve(TERMS - 2)])
+            if closer.error() < solution.error() / 30:
+                return closer
+        if solution.defects(bold=False).max() > 3e-2 * self.rtol and (self.is_jagged or cells.count <= _MANY_CELLS):
+            solution.crude = MeshSolution(self, equations, [state, equations.solve(_CRUDE_TERMS)])
+        return solution
 
-    def _adopt(self, states: list[State]) -> None:
-        """Makes the measures from a solution and its shadow."""
-        self.states, walk = states, self.walk
-        self.found, self.left = (
-            Levels(
-                self._series([state.left if side else state.found for state in states]),
-                self._points(side),
-                sizes,
-                walk.system.ceiling,
-            )
-            for side, sizes in enumerate((walk.work.atoms.positions, walk.gaps.atoms.positions))
-        )
+
+class MeshSolution(Solution):
+    """The measures of a solution and its shadow on one mesh.
+
+    Attributes:
+        crude: The same with a cruder shadow, where one might agree by chance.
+    """
+
+    def __init__(self, layout: Layout, equations: Equations, states: list[State]) -> None:
+        self.layout, self.walk, self.outline, self.states = layout, layout.walk, layout.outline, states
+        self.cells, self.lineages, self.scales = equations.cells, equations.lineages, equations.scales
+        self.effort, self.is_steep = self.cells.count / mesh.MOST_CELLS, layout.is_steep
+        self.crude: Solution | None = None
+        self._atom_flux = equations.up[:, :, equations.size :].copy()
+        self._known_misses: dict[str, Array] = {}
+        walk, end = self.walk, self.walk.system.ceiling
+        found, left = self._series([state.found for state in states]), self._series([state.left for state in states])
+        self.found = Levels(found, self._weighed([line.found for line in self.lineages]), walk.work.atoms.positions, end)
+        self.left = Levels(left, self._weighed([line.left for line in self.lineages]), walk.gaps.atoms.positions, end)
+        self.doubt = self._rounding() + self._graininess ** (2 if walk.is_discrete else 1)
+        self.doubt += walk.work.table_error(min(walk.limit, self.found.front)) + walk.gaps.table_error(0.0)
 
     def _series(self, lanes: list[Array] | Array) -> Series:
         """A density from its unknowns."""
@@ -123,9 +121,6 @@ class MeshSolution(Solution):
 
     def _flux_series(self, lanes: list[Array]) -> Series:
         return Series(self.cells.edges, np.stack(lanes, axis=1)[:, :, 1:] * NORMS, self.cells.scales)
-
-    def _points(self, side: int) -> Points:
-        return self._weighed([line.left if side else line.found for line in self.lineages])
 
     def _weighed(self, parts: list[Atoms]) -> Points:
         """Atoms of each lineage, times its factor."""
@@ -239,8 +234,8 @@ class MeshSolution(Solution):
 
     def error(self) -> float:
         distance = max(total.error for total in self.totals)
-        if self._crude is not None:
-            distance = max(distance, max(total.error for total in self._crude.totals) / 6)
+        if self.crude is not None:
+            distance = max(distance, max(total.error for total in self.crude.totals) / 6)
         return self.doubt + self._safety * distance
 
     def error_of(self, value: Scaled) -> float:
@@ -315,13 +310,10 @@ class MeshSolution(Solution):
             return None
         goal = 0.1 * min(layout.rtol, float(defects.max()))
         edges = mesh.finer_edges(self.cells.edges, defects, self._leanings(), layout.kinks, goal, layout.most_cells)
-        return None if edges is None else MeshSolution(layout, edges)
+        return None if edges is None else layout.solve(edges)
 
 
 def _falling(logs: Array) -> Array:
     """A tail without the dips that rounding makes where it ends."""
     logs = np.maximum.accumulate(logs[::-1])[::-1]
     return np.maximum(logs, np.append(0.0, logs[:-1]) - 7)
-
-
-_SHARED = ("layout", "walk", "outline", "cells", "lineages", "scales", "is_steep", "_is_rough")

@@ -73,6 +73,8 @@ def sketch(walk: Walk, depth: float, reach: float = 0.0) -> Outline:
     if top == end < walk.ceiling:
         trusted = min(trusted, 1e-6 * top)
     floor = max(walk.floor, -_where(-levels[peak::-1], logs[peak::-1], -UNDERFLOW, default=0.0))
+    if 0 < (short := float(walk.gaps.cdf(top))) < 1:  # in a small domain, only short gaps leave anything
+        steepness = max(steepness, -math.log(short))
     kept = np.union1d(levels[(levels > floor) & (levels < top)], [floor, top])
     return Outline(kept, np.interp(kept, levels, logs), trusted, steepness)
 
@@ -121,18 +123,18 @@ def _profile(walk: Walk, levels: Array) -> tuple[Array, float]:
     return logs, steepness
 
 
-def _sizes(law: Law, end: float) -> Array:
+def _sizes(law: Law, end: float, finest: float = math.inf) -> Array:
     """Zero, and sizes that crowd toward it and toward the law's ends, up to `end`."""
     lo, hi = law.support()
-    end, least = min(end, 2 * hi), min(law.scale, end) / 64
+    end, least = min(end, 2 * hi), min(law.scale, end, finest) / 64
     sizes = least * 2 ** np.arange(0, math.log2(end / least) + 0.25, 0.25)
     body = np.linspace(lo, min(law.span, hi), 65)
     return np.unique(np.concatenate([[0.0, end, hi * (1 - 1e-9)], sizes, body]).clip(0.0, end))
 
 
-def _coarse(law: Law, end: float) -> tuple[Array, Array]:
+def _coarse(law: Law, end: float, finest: float) -> tuple[Array, Array]:
     """The law of min(value, end) as a few hundred atoms, each at the mean of its bin: positions and log masses."""
-    edges = _sizes(law, end)
+    edges = _sizes(law, end, finest)
     at = law.logsf(edges)
     count = max(int((at > -4000).sum()), 2)
     edges, at = edges[:count], at[:count]
@@ -149,8 +151,8 @@ def _coarse(law: Law, end: float) -> tuple[Array, Array]:
 def _exponents(walk: Walk, levels: Array, shares: Array) -> tuple[Array, float]:
     """At each level, the root of E exp(root * (admitted work - drained work)) = 1, were all levels like it."""
     work = walk.work
-    drains, drain_logs = _coarse(walk.gaps, 1e12 * walk.gaps.span)
-    sizes, size_logs = _coarse(work, levels[-1] + 4 * work.span)
+    drains, drain_logs = _coarse(walk.gaps, 1e12 * walk.gaps.span, work.scale / 8)
+    sizes, size_logs = _coarse(work, levels[-1] + 4 * work.span, walk.gaps.scale / 8)
     # A job longer than the level itself is a leap, and one longer than the room is turned away.
     caps = np.minimum(work.span * 4 ** np.ceil(np.log2(np.maximum(levels / work.span, 1)) / 2), sizes[-1])
     fitting = np.searchsorted(sizes, walk.room - levels, "right")

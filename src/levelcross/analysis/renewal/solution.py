@@ -112,6 +112,11 @@ class Solution:
         trusted = self.outline.trusted
         if not self._is_longest or trusted == math.inf:
             return Scaled()
+        walk = self.walk
+        if walk.far_share == 1 and not len(walk.breaks) and not walk.kernel.weight:
+            # With no limit, what gaps leave undrained is their mean less that of the jobs.
+            arrivals = self.idle_work / (walk.gaps.mean() - walk.work.mean())
+            return arrivals * (walk.gaps.mean() if levels is self.time else 1.0) - levels.total()
         rest, doubt = remainder(levels.between, trusted)
         if rest is None:
             return levels.total().widened(1.0)

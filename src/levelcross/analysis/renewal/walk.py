@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from levelcross._core.quadrature import FALLING, Table
+from levelcross._core.quadrature import FALLING, RISING, Table
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
 from levelcross.analysis.system import System
@@ -72,7 +72,8 @@ class Walk:
     @cached_property
     def lower_tables(self) -> tuple[Table, Table]:
         """The chances that a job, and a gap, is at most each distance."""
-        return self.work.table(lower=True), self.gaps.table(lower=True)
+        finest = 1e-4 * min(self.work.scale, self.gaps.scale, self.ceiling)
+        return _lower_table(self.work, finest), _lower_table(self.gaps, finest)
 
     @cached_property
     def longest_job(self) -> float:
@@ -190,6 +191,21 @@ def factor_values(factor: float | Table, x: Array) -> Array:
     return unscale(*factor.moments(x, x, 1))[:, 0] if isinstance(factor, Table) else np.full(len(x), factor)
 
 
+def _lower_table(law: Law, finest: float) -> Table:
+    """A table of the distribution function that keeps its digits until this close to where it starts."""
+    if not law.continuous_mass:
+        return law.table(lower=True)
+    steps = np.ldexp(finest, np.arange(math.ceil(math.log2(law.scale / finest))))
+    breaks = np.union1d(law.breaks, law.support()[0] + steps)
+    return _with_atoms(Table(law.log_part(True), law.scale, breaks=breaks, shape=RISING, logarithmic=True), law, True)
+
+
+def _with_atoms(table: Table, law: Law, lower: bool) -> Table:
+    if not len(law.atoms.positions):
+        return table
+    return table.plus(Table.of_steps(law.atoms.positions, law._steps(lower), RISING if lower else FALLING))
+
+
 def _cut_off(law: Law, length: float) -> Table | None:
     """A survival table that ends where it is far below underflow, if this length would take it much further."""
     if not law.continuous_mass or law.support()[1] < math.inf or length < 64 * law.span:
@@ -199,8 +215,7 @@ def _cut_off(law: Law, length: float) -> Table | None:
     for chunk in np.array_split(sizes, math.ceil(len(sizes) / 6)):
         if len(faint := chunk[logs(chunk) < _FAINT]):
             table = Table(logs, law.scale, end=faint[0], breaks=law.breaks, shape=FALLING, logarithmic=True)
-            positions = law.atoms.positions
-            return table.plus(Table.of_steps(positions, law._steps(lower=False), FALLING)) if len(positions) else table
+            return _with_atoms(table, law, False)
     return None
 
 
