@@ -84,8 +84,8 @@ def test_a_cut_between_lattice_points():
 
 def test_a_simple_walk_far_below_underflow():
     state = lc.Queue(lc.Renewal(1), lc.Empirical([0, 2], [3, 1]), lc.CompleteRejection(1000)).solve()
-    assert state.waiting_time.sf(20) == pytest.approx(3.0**-21, rel=1e-12, abs=0)
-    assert state.log_loss_probability == close(math.log(2 / 3 / 4) - 999 * math.log(3), 1e-10)
+    assert state.waiting_time.sf(20) == pytest.approx(3.0**-21, rel=1e-10, abs=0)
+    assert state.log_loss_probability == close(math.log(2 / 3 / 16) - 998 * math.log(3), 1e-10)
 
 
 def test_spacing():

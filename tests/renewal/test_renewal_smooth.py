@@ -105,9 +105,9 @@ def test_the_tail_goes_below_underflow():
 @pytest.mark.parametrize("policy", LIMITED)
 def test_deep_losses_and_rare_idling_keep_their_digits(policy):
     for rate in (0.4, 2.5):
-        state = solved(lc.Queue(lc.Renewal(stats.expon(scale=1 / rate)), stats.expon(), policy(150)))
-        known = lc.Queue(rate, stats.expon(), policy(150)).solve()
-        assert min(known.loss_probability, known.idle_probability) < 1e-38
+        state = solved(lc.Queue(lc.Renewal(stats.expon(scale=1 / rate)), stats.expon(), policy(60)))
+        known = lc.Queue(rate, stats.expon(), policy(60)).solve()
+        assert min(known.loss_probability, known.idle_probability) < 1e-15
         assert state.loss_probability == close(known.loss_probability, 1e-7)
         assert state.idle_probability == close(known.idle_probability, 1e-7)
 

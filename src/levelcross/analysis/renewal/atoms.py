@@ -66,14 +66,11 @@ def lineages(walk: Walk, outline: Outline, least: float, budget: Budget, most_fe
 def admitted_atoms(walk: Walk, outline: Outline, line: Lineage, is_cut: bool) -> Atoms:
     """The atoms of a lineage that admitted jobs leave."""
     moved = _Descent(walk, outline, line.origin, 0.0, MANY._replace(pairs=MANY.all_pairs)).moved(line.found)
-    if not is_cut:
-        return moved
     # Jobs that find the level at their limit count as cut there, but nothing of them is admitted.
-    level = np.array([line.origin])
-    there = line.found.masses[snap(line.found.positions, level) == line.origin].sum()
-    positions, chances = walk.cuts(float(outline.levels[-1]))
-    refused = there * chances[positions == line.origin] * walk.work.sf(0.0)
-    return join([moved, Atoms(level, 1 - refused)])
+    levels, chances = walk.cuts(float(outline.levels[-1]))
+    there = (snap(line.found.positions, levels) == levels[:, None]) @ line.found.masses
+    cut = is_cut * (levels == line.origin) - there * chances * walk.work.sf(0.0)
+    return join([moved, Atoms(levels, cut)])
 
 
 class _Descent:

@@ -12,8 +12,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from levelcross._core.chain import stationary
-from levelcross._core.quadrature import TERMS
-from levelcross._core.series import Series
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
 from levelcross.analysis.renewal.atoms import join

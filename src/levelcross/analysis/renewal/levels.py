@@ -186,3 +186,10 @@ class Levels(Measure):
     def rank(self, x: Array) -> NDArray[np.intp]:
         """How many atoms are at or below each point."""
         return np.searchsorted(self.points.positions, x + TIE * abs(x), "right")
+
+
+def crossings_between(found: Levels, left: Levels, x: Array, unit: Scaled, shadow: bool = False) -> Array:
+    """What jobs leave above each point less what they find above it, from whichever tail cancels less."""
+    above, below = left.side(x, True, unit, shadow), found.side(x, False, unit, shadow)
+    from_above, from_below = above - found.side(x, True, unit, shadow), below - left.side(x, False, unit, shadow)
+    return np.where(above < below, from_above, from_below)

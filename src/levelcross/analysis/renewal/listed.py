@@ -10,7 +10,7 @@ import numpy as np
 from levelcross._core.chain import stationary
 from levelcross._types import Array
 from levelcross.analysis.renewal.atoms import MANY, Lineage, admitted_atoms, join, lineages
-from levelcross.analysis.renewal.levels import Levels, at_zero, no_density, staircase, weighed
+from levelcross.analysis.renewal.levels import Levels, at_zero, crossings_between, no_density, staircase, weighed
 from levelcross.analysis.renewal.outline import Outline
 from levelcross.analysis.renewal.solution import Solution
 from levelcross.analysis.renewal.walk import Walk, snap
@@ -63,17 +63,14 @@ class ListedSolution(Solution):
     @cached_property
     def peaks(self) -> Levels:
         parts = [admitted_atoms(self.walk, self.outline, line, index > 0) for index, line in enumerate(self._lines)]
-        return self._measure([join([part]) for part in parts], np.empty(0))
+        return self._measure(parts, np.empty(0))
 
     @cached_property
     def time(self) -> Levels:
-        """The crossings of a level are what jobs leave above it less what they find there, from the smaller side."""
+        """The crossings are constant between atoms."""
         found, left, total = self.accepted, self.peaks, self.arrivals
         both = np.append(found.points.positions, left.points.positions)
         edges = join([Atoms(both, np.ones(len(both)))]).positions
-        above, below = left.side(edges, True, total), found.side(edges, False, total)
-        crossings = np.where(
-            above < below, above - found.side(edges, True, total), below - left.side(edges, False, total)
-        )
+        crossings = crossings_between(found, left, edges, total)
         density = staircase(edges, np.maximum(crossings[:-1], 0.0), np.zeros(len(edges) - 1, np.int64))
         return Levels(density, at_zero(self.idle_work / total))

@@ -140,6 +140,8 @@ class RenewalMaximum(Distribution):
         if stretch not in self._stretches:
             (lo, hi), work = self._ends(stretch), self._walk.work
             rough = np.append(work.atoms.positions, work.breaks)
+            if len(rough) < 4:  # with few sizes, their sums leave kinks too
+                rough = np.unique(np.add.outer(np.add.outer(rough, np.append(rough, 0)), np.append(rough, 0)))
             edges = np.union1d([lo, hi], rough[(rough > lo) & (rough < hi)][:_MOST_SPLITS]).tolist()
             panels = [self._panel(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
             for _ in range(_MOST_SPLITS):
@@ -157,7 +159,7 @@ class RenewalMaximum(Distribution):
             return np.maximum([self._log_tail(level) for level in x.tolist()], -1e5)
 
         fit = Chebyshev.interpolate(logs, _DEGREE, [lo, hi])
-        return _Panel(lo, hi, fit, float(abs(fit.coef[-2:]).max()))
+        return _Panel(lo, hi, fit, float(np.abs(fit.coef[-2:]).max()))
 
     def _parts(self, order: int) -> Iterator[tuple[float, float]]:
         """What each stretch adds to a moment, and the error of that."""

@@ -13,7 +13,7 @@ from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.analysis.accuracy import ROUGH_RTOL
 from levelcross.analysis.renewal import mesh
-from levelcross.analysis.renewal.atoms import FEW, Lineage, admitted_atoms, join, lineages, on_mesh
+from levelcross.analysis.renewal.atoms import FEW, Lineage, admitted_atoms, lineages, on_mesh
 from levelcross.analysis.renewal.fluxes import Cells, units
 from levelcross.analysis.renewal.galerkin import Equations, State
 from levelcross.analysis.renewal.lattice import walk_spacing
@@ -107,7 +107,9 @@ class MeshSolution(Solution):
         self._known_misses: dict[str, Array] = {}
         walk, end = self.walk, self.walk.system.ceiling
         found, left = self._series([state.found for state in states]), self._series([state.left for state in states])
-        self.found = Levels(found, self._weighed([line.found for line in self.lineages]), walk.work.atoms.positions, end)
+        self.found = Levels(
+            found, self._weighed([line.found for line in self.lineages]), walk.work.atoms.positions, end
+        )
         self.left = Levels(left, self._weighed([line.left for line in self.lineages]), walk.gaps.atoms.positions, end)
         self.doubt = self._rounding() + self._graininess ** (2 if walk.is_discrete else 1)
         self.doubt += walk.work.table_error(min(walk.limit, self.found.front)) + walk.gaps.table_error(0.0)
@@ -136,7 +138,7 @@ class MeshSolution(Solution):
 
     @cached_property
     def _graininess(self) -> float:
-        """The chance of a tie among atoms that are not listed, which the polynomials spread over the lattice's cells."""
+        """The chance of a tie among the atoms that are not listed, which the polynomials spread out."""
         walk, grain = self.walk, self.layout.grain
         if not grain:
             return 0.0
@@ -163,7 +165,9 @@ class MeshSolution(Solution):
         x, masses = level - walk.work.atoms.positions[heaviest], walk.work.atoms.masses[heaviest]
         if not (lost and (rough := self._in_rough_cell(x) & (x > self.cells.lo[0])).any()):
             return lost
-        changes = (masses[rough] @ self._polish.correction("at_arrival", x[rough], lost, lane) for lane in (False, True))
+        changes = (
+            masses[rough] @ self._polish.correction("at_arrival", x[rough], lost, lane) for lane in (False, True)
+        )
         return lost * Scaled(*(1 + change for change in changes))
 
     # The laws
@@ -198,7 +202,7 @@ class MeshSolution(Solution):
 
     def _peak_atoms(self, line: Lineage) -> Atoms:
         atoms = admitted_atoms(self.walk, self.outline, line, is_cut=line is not self.lineages[0])
-        return on_mesh(join([atoms]), self.cells.edges)
+        return on_mesh(atoms, self.cells.edges)
 
     @cached_property
     def _polish(self) -> Polish:
@@ -236,13 +240,13 @@ class MeshSolution(Solution):
         distance = max(total.error for total in self.totals)
         if self.crude is not None:
             distance = max(distance, max(total.error for total in self.crude.totals) / 6)
-        return self.doubt + self._safety * distance
+        return super().error() + self._safety * distance
 
     def error_of(self, value: Scaled) -> float:
         return self.doubt + self._safety * value.error
 
     def law_error(self, name: str) -> float:
-        return max(self.doubt + self._graininess + float(abs(self._misses(name)).max()), self.error() / 2)
+        return max(super().law_error(name) + self._graininess + float(abs(self._misses(name)).max()), self.error() / 2)
 
     def _misses(self, name: str) -> Array:
         """The relative distance of a law from its shadow, at a few points in each cell."""
@@ -250,7 +254,8 @@ class MeshSolution(Solution):
             cells, levels = self.cells, self.levels(name)
             x, total = cells.lo + np.outer(_PROBES, cells.widths), levels.total()
             upper, misses = levels.side(x, True, total) < 0.5, np.zeros(x.shape)
-            least = np.where(upper, np.maximum(_SMALL * np.exp(self._log_sides[name in ("over_time", "after_arrival")][1]), 1e-290), _SMALL)
+            below, above = self._log_sides[name in ("over_time", "after_arrival")]
+            least = np.maximum(_SMALL * np.exp(np.where(upper, above, below)), 1e-290)
             for side in (False, True):
                 mine = (upper == side) & (x < self.outline.trusted) & (cells.widths > _SLIVER * cells.hi)
                 own, shadow = (self.side(name, x[mine], side, total, shadow) for shadow in (False, True))
@@ -279,12 +284,13 @@ class MeshSolution(Solution):
         """What each cell's last terms are worth, against the tail that it is in. `bold` follows all of the tail."""
         cells, total = self.cells, self.arrivals
         worst = np.full(cells.count, -math.inf)
-        for terms, (below, above) in zip(self._own, self._log_sides.values(), strict=True):
+        for terms, (is_left, (below, above)) in zip(self._own, self._log_sides.items(), strict=True):
             if bold:
                 least = np.interp(min(self.outline.trusted, cells.lo[-1]), cells.lo, np.maximum(above, -700.0))
             else:  # only as far as the loss and the mean can feel it
                 mean = max(float(self.left.between(0.0, cells.hi[-1], 1) / total), 1e-300)
                 least = np.minimum(np.log(mean / cells.hi), (self.lost / total).log if self.lost else 0.0)
+            least = least - is_left * self.is_steep * self.outline.steepness  # a long gap brings these levels down
             with np.errstate(divide="ignore"):
                 logs = np.log(abs(terms[:, SHADOW_TERMS:] / NORMS[SHADOW_TERMS:]).max(axis=1)) + cells.scales * _LN2
             worst = np.maximum(worst, logs - total.log - np.minimum(below, np.maximum(above, least)))

@@ -1,6 +1,6 @@
 """A rough picture of how the chance of each level rises and falls, known before anything is solved.
 
-A level is reached by creeping, at the local Lundberg exponent, and then at most one large job. The outline settles
+A level is reached by creeping, at the local Lundberg exponent, and then at most one large job or gap. The outline settles
 where the domain may end, how narrow its cells start, and the unit in which each cell's unknowns are counted.
 """
 
@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from levelcross._types import Array
-from levelcross.analysis.renewal.walk import Walk
+from levelcross.analysis.renewal.walk import Walk, fading
 from levelcross.errors import AccuracyError
 from levelcross.parts.law import Law
 
 #: Levels this many powers of e below the likeliest have a chance that underflows.
 UNDERFLOW = 760.0
 #: A domain that is cut short goes this much deeper than it is trusted.
-MARGIN = 24.0
+MARGIN = 26.0
 #: No domain is longer than this many typical jobs.
 LONGEST = 1e40
 _STEEPEST = 400.0
@@ -62,7 +62,7 @@ def sketch(walk: Walk, depth: float, reach: float = 0.0) -> Outline:
         if at_break < -UNDERFLOW:  # the loss underflows, so the policy might as well not be there
             at_break, marks[0] = 0.0, levels[peak]
         goal = min(at_break - depth, max(at_reach, -UNDERFLOW) - 10)
-        top = _where(levels[peak:], logs[peak:], goal - MARGIN)
+        top = _where(levels[peak:], logs[peak:], goal - MARGIN - min(steepness, UNDERFLOW))
         if top < end or end in (walk.ceiling, LONGEST * scale):
             break
         end *= 1e4
@@ -115,6 +115,10 @@ def _profile(walk: Walk, levels: Array) -> tuple[Array, float]:
         leaps = np.where(jumps >= 0, np.interp(jumps, sizes, tails - tails[0]), -math.inf) + np.log(entering)
         leaps = (leaps + creeping).max(axis=1) + np.log(walk.passes(levels * (1 - 1e-9)))
     logs = np.maximum(np.maximum(creeping, leaps), creeping.max() - 1e30)
+    # In overload the lower levels may be reached by one long gap.
+    drains = _sizes(walk.gaps, levels[-1] + walk.gaps.scale)
+    chances = np.maximum(walk.gap_table.log_means(drains, drains), -1e4)
+    logs = np.maximum(logs, np.where(jumps < 0, np.interp(-jumps, drains, chances) + logs, -math.inf).max(axis=1))
     # A bounded job ends abruptly. Its last stretch is no steeper for that.
     beyond = np.flatnonzero(np.diff(logs) < -5e4)
     if len(beyond) and walk.work.support()[1] < math.inf and logs[beyond[0]] > logs.max() - UNDERFLOW:
@@ -134,9 +138,9 @@ def _sizes(law: Law, end: float, finest: float = math.inf) -> Array:
 
 def _coarse(law: Law, end: float, finest: float) -> tuple[Array, Array]:
     """The law of min(value, end) as a few hundred atoms, each at the mean of its bin: positions and log masses."""
-    edges = _sizes(law, end, finest)
+    edges = _sizes(law, fading(law, end), finest)
     at = law.logsf(edges)
-    count = max(int((at > -4000).sum()), 2)
+    count = max(int((at > -2000).sum()), 2)
     edges, at = edges[:count], at[:count]
     means = law.table().log_means(edges[:-1], edges[1:])
     with np.errstate(all="ignore"):
@@ -156,7 +160,9 @@ def _exponents(walk: Walk, levels: Array, shares: Array) -> tuple[Array, float]:
     # A job longer than the level itself is a leap, and one longer than the room is turned away.
     caps = np.minimum(work.span * 4 ** np.ceil(np.log2(np.maximum(levels / work.span, 1)) / 2), sizes[-1])
     fitting = np.searchsorted(sizes, walk.room - levels, "right")
-    cases, back = np.unique(np.column_stack([caps, fitting, shares]), axis=0, return_inverse=True)
+    # One more case, the lowest level with no cap, gives the steepness.
+    cases = np.vstack([np.column_stack([caps, fitting, shares]), [sizes[-1], fitting[0], shares[0]]])
+    cases, back = np.unique(cases, axis=0, return_inverse=True)
     admitted = np.where(np.arange(len(sizes)) < cases[:, 1:2], np.minimum(sizes, cases[:, :1]), 0.0)
     with np.errstate(divide="ignore"):
         joining, balking = np.log(cases[:, 2]), np.log1p(-np.minimum(cases[:, 2], 1.0))
@@ -171,7 +177,9 @@ def _exponents(walk: Walk, levels: Array, shares: Array) -> tuple[Array, float]:
         passed = up + down > 0
         lo, hi = np.where(passed, lo, middle), np.where(passed, middle, hi)
     root = np.where(cases[:, 2] > 0, root, math.inf)
-    return root[back.ravel()], float(abs(down[back.ravel()[0]]))
+    outlasting = float(np.logaddexp.reduce(drain_logs + work.logsf(np.minimum(drains, fading(work, drains[-1])))))
+    steepness = max(abs(down[back.ravel()[-1]]), -outlasting if outlasting > -math.inf else 0.0)
+    return root[back.ravel()[:-1]], float(steepness)
 
 
 def _log_transform(powers: Array, logs: Array) -> Array:

@@ -16,6 +16,7 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
+from levelcross.analysis.renewal.levels import crossings_between
 from levelcross.analysis.renewal.walk import factor_values, snap
 from levelcross.parts.legendre import SIGNS, unscale
 
@@ -44,7 +45,8 @@ class Polish:
         solution = self.solution
         if name == "over_time":
             return self._time_correction(x, unit, shadow)
-        change = self._implied(x, unit, shadow) - self._after_gap(self.walk.gap_table, x, unit, shadow)
+        change = crossings_between(solution.found, solution.left, x, unit, shadow)
+        change -= self._after_gap(self.walk.gap_table, x, unit, shadow)
         if solution.is_steep:  # nearly all that is left above x falls past it, so count what does not
             above = solution.found.side(x, True, unit, shadow)
             direct = self._after_gap(self.walk.lower_tables[1], x, unit, shadow) - above
@@ -54,15 +56,8 @@ class Polish:
         change *= self.walk.accepts(x)
         if name == "admitted":
             return change
-        accepted, peaks = (solution.levels(other).side(x, True, unit, shadow) for other in ("admitted", name))
-        return np.asarray(change + self.up(x, unit, shadow) - (peaks - accepted))
-
-    def _implied(self, x: Array, unit: Scaled, shadow: bool) -> Array:
-        """The crossings that the polynomials imply, from whichever tail cancels less."""
-        left, found = self.solution.left, self.solution.found
-        above, below = left.side(x, True, unit, shadow), found.side(x, False, unit, shadow)
-        from_above, from_below = above - found.side(x, True, unit, shadow), below - left.side(x, False, unit, shadow)
-        return np.where(above < below, from_above, from_below)
+        implied = crossings_between(solution.accepted, solution.peaks, x, unit, shadow)
+        return np.asarray(change + self.up(x, unit, shadow) - implied)
 
     def pdf(self, name: str, x: Array, unit: Scaled, values: Array) -> Array:
         """The density, given the polynomials' values."""

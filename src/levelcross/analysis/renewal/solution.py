@@ -11,7 +11,7 @@ import numpy as np
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
 from levelcross.analysis.renewal.levels import Levels
-from levelcross.analysis.renewal.outline import LONGEST, UNDERFLOW, Outline
+from levelcross.analysis.renewal.outline import LONGEST, MARGIN, UNDERFLOW, Outline
 from levelcross.analysis.renewal.walk import Walk
 from levelcross.parts import limits
 from levelcross.parts.laws import as_law
@@ -107,6 +107,18 @@ class Solution:
         admitted = self.accepted.total() + self.missing(self.found) * self.walk.far_share
         return Totals(*(part / self.arrivals for part in (self.lost, admitted, self.idle_work / self.walk.gaps.mean())))
 
+    @cached_property
+    def spill(self) -> float:
+        """The mass that piles up where the domain is cut short, against what it must not disturb."""
+        floor, top = self.outline.levels[[0, -1]]
+        spill = 0.0
+        if floor > self.walk.floor:
+            spill += abs(float(self.found.between(-math.inf, floor) / self.arrivals))
+        if self.outline.trusted < math.inf and not self._is_longest:
+            cut = self.left.points.times(self.left.points.positions >= top).total()
+            spill += abs(float(cut / (self.lost or self.arrivals)))
+        return spill
+
     def missing(self, levels: Levels) -> Scaled:
         """The mass beyond the domain. Only a tail near the edge of having no mean leaves any that counts."""
         trusted = self.outline.trusted
@@ -170,11 +182,11 @@ class Solution:
 
     def law_error(self, name: str) -> float:
         """The relative error of its probabilities."""
-        return self.doubt
+        return self.doubt + self.spill + (math.exp(-MARGIN) if self.outline.trusted < math.inf else 0.0)
 
     def error(self) -> float:
         """The relative error of the totals."""
-        return self.doubt
+        return self.doubt + self.spill
 
     def error_of(self, value: Scaled) -> float:
         """The relative error of another quantity that was computed from these measures."""

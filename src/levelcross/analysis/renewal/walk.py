@@ -181,7 +181,7 @@ def snap(x: Array, points: Array, size: Array | float | None = None) -> Array:
     """Moves each x onto a point that differs from it by no more than rounding at this size, by default its own."""
     if not len(points):
         return x
-    slack = TIE * abs(x if size is None else size)
+    slack = TIE * np.abs(x if size is None else size)
     nearest = points[np.maximum(np.searchsorted(points, x + slack, "right") - 1, 0)]
     return np.where(abs(nearest - x) <= slack, nearest, x)
 
@@ -206,17 +206,25 @@ def _with_atoms(table: Table, law: Law, lower: bool) -> Table:
     return table.plus(Table.of_steps(law.atoms.positions, law._steps(lower), RISING if lower else FALLING))
 
 
-def _cut_off(law: Law, length: float) -> Table | None:
-    """A survival table that ends where it is far below underflow, if this length would take it much further."""
-    if not law.continuous_mass or law.support()[1] < math.inf or length < 64 * law.span:
-        return None
-    sizes = np.ldexp(law.span, np.arange(math.ceil(math.log2(length / law.span))))
+def fading(law: Law, length: float) -> float:
+    """A size past which the law's tail is far below underflow, or else this length."""
+    if not law.continuous_mass or law.support()[1] < math.inf or length <= law.span:
+        return length
+    sizes = law.span * np.exp2(np.arange(0, math.log2(length / law.span), 0.5))
     logs = law.log_part(lower=False)
+    # A few at a time: much further out, a light tail cannot even be evaluated.
     for chunk in np.array_split(sizes, math.ceil(len(sizes) / 6)):
         if len(faint := chunk[logs(chunk) < _FAINT]):
-            table = Table(logs, law.scale, end=faint[0], breaks=law.breaks, shape=FALLING, logarithmic=True)
-            return _with_atoms(table, law, False)
-    return None
+            return float(faint[0])
+    return length
+
+
+def _cut_off(law: Law, length: float) -> Table | None:
+    """A survival table that ends where the tail has faded, if that is within this length."""
+    if (end := fading(law, length)) == length:
+        return None
+    table = Table(law.log_part(False), law.scale, end=end, breaks=law.breaks, shape=FALLING, logarithmic=True)
+    return _with_atoms(table, law, False)
 
 
 def _unsupported(what: str) -> UnsupportedError:
