@@ -54,6 +54,7 @@ MODELS = {
     "falling rate": (lc.Queue(lambda x: 0.1 + 1 / (1 + 0.01 * x), stats.lomax(1.1, scale=0.07)), 1000),
     "arrivals that stop": (lc.Queue(lc.Piecewise([4], [1, 0]), EXPON), 10),
     "vacations": (lc.Queue(0.7, EXPON, vacation=stats.uniform(0, 4)), 20),
+    "vacations in light traffic": (lc.Queue(1e-9, EXPON, vacation=stats.lomax(3)), 20),
     "vacations and speed": (lc.Queue(0.7, EXPON, vacation=3.0, speed=lambda x: 1 + 0.1 * x), 20),
 }
 

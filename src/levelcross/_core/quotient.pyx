@@ -1,14 +1,14 @@
 # distutils: sources = csrc/legendre.c csrc/vector_portable.c csrc/vector_avx2.c csrc/table.c csrc/moments.c csrc/pair.c csrc/series.c
-"""One series over another at many points, for a few nanoseconds a point."""
+"""Sums and integrals of series, and one over another at many points, for a few nanoseconds a point."""
 
 import numpy as np
 
-from libc.math cimport NAN
+from libc.math cimport NAN, fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from levelcross._core.native cimport *
-from levelcross._core.quadrature cimport as_vector, check, shared_rules
+from levelcross._core.quadrature cimport Table, as_vector, check, shared_rules
 from levelcross._core.scaled cimport Scaled
 from levelcross._core.series cimport Series, new_series
 
@@ -58,17 +58,68 @@ cdef int64_t integrate(double *out, const lc_cell *cell, const lc_carry *before,
     return exponent
 
 
+def projected(Table table not None, Series like not None, double factor):
+    """A multiple of a table as a series on the cells of another, with no shadow."""
+    cdef Series result = new_series(2)
+    cdef const lc_cell *cell
+    cdef double terms[2 * LC_TERMS]
+    cdef int64_t exponent
+    cdef Py_ssize_t index
+    cdef int k
+    memset(terms, 0, sizeof(terms))
+    like.update()
+    for index in range(like.series.count):
+        cell = lc_series_cell(like.series, index)
+        check(lc_table_moments(&table.table, cell.span.lo, cell.span.hi, 1, LC_TERMS, terms, &exponent))
+        for k in range(LC_TERMS):
+            terms[k] *= factor * (2 * k + 1)
+        check(lc_series_append(&result.own, cell.span, terms, exponent, 0))
+    return result
+
+
+def added(Series first not None, Series second not None, double factor):
+    """`first` plus `factor` times a series that begins with the same cells. It has no shadow.
+
+    A defect counts the last terms of the sum, and the rounding of a sum that cancels, against its value at either end.
+    """
+    cdef Series result = new_series(2)
+    cdef const lc_cell *a
+    cdef const lc_cell *b
+    cdef double terms[2 * LC_TERMS]
+    cdef double[2] parity
+    cdef double left, right, doubt, least
+    cdef int64_t exponent
+    cdef Py_ssize_t index
+    cdef int k
+    memset(terms, 0, sizeof(terms))
+    first.update()
+    second.update()
+    for index in range(min(first.series.count, second.series.count)):
+        a, b = lc_series_cell(first.series, index), lc_series_cell(second.series, index)
+        exponent = max(a.exponent, b.exponent)
+        left, right = lc_pow2(a.exponent - exponent), factor * lc_pow2(b.exponent - exponent)
+        parity[0] = parity[1] = 0
+        for k in range(LC_TERMS):
+            terms[k] = left * a.terms[k] + right * b.terms[k]
+            parity[k & 1] += terms[k]
+        doubt = fabs(terms[LC_TERMS - 2]) + fabs(terms[LC_TERMS - 1]) + 1e-14 * fabs(right * b.terms[0])
+        least = parity[0] - fabs(parity[1])
+        doubt = doubt / least if least > 0 else 1 if doubt else 0
+        check(lc_series_append(&result.own, a.span, terms, exponent, max(doubt, a.defect, b.defect)))
+    return result
+
+
 def quotient(Series top not None, Series bottom not None, x, double smooth):
     """The share that one real series is of another on the same cells, kept within [0, 1].
 
-    It is NaN outside the cells of `bottom`, and in those whose defect exceeds `smooth`. Sorted points are the fastest.
+    It is NaN outside the cells of `bottom`, and in those where either defect exceeds `smooth`. Sorted points are the fastest.
     """
     cdef const double[::1] levels = as_vector(x)
     result = np.empty(len(levels))
     cdef double[::1] out = result
     cdef Py_ssize_t i = 0, index, count, total = len(levels)
     cdef const lc_cell *cell
-    cdef double lo, hi
+    cdef double lo, hi, defect
     top.update()
     bottom.update()
     if top.series.count < bottom.series.count:
@@ -78,8 +129,8 @@ def quotient(Series top not None, Series bottom not None, x, double smooth):
         if bottom.series.count:
             index = lc_series_find(bottom.series, levels[i])
             cell = lc_series_cell(bottom.series, index)
-            lo, hi = cell.span.lo, cell.span.hi
-            while cell.defect <= smooth and count < min(BATCH, total - i) and lo <= levels[i + count] < hi:
+            lo, hi, defect = cell.span.lo, cell.span.hi, max(cell.defect, lc_series_cell(top.series, index).defect)
+            while defect <= smooth and count < min(BATCH, total - i) and lo <= levels[i + count] < hi:
                 count += 1
         if count:
             divide(&out[i], &levels[i], <int>count, lc_series_cell(top.series, index), cell)

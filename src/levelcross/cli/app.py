@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import traceback
 import warnings
 from typing import Any, NoReturn
 
@@ -35,7 +36,16 @@ class _Program(click.Group):
             _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
         except MemoryError:
             _fail("out of memory; ask for less")
+        except Exception as error:
+            if not _came_from_a_law(error):
+                raise
+            _fail(f"SciPy cannot evaluate a law with these parameters ({type(error).__name__}: {error}); give others")
         sys.exit(status or 0)
+
+
+def _came_from_a_law(error: Exception) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_globals.get("__name__", "").startswith("scipy.stats") for frame, _ in frames)
 
 
 def _fail(message: str, status: int = BAD_INPUT) -> NoReturn:

@@ -96,6 +96,7 @@ def simulate(
 def replay(seed: int | None, output: Path | None, as_json: bool, plot: Path | None, **model: Any) -> None:
     """Runs the jobs of a --trace, as they were recorded, through a queue that starts empty. No model is fitted."""
     description = Description(**model)
+    description.spare(output)
     service = description.service
     outcome = description.jobs.replay(**service, seed=seed)
     report = Report(outcome.to_dict())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -81,6 +82,15 @@ class Description:
             return Queue(self.arrivals, self.work, **service, vacation=self.vacation)
         fitted = self.jobs.fit(**service, arrivals=self.fit or "auto")
         return fitted if self.vacation is None else fitted.replace(vacation=self.vacation)
+
+    def spare(self, output: Path | None) -> None:
+        """Refuses an output file that is the trace itself."""
+        if (
+            output is not None
+            and self.trace is not None
+            and output.resolve() == Path(self.trace).expanduser().resolve()
+        ):
+            raise click.UsageError(f"--output {output} would replace the trace; give another name")
 
     def _check_source(self) -> None:
         given = {field.name for field in fields(self) if getattr(self, field.name) is not None}

@@ -133,6 +133,7 @@ def sweep(
         raise click.UsageError("--threads cannot go with --scheduler, whose workers have their own")
     axes = {name: [value for values in model[name] for value in values] for name in _AXES if model[name]}
     description = _base(model, axes)
+    description.spare(output)
     queue, names = description.queue, axes.get("policy", [])
     swept: dict[str, Any] = {**axes, **({"policy": [options.POLICIES[name] for name in names]} if names else {})}
     with _executor(threads, scheduler) as executor:

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from levelcross._core.quadrature import Table
-from levelcross._core.quotient import accumulated, quotient
+from levelcross._core.quotient import accumulated, added, projected, quotient
 from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._types import Array
@@ -107,9 +107,14 @@ class PartialCurve(SharedCurve):
     """
 
     def _from_polynomials(self, limits: Array) -> Array:
-        if self.balance._vacations:
-            return np.full(len(limits), math.nan)
-        return quotient(self.profile.crossings, self._arrivals_below(), limits, self._most_defect)
+        crossings, arrivals = self.profile.crossings, self._arrivals_below()
+        if (vacation := self.system.vacation) is None or not self.balance._vacations:
+            return quotient(crossings, arrivals, limits, self._most_defect)
+        # Take the vacations' own crossings out of D, and add to both the arrivals that they leave above the limit.
+        own = projected(vacation.table(), arrivals, self.balance._vacations)
+        above = accumulated(own.times(*self.balance.dynamics.ratio), self._beyond, 1.0, self.limit, downward=True)
+        lost = added(added(above, crossings, 1.0), own, -1.0)
+        return quotient(lost, added(arrivals, above, 1.0), limits, self._most_defect)
 
     def _logs(self, limits: Array, shadow: bool) -> tuple[Array, Array]:
         below, missed, unit = self._below(limits, shadow)
