@@ -27,8 +27,8 @@ def three_roots(q, phase_rate, work_rate, limit):
     """The transform of the busy period of the E2/M/1 dam.
 
     Let a and b be the transforms from level x in the first and second phase of a gap, and c from just before a jump:
-    a' = ν b − (q + ν) a, b' = ν c − (q + ν) b and c' = μ (c − a), with a(0) = b(0) = 1 and c(K) = a(K). So each is a sum
-    of exp(s x) over the roots of (s + q + ν)² (μ − s) = ν² μ, and the busy period is c(0).
+    a' = ν b − (q + ν) a, b' = ν c − (q + ν) b and c' = μ (c − a), with a(0) = b(0) = 1 and c(K) = a(K). So each is a
+    sum of exp(s x) over the roots of (s + q + ν)² (μ − s) = ν² μ, and the busy period is c(0).
     """
     shifted = np.polynomial.Polynomial([q + phase_rate, 1])
     s = (shifted**2 * np.polynomial.Polynomial([work_rate, -1]) - phase_rate**2 * work_rate).roots()
@@ -103,6 +103,25 @@ def test_a_limit_gives_an_atom_and_changes_nothing_before_it():
     times = np.array([0.5, 2.0, 2.9, 3 - 1e-9])
     assert abs(cut.cdf(times) / whole.cdf(times) - 1).max() <= min(cut.error, 1e-7)
     assert cut.cdf(3.0) - cut.cdf(times[-1]) == close(cut.atoms[3.0], 1e-6)
+
+
+class Capped(lc.Policy):
+    """Service is cut off after 1.5."""
+
+    def admit(self, level, work, rng):
+        return min(work, 1.5)
+
+    def crossing(self, x, y, work):
+        return work.sf(x - y) * (x - y < 1.5)
+
+    def loss(self, y, work):
+        return work.sf(1.5) + 0 * y
+
+
+def test_a_policy_that_caps_jobs_gives_atoms_of_its_own():
+    atoms, n = lc.Queue(0.9, ERLANG, Capped()).busy_period().atoms, np.arange(1, 6)
+    assert list(atoms)[:5] == close(1.5 * n, 1e-11)
+    assert list(atoms.values())[:5] == close(stats.poisson.pmf(n - 1, 1.35 * n) / n * ERLANG.sf(1.5) ** n, 1e-8)
 
 
 def test_oversized_jobs_give_a_law_with_a_kink_at_every_multiple():

@@ -124,8 +124,10 @@ class Busy(QueueProblem):
         starts = np.array([self.levels.time(level) for level in levels.tolist()])
         times, masses = starts, chances * np.exp([-self._jobs_below(level) for level in levels.tolist()])
         known = KnownAtoms(times, masses) if len(levels) else NO_ATOMS
-        if len(levels) and len((sizes := self.system.work.atoms.positions)[sizes > 0]):
-            known = self._with_later_jobs(known, chances)
+        # A user's policy may cut jobs to a size of its own, as it does the first.
+        sizes = np.union1d(self.system.work.atoms.positions, levels if self.levels.rule is None else [])
+        if len(levels) and (sizes > 0).any():
+            known = self._with_later_jobs(known, chances, sizes[(sizes > 0) & (sizes <= self.ceiling)])
         if self._at_zero:
             known = known._replace(times=np.append(0.0, known.times), masses=np.append(self._at_zero, known.masses))
         return known
@@ -159,18 +161,17 @@ class Busy(QueueProblem):
 
         return tabulated(self.levels, per_unit, self.dynamics.start)
 
-    def _with_later_jobs(self, single: KnownAtoms, chances: Array) -> KnownAtoms:
+    def _with_later_jobs(self, single: KnownAtoms, chances: Array, sizes: Array) -> KnownAtoms:
         work, speed = self.system.work, self.system.speed.constant
         pure = speed is not None and not (work.continuous_mass or self._first.continuous_mass or self.levels.cuts_jobs)
-        sizes = work.atoms.positions[(work.atoms.positions > 0) & (work.atoms.positions <= self.ceiling)]
         lattice = common_step(np.append(sizes / speed, single.times)) if pure and speed else 0.0
-        chain = job_chain(self.levels, list(zip(single.times.tolist(), chances.tolist(), strict=True)))
+        chain = job_chain(self.levels, list(zip(single.times.tolist(), chances.tolist(), strict=True)), sizes)
         if chain is None:
             # Where the speed varies smoothly, a second job moves the end by a time that depends on when it comes.
             steady = speed is not None or isinstance(self.system.speed.given, Piecewise)
             if not steady or not len(sizes):
                 return single._replace(pure=pure, lattice=lattice)
-            masses, partial = work.atoms.masses, common_step(sizes) > 0
+            masses, partial = work.atoms.masses if len(work.atoms.masses) else chances, common_step(sizes) > 0
             pairs = 0.2 * float(masses @ masses) if partial else 0.5 * float(single.masses.max() * masses.max())
             horizon = single.times[0] + self.levels.time(sizes.min()) * (1 - 8 * TIE)
             return KnownAtoms(single.times, single.masses, horizon, pairs, partial, pure, lattice)
@@ -188,14 +189,14 @@ def followed(chain: Chain, single: KnownAtoms, ending: float) -> KnownAtoms:
     return KnownAtoms(times[keep], masses[keep], horizon, unknown, partial=True)
 
 
-def job_chain(levels: Levels, starts: list[tuple[float, float]]) -> Chain | None:
+def job_chain(levels: Levels, starts: list[tuple[float, float]], sizes: Array) -> Chain | None:
     """How jobs of favoured sizes change the time left; None unless they are few and the speed is made of constants."""
     system, rate = levels.system, levels.dynamics.rate
-    positions, masses = system.work.atoms
-    fitting = (positions > 0) & (positions <= levels.ceiling) & (masses > _NEGLIGIBLE)
+    if levels.rule is not None:
+        sizes = sizes[[system.work.mass_at(size) > _NEGLIGIBLE for size in sizes.tolist()]]
     given = system.speed.given
     pieces = given.pieces if isinstance(given, Piecewise) else (given,)
-    if not 0 < fitting.sum() <= _FEW_SIZES or len(starts) > 4 * _FEW_SIZES or any(map(callable, pieces)):
+    if not 0 < len(sizes) <= _FEW_SIZES or len(starts) > 4 * _FEW_SIZES or any(map(callable, pieces)):
         return None
     corners = np.array([0.0, *(point for point in system.speed.breaks if point > 0), 1e30 * system.work.scale])
     speeds = system.speed(corners[1:])
@@ -203,7 +204,7 @@ def job_chain(levels: Levels, starts: list[tuple[float, float]]) -> Chain | None
 
     def by_time_left(function: Function, lo: float = 0.0, hi: float = math.inf) -> Function:
         # Most sums see the same few stretches, but a random limit is too slow to be averaged at each point.
-        table = None if levels.dynamics.is_plain_far_out else tabulated(levels, function, 0.0, positions[fitting])
+        table = None if levels.dynamics.is_plain_far_out else tabulated(levels, function, 0.0, sizes)
 
         def at(left: Array) -> Array:
             y = np.minimum(np.interp(left, clock, corners), levels.ceiling)
@@ -214,18 +215,27 @@ def job_chain(levels: Levels, starts: list[tuple[float, float]]) -> Chain | None
 
         return at
 
-    def whole(job: Law, mass: float) -> Function:
-        return lambda y: mass * rate(y) * np.maximum(1 - system.policy._checked("loss", y, job), 0.0)
+    def adding(size: float) -> Function:
+        """The rate of jobs that add exactly this much."""
+        if levels.rule is not None:
+            job, mass = as_law(size, "work"), system.work.mass_at(size)
+            return lambda y: mass * rate(y) * np.maximum(1 - system.policy._checked("loss", y, job), 0.0)
+
+        def jump(y: Array) -> Array:
+            before, after = (levels.chance("crossing", (y + size) * (1 + side * 1e-11), y) for side in (-1, 1))
+            return rate(y) * np.where(before - after > 1e-8, before - after, 0.0)
+
+        return jump
 
     moves = [
-        Move(size / speed, by_time_left(whole(as_law(size, "work"), mass), lo, hi - size))
-        for size, mass in zip(positions[fitting].tolist(), masses[fitting].tolist(), strict=True)
+        Move(size / speed, by_time_left(adding(size), lo, hi - size))
+        for size in sizes.tolist()
         for lo, hi, speed in zip(corners[:-1], corners[1:], speeds, strict=True)
         if hi - lo > size
     ]
     hazard = by_time_left(lambda y: rate(y) * levels.chance("crossing", y, y))
     breaks = np.append(levels.breaks[0], levels.found_jumps(min(levels.ceiling, 64 * system.work.scale)))[:16]
-    breaks = np.subtract.outer(breaks, np.append(positions[fitting], 0.0))
+    breaks = np.subtract.outer(breaks, np.append(sizes, 0.0))
     return Chain(starts, moves, hazard, np.interp(np.unique(breaks[breaks > 0]), corners, clock))
 
 

@@ -63,13 +63,8 @@ class Levels:
             return []
         work, found = self.system.work, set()
         known = np.concatenate([declared[declared < math.inf], work.atoms.positions, work.breaks])
-        for share in (0.0, 1.0):
-            table = Table(
-                lambda x, share=share: self.chance("crossing", x, share * x),
-                work.scale,
-                breaks=np.unique(known),
-                absolute=1e-14,
-            )
+        for chance in (lambda x: self.chance("crossing", x, 0 * x), lambda y: self.chance("crossing", y, y)):
+            table = Table(chance, work.scale, breaks=np.unique(known), absolute=1e-14)
             table.integral(0.0, min(self.ceiling, 256 * work.scale))
             found |= {float(f"{x:.12g}") for x in table.rough if x > 1e-9 * work.scale}
         return sorted(x for x in found if not (abs(known - x) <= 1e-9 * x).any())[:16]

@@ -127,7 +127,7 @@ class DamBusy(Problem):
         short = (positions > 0) & (positions <= depth)
         if not short.any():
             return single
-        if (chain := job_chain(levels, [(depth, 1.0)])) is None:
+        if (chain := job_chain(levels, [(depth, 1.0)], positions[short])) is None:
             return single._replace(horizon=depth, unknown=float(single.masses[0] * masses[short].max() * (1 + jobs)))
         moving = 1 - self._gaps.mass_at(0.0)
         restarts = list(zip(positions[short].tolist(), (masses[short] / moving).tolist(), strict=True))

@@ -76,10 +76,8 @@ def fit(
         sweeps = solve(grid)
         errors, leanings = _errors(sweeps)
         if everywhere:
-            tails = np.nan_to_num(sweeps[0].tails[:, :, 0].real, nan=1.0) * NORMS[SHADOW_TERMS:]
-            roughness = abs(tails).max(axis=1) / np.clip(sweeps[0].descents[:, 0].real, 1e-9, 1.0) * rtol / _ROUGH
-            leanings = np.where(roughness > errors, _leanings(tails, tails), leanings)
-            errors = np.fmax(errors, np.where(roughness > rtol, roughness, 0.0))
+            roughness, ends = _roughness(sweeps[0])
+            errors, leanings = np.fmax(errors, rtol * roughness), np.where(rtol * roughness > errors, ends, leanings)
         room = most + 1 - len(edges)
         if errors.sum() <= rtol or room <= 0 or not remaining:
             break
@@ -103,6 +101,14 @@ def _errors(sweeps: list[Sweep]) -> tuple[Array, Array]:
         cells, (node, reward) = np.arange(len(shares)), np.divmod(shares.argmax(axis=1), backward.shape[-1])
         tails = np.array([forward[cells, :, node, 0], backward[cells, :, node, reward] * NORMS[SHADOW_TERMS:]])
         return shares.max(axis=1), _leanings(*tails)
+
+
+def _roughness(sweep: Sweep) -> tuple[Array, Array]:
+    """By what factor each cell is too rough for the sign of its descent to be sure, or zero; and toward which end."""
+    tails = np.nan_to_num(sweep.tails[:, :, 0].real, nan=1.0) * NORMS[SHADOW_TERMS:]
+    excess = abs(tails).max(axis=1) / np.clip(sweep.descents[:, 0].real, 1e-9, 1.0) / _ROUGH
+    with np.errstate(over="ignore"):
+        return np.where(excess > 1, excess, 0.0), _leanings(tails, tails)
 
 
 def _leanings(forward: Values, backward: Values) -> Array:

@@ -28,6 +28,7 @@ _SMALL = 1e-3
 _SMALL_TRANSFORM = 1e-5
 #: In typical lengths. The law is taken to be constant below this.
 _SHORTEST = 1e-60
+#: And so is a bounded density below this.
 _EARLY = 1e-6
 _REMEDY = "use the transform, the moments or sample_path() instead"
 
@@ -108,9 +109,8 @@ class SolvedPeriod(Period):
         is_kinked = relative > INVERSION_RTOL and self._problem.kinks(math.inf)
         return Tolerance(KINKED_RTOL if is_kinked else INVERSION_RTOL).judge(result, relative, what, _REMEDY)
 
-    def _note(self, errors: Array, sizes: Array, absolute: Array) -> None:
-        with np.errstate(all="ignore"):
-            worst = np.nan_to_num([(errors / sizes).max(), absolute.max()], nan=math.inf, posinf=math.inf)
+    def _note(self, relative: Array, absolute: Array) -> None:
+        worst = np.nan_to_num([relative.max(), absolute.max()], nan=math.inf, posinf=math.inf)
         self._latest = max(self._latest[0], float(worst[0])), max(self._latest[1], float(worst[1]))
 
     def _sf(self, x: Array) -> Array:
@@ -118,13 +118,13 @@ class SolvedPeriod(Period):
 
     def _logsf(self, x: Array) -> Array:
         values, errors = self._probabilities("sf", x)
-        absolute, logs, errors = errors, *self._deepened("sf", x, values, errors)
-        self._note(errors, np.ones(1), absolute)
+        logs, relative = self._deepened("sf", x, values, errors)
+        self._note(relative, errors)
         return np.maximum(logs, math.log(self.defect) if self.defect else -math.inf)
 
     def _cdf(self, x: Array) -> Array:
         values, errors = self._probabilities("cdf", x)
-        self._note(errors, np.maximum(values, _SMALL), errors)
+        self._note(errors / np.maximum(values, _SMALL), errors)
         return np.minimum(values, 1 - self.defect)
 
     def _pdf(self, x: Array) -> Array:
@@ -136,7 +136,7 @@ class SolvedPeriod(Period):
             x = np.maximum(x, _EARLY * self._unit if is_bounded else 1e-14 * self._unit * (x == 0))
         values, errors = self._probabilities("pdf", x)
         logs, relative = self._deepened("pdf", x, values, errors)
-        self._note(np.minimum(relative, errors * x / _SMALL), np.ones(1), errors * x / 100)
+        self._note(np.minimum(relative, errors * x / _SMALL), errors * x / 100)
         return np.exp(logs)
 
     def _deepened(self, kind: Kind, t: Array, values: Array, errors: Array) -> tuple[Array, Array]:

@@ -19,7 +19,8 @@ Kind = Literal["sf", "cdf", "pdf"]
 #: In longest times: how far ahead the model must be true, so that its cut leaves no trace.
 _AHEAD = 1.35
 _PRECISION = 2e-15
-_MESH_RTOL = 1e-8
+#: A mesh is judged by its shadow, and inversion has fewer digits to give than the transform has.
+_MESH_SLACK = 10.0
 _MOST_CELLS, _MOST_TILTED_CELLS = 64, 100
 #: Nodes are doubled while their number times the square of the cells stays under this; less for small errors.
 _MOST_WORK = 1.5e6
@@ -41,7 +42,7 @@ class Band:
 
     def __init__(self, problem: Problem, longest: float, plain: Band | None = None) -> None:
         self._problem, self._longest = problem, longest
-        self._rtol = max(_MESH_RTOL, problem.tolerance.rtol)
+        self._rtol = _MESH_SLACK * problem.tolerance.rtol
         atoms = problem.atoms
         self._kinks = () if atoms.lattice else problem.kinks(_AHEAD * longest)
         # On a lattice, a run of atoms is smooth as a sequence, and to take out its first members would spoil that.
