@@ -121,6 +121,19 @@ def test_escape_with_a_rate_that_depends_on_the_level():
     close(lc.Queue(lambda x: 0.5 + 0.1 * x, EXPON).cycle_maximum().defect, 1 / (1 + area))
 
 
+@pytest.mark.filterwarnings("ignore::levelcross.AccuracyWarning")
+@pytest.mark.parametrize("push", [0.5, 1.5, 4])
+def test_escape_at_a_load_that_tends_to_one(push):
+    law = lc.Queue(lambda x: 1 + push / (1 + x), EXPON).cycle_maximum()
+    assert abs(law.defect - max(1 - 1 / push, 0)) <= law.error < 1e-5
+
+
+def test_renewal_arrivals():
+    """At constant speed, the tail at a limit is the loss under partial rejection there."""
+    queue = lc.Queue(lc.Renewal(stats.gamma(2, scale=0.7)), stats.uniform(0, 2))
+    close(queue.cycle_maximum().sf(3), queue.replace(policy=lc.PartialRejection(3)).solve().loss_probability, 2e-7)
+
+
 def test_speed_that_vanishes_at_zero():
     area = integrate.quad(lambda y: math.exp(y - 2 * math.sqrt(y)), 0, 3, epsabs=0, epsrel=1e-13)[0]
     close(lc.Queue(1.0, EXPON, speed=np.sqrt).cycle_maximum().sf(3), 1 / (1 + area))

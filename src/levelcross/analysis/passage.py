@@ -22,7 +22,7 @@ from levelcross.analysis.refining import Refining
 from levelcross.analysis.system import System
 from levelcross.errors import ModelError, UnsupportedError
 from levelcross.parts import checks
-from levelcross.parts.arrivals import Poisson
+from levelcross.parts.arrivals import Poisson, Renewal
 from levelcross.parts.frozen import describe
 from levelcross.parts.laws import as_law
 
@@ -32,6 +32,10 @@ def cycle_maximum(system: System) -> Distribution:
 
     A busy period starts with a job that raises the level, or with a vacation if the system takes them.
     """
+    if isinstance(system.arrivals, Renewal):
+        from levelcross.analysis.renewal import renewal_cycle_maximum
+
+        return renewal_cycle_maximum(system)
     _require_poisson(system, "cycle_maximum()")
     zero = np.zeros(1)
     if system.vacation is None and not system.policy._checked("crossing", zero, zero, system.work)[0]:
@@ -73,7 +77,7 @@ def _rebuilt(carried: Carried) -> Distribution:
 def _require_poisson(system: System, measure: str) -> None:
     if not isinstance(system.arrivals, Poisson):
         raise UnsupportedError(
-            f"{measure} needs Poisson arrivals, not {system.arrivals!r}; solve() and simulate() work for these, and "
+            f"{measure} does not cover arrivals {system.arrivals!r}; solve() and simulate() work for these, and "
             "sample_path() gives the peaks of a run"
         )
 

@@ -127,10 +127,10 @@ class Race(Profile):
             chances.append(math.exp(logs[1]))
             if not chances[-1] or logs[0] - logs[1] < self.rtol / 1e3:
                 self.settled = level
-                return chances[-1], error
+                return chances[-1], error + self.rtol / 100
             if len(chances) > 3 and level > farthest:
                 return _limit(chances, error)
-            level *= 2 if self.crossings.at(level).log < 20 else 1.25
+            level *= 2
 
     def _plain_escape(self, first: Law, lowered: float) -> tuple[float, float]:
         """With constant rates, the workload falls by x in the end with chance exp(−Φx)."""
@@ -159,15 +159,13 @@ class Race(Profile):
 
 
 def _limit(chances: list[float], error: float) -> tuple[float, float]:
-    """The limit of chances at doubling levels that approach it like a power, and its error."""
-
-    def aitken(a: float, b: float, c: float) -> float:
-        return c - (b - c) ** 2 / ((a - b) - (b - c)) if a - b > b - c else 0.0
-
-    before, last = aitken(*chances[-4:-1]), aitken(*chances[-3:])
-    if last < max(2 * abs(last - before), 1e-3 * chances[-1]):
+    """The limit of chances at doubling levels, and its error. Their inverses grow like a power, or settle like one."""
+    steps = np.diff(1 / np.array(chances[-4:]))
+    ratios = steps[1:] / steps[:-1]
+    if ratios[1] > 1 - 1e-4:
         return 0.0, 0.0
-    return last, error + abs(before / last - 1)
+    before, last = 1 / (1 / np.array(chances[-2:]) + steps[1:] * ratios / (1 - ratios))
+    return float(last), error + float(abs(before / last - 1) / (1 - ratios[1]))
 
 
 def may_escape(dynamics: Dynamics) -> bool:
