@@ -91,11 +91,11 @@ class Cramer:
         return True
 
     def _check_horizon(self, horizon: float) -> None:
-        if horizon < math.inf:
+        if horizon < math.inf and self._transforms.furthest > 0.9 * horizon:
             last = self._transforms.grown_between(self.root, 0.9 * horizon, horizon)
             if float(last) > 1e-11 * self._goal:
                 raise UnsupportedError(
-                    f"work has probabilities that underflow beyond {horizon:.6g}, where its tail still matters, so it "
+                    f"work has a tail that is too faint to follow beyond {horizon:.6g}, where it still matters, so it "
                     f"cannot be told whether there is a Cramér root; {_REMEDY}"
                 )
 

@@ -18,6 +18,8 @@ _LEVELS = 2.0 ** np.arange(0, 64, 1 / _PER_OCTAVE)
 #: Between these, a logarithm may be that of a number which has lost digits to underflow.
 _FAINT, _GONE = -700.0, -746.0
 _FLAT = 1e-9
+#: In e-folds: a tail that is integrated from its density is not relied on further down.
+_DEEPEST = 1.9e4
 
 
 class TailKind(NamedTuple):
@@ -48,7 +50,8 @@ def tail_kind(law: Law) -> TailKind:
         if name in ("expon", "gamma") or (name == "weibull_min" and shape == 1):
             return TailKind(1 / scale)
         return TailKind(math.inf if name == "weibull_min" and shape > 1 else 0.0)
-    return _read(*_far_logs(law))
+    decay, horizon = _read(*_far_logs(law))
+    return TailKind(decay, min(horizon, _DEEPEST / decay) if 0 < decay < math.inf else horizon)
 
 
 def _slowest_rate(generator: Array) -> float:

@@ -54,6 +54,8 @@ class Transforms:
 
     def __init__(self, law: Law) -> None:
         self.law, self.table, self.top = law, law.table(), law.support()[1]
+        #: The highest level that `grown` has needed.
+        self.furthest = 0.0
 
     def discounted(self, s: ArrayLike) -> Discounted:
         """At a vector of finite, nonzero numbers whose real parts are at least 0."""
@@ -115,6 +117,7 @@ class Transforms:
                 raise AccuracyError(
                     f"exp({rate:.9g} x) grows almost as fast as the law's tail falls, too near to resolve"
                 )
+        self.furthest = max(self.furthest, x)
         return totals[0], totals[1], totals[2]
 
     def grown_between(self, rate: float, lo: float, hi: float) -> Scaled:
