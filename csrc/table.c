@@ -90,7 +90,8 @@ int lc_table_cover(lc_table *table, double hi) {
     }
     while (table->root->hi < lc_min(hi, lc_min(table->end, DBL_MAX))) {
         lc_piece *old = table->root, *root;
-        double next = lc_min(old->hi * (table->batched ? 15.731 : 3.731), lc_min(table->end, DBL_MAX));
+        double growth = table->pieces > 2000 && !table->shape ? 1.731 : table->batched ? 15.731 : 3.731;
+        double next = lc_min(old->hi * growth, lc_min(table->end, DBL_MAX));
         int falling = table->shape == LC_FALLING;
         LC_TRY(new_piece(table, old->lo, next, falling ? old->top : UNKNOWN_TOP, &root));
         LC_TRY(new_piece(table, old->hi, next, falling ? lc_table_bound(table, old->hi) : UNKNOWN_TOP, &root->right));

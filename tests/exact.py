@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import mpmath as mp
+import numpy as np
 
 
 class Answer(NamedTuple):
@@ -108,3 +109,18 @@ def exponential_work(policy, rate, growth, mu, limit):
             lost = crossings * power * mp.exp(shift + mu * limit) * mp.e1(shift + mu * limit)
             arrivals = below + lost
         return Answer(float(lost / arrivals), float(mp.log(lost / arrivals)), float(1 / arrivals))
+
+
+def whole_numbers(rate, sizes, limit, terms=14):
+    """The loss under partial rejection, from the Taylor series of the crossings on each unit interval."""
+    whole, rest = divmod(limit, 1)
+    masses = np.bincount(sizes, minlength=int(whole) + 1) / len(sizes)
+    series, value, arrivals, orders = np.zeros((int(whole) + 1, terms)), 1.0, 1.0, np.arange(terms)
+    for i, row in enumerate(series):
+        earlier = masses[i:0:-1] @ series[:i]
+        row[0] = value - masses[i]
+        for j in range(terms - 1):
+            row[j + 1] = rate * (row[j] - earlier[j]) / (j + 1)
+        u = rest if i == whole else 1.0
+        value, arrivals = row @ u**orders, arrivals + rate * row @ (u ** (orders + 1) / (orders + 1))
+    return value / arrivals

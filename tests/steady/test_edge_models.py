@@ -2,6 +2,7 @@
 
 import math
 
+import exact
 import numpy as np
 import pytest
 from scipy import stats
@@ -162,3 +163,23 @@ def test_a_distant_limit_with_a_growing_speed():
     assert (state.loss_probability, state.idle_probability) == (0, pytest.approx(0.5, rel=1e-10))
     log_loss = queue.replace(policy=lc.PartialRejection(1e3)).solve().log_loss_probability
     assert log_loss == pytest.approx(math.log(1001 / 2) - 1e3, rel=1e-12)
+
+
+def test_heavy_overload_where_few_jobs_fit():
+    # The room is about Rayleigh distributed, and the jobs that fit come at the rate times the room.
+    state = lc.Queue(1e6, EXPON, lc.CompleteRejection(5)).solve()
+    assert state.throughput == pytest.approx(math.sqrt(math.pi / 2 * 1e6), rel=2e-3)
+
+
+def test_a_speed_that_almost_vanishes():
+    answer = exact.exponential_work("partial", 1e8, 1e8, 1.5, 2)
+    state = lc.Queue(1.0, stats.expon(scale=1 / 1.5), lc.PartialRejection(2), speed=lambda x: 1e-8 + x).solve()
+    assert (state.loss_probability, state.idle_probability) == pytest.approx(
+        (answer.loss, answer.idle), rel=1e-9, abs=0
+    )
+
+
+@pytest.mark.parametrize(("work", "rate", "limit"), [(stats.rice(2), 0.2, 90), (stats.gompertz(1), 0.6, 30)])
+def test_a_density_that_underflows_or_plunges(work, rate, limit):
+    state = lc.Queue(rate, work, lc.PartialRejection(limit)).solve()
+    assert state.idle_probability == pytest.approx(1 - rate * work.mean(), rel=1e-8)

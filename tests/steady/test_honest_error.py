@@ -5,6 +5,7 @@ import math
 import exact
 import mpmath as mp
 import numpy as np
+import pytest
 from scipy import stats
 
 import levelcross as lc
@@ -68,6 +69,7 @@ def excess(queue, answer):
     return max(errors) / max(state.error, 1e-12), max(errors)
 
 
+@pytest.mark.filterwarnings("ignore::levelcross.AccuracyWarning")  # near load 1 the estimate can just pass 1e-9
 def test_error_is_honest():
     rng = np.random.default_rng(2004)
     makers = (
@@ -81,3 +83,15 @@ def test_error_is_honest():
     assert (ratios > 1).sum() <= math.floor(0.01 * len(makers))
     assert ratios.max() < 10
     assert errors.max() < 1e-9
+
+
+@pytest.mark.parametrize("unit", [1.0, 0.1])
+def test_many_sizes_on_a_lattice(unit):
+    sizes = np.ceil(np.random.default_rng(0).lognormal(3, 0.8, 5000)).astype(int)
+    rate = 0.7 / sizes.mean()
+    for limit in np.arange(2.5, 300, 15):
+        state = lc.Queue(rate / unit, lc.Empirical(unit * sizes), lc.PartialRejection(unit * limit)).solve()
+        assert state.loss_probability == pytest.approx(
+            exact.whole_numbers(rate, sizes, limit), rel=max(state.error, 1e-12), abs=0
+        )
+        assert state.error <= 1e-6

@@ -84,7 +84,7 @@ def test_a_moment_that_does_not_exist_is_inf(policy):
 
 
 def test_a_very_heavy_tail_is_closed():
-    law = lc.Queue(0.01, stats.lomax(1.1)).solve().workload
+    law = lc.Queue(0.04, stats.lomax(1.05)).solve().workload
     x = np.array([1.0, 1e6, 1e30])
     assert_allclose(law.sf(x) + law.cdf(x), 1, rtol=1e-10)
 
@@ -98,6 +98,12 @@ def test_results_travel(mm1):
     assert json.loads(json.dumps(copy.to_dict(), allow_nan=False)) == mm1.to_dict()
     assert mm1.to_dict()["mean_number_in_system"] == pytest.approx(1) and mm1.to_dict()["log_loss_probability"] is None
     assert pickle.loads(pickle.dumps(mm1.waiting_time)).sf(3) == pytest.approx(0.5 * math.exp(-3), rel=1e-9)
+
+
+def test_results_with_lambdas_travel():
+    state = lc.Queue(1.0, stats.expon(), speed=lambda x: 1 + x).solve()
+    assert pickle.loads(pickle.dumps(state)).idle_probability == pytest.approx(0.5)
+    assert pickle.loads(pickle.dumps(state.workload)).cdf(0) == pytest.approx(0.5)
 
 
 def test_times_need_a_constant_speed():

@@ -137,6 +137,11 @@ class Distribution:
         defective = f", defective: infinite with chance {self.defect:.6g}" if self.defect else ""
         return f"<{self.label} on [{lo:.6g}, {hi:.6g}]{defective}, error {self.error:.0e}>"
 
+    def _repr_html_(self) -> str:
+        from levelcross.analysis.plots import law_as_html
+
+        return law_as_html(self)
+
     @property
     def _lock(self) -> Any:
         return self.__dict__.get("_own_lock") or self.__dict__.setdefault("_own_lock", threading.RLock())

@@ -12,7 +12,7 @@ from levelcross._lazy import cached_property
 from levelcross._types import Array, Function
 from levelcross.analysis import hints
 from levelcross.analysis.far_field import FarField, look_far
-from levelcross.analysis.origin import NO_FLOOR, find_floor, look_near_zero
+from levelcross.analysis.origin import NO_FLOOR, find_floor, look_near
 from levelcross.analysis.system import System, speeds_at, stalled
 from levelcross.errors import UnsupportedError
 from levelcross.parts.arrivals import Poisson
@@ -38,7 +38,7 @@ class Dynamics:
         ratio: κ, as a factor for `Series.times`.
         pace: 1 / r, likewise.
         is_plain_far_out: Whether the rates are numbers and the policy has at most a fixed limit.
-        idle_rate: The arrival rate at zero, if the start is there or at a floor.
+        idle_rate: The arrival rate at the start, or at zero if the start is a floor.
         floor: What lies below `start`, if that is a floor.
         length: The shortest length that matters.
         defined_to: `end`, or less if a rate overflows far out.
@@ -51,7 +51,7 @@ class Dynamics:
         self.end = self.defined_to = end = system.ceiling if end is None else end
         scale = system.work.scale
         self.length = end if 0 < end < scale else scale
-        self.floor, self.start = NO_FLOOR, start or 0.0
+        self.floor, self.start, self._first_step = NO_FLOOR, start or 0.0, 0.0
         self.ratio: Factor
         self.pace: Factor
         rate, speed = self.rate.constant, system.speed.constant
@@ -61,9 +61,9 @@ class Dynamics:
         elif end <= self.start:
             self.idle_rate, self.ratio, self.pace = self.rate.at(self.start), (0.0,), (1.0,)
         else:
-            self.idle_rate, singular = (
-                (math.nan, False) if self.start else look_near_zero(self.rate, system.speed, self.length)
-            )
+            self.idle_rate, ratio, singular = look_near(self.rate, system.speed, self.start, self.length)
+            # Where κ starts like 1 / (x + tiny), a wide first cell would fit the shape and miss the size.
+            self._first_step = 4 / ratio if ratio * self.length > 2 else 0.0
             if singular:
                 self.floor = find_floor(system, self.rate, self.length)
                 self.start = self.floor.level
@@ -89,6 +89,7 @@ class Dynamics:
         rough_tolerance: float = 0.0,
         narrow_tolerance: float = 0.0,
         chained: bool = False,
+        edges: Array | None = None,
     ) -> March:
         """A march that has not yet advanced. A source's `jump` multiplies T(x, start).
 
@@ -99,6 +100,7 @@ class Dynamics:
             rough_tolerance: See `March`.
             narrow_tolerance: See `March`.
             chained: See `March`.
+            edges: Further levels that must be edges of the mesh.
         """
         table, gain, weight, mirror, joins, extra = self.kernel
         callback = extra and extra(self.start, [source.jump for source in sources])
@@ -108,6 +110,9 @@ class Dynamics:
                 for s in sources
             )
         points, ranks = self.hints
+        if edges is not None:
+            order = np.argsort(points := np.append(points, edges))
+            points, ranks = points[order], np.append(ranks, np.full(len(edges), math.inf))[order]
         return March(
             table,
             sources,
@@ -124,7 +129,7 @@ class Dynamics:
             extra=callback,
             hints=points,
             ranks=ranks,
-            step=self.start if self.floor.level else 0.0,
+            step=self.start if self.floor.level else self._first_step,
             chained=chained,
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 from levelcross._core.scaled import Scaled
 from levelcross._lazy import cached_property
 from levelcross._types import Array
+from levelcross.analysis.accuracy import Tolerance
 from levelcross.analysis.distribution import Distribution
 from levelcross.analysis.measure import Measure
 from levelcross.analysis.origin import NO_FLOOR, Floor
@@ -74,8 +75,13 @@ class LevelLaw(Distribution):
         """The logarithm of the mass above x. The march goes on until the highest point's tail is closed."""
         density = self._measure.density
         self._measure.total_above(x.max(), patience)
-        rest = (self._profile.beyond(density) / self._total).log
-        logs = np.logaddexp(density.above(x, self._total, log=True), rest)
+        rest = self._measure.beyond() / self._total
+        logs = np.logaddexp(density.above(x, self._total, log=True), rest.log)
+        if rest:
+            doubt = rest.error * math.exp(min(rest.log - logs.min(), 0.0))
+            Tolerance(max(10 * self._profile.rtol, self.error)).judge(
+                np.exp(logs), doubt, f"the tail of the {self.label}"
+            )
         if (low := x < self._floor.level).any():
             logs[low] = np.log(np.exp(logs[low]) + self._start_mass - self._head(x[low]) + 1e-320)
         return np.asarray(logs)
@@ -91,7 +97,8 @@ class LevelLaw(Distribution):
         values = self._measure.density.values(x, self._total)
         floor = self._floor
         if (low := (x < floor.level) & (x > 0)).any() and floor.emptying < 1:
-            hazard = floor.strength / x[low] * (x[low] / floor.level) ** floor.power
+            with np.errstate(over="ignore"):  # the density may be infinite at zero
+                hazard = floor.strength * (x[low] / floor.level) ** floor.power / x[low]
             values[low] = (self._start_mass - self._zero_mass) / (1 - floor.emptying) * floor.descent(x[low]) * hazard
         return np.asarray(values)
 

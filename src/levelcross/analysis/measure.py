@@ -21,13 +21,15 @@ from levelcross.parts.tails import FARTHEST, remainder
 class Measure:
     """An atom at the profile's start, and the profile's solution times some factors as a density."""
 
+    _envelope: Series | None
+
     def __init__(
         self, profile: Profile, atom: float, factors: tuple[float | Table, ...], parent: Measure | None = None
     ) -> None:
         self.profile, self.atom, self.start, self.end = profile, atom, profile.start, profile.end
         self.defined_to = profile.defined_to
         self.density: Series = (profile.crossings if parent is None else parent.density).times(*factors)
-        self._envelope: Series | None = None if parent is None else parent.density
+        self._envelope = None if parent is None else parent.density
         self._constant: float | None = 1.0 if parent is None else parent._constant
         for factor in factors:
             self._constant = None if self._constant is None or isinstance(factor, Table) else self._constant * factor
@@ -41,6 +43,11 @@ class Measure:
     def times(self, at_start: float, *chances: float | Table) -> Measure:
         """The part of this measure that is kept with a chance that depends on the level."""
         return Measure(self.profile, self.atom * at_start, chances, self) if chances or at_start != 1 else self
+
+    def falling(self) -> Measure:
+        """Declares that the chance which made this measure never rises with the level, so its tail has no surprises."""
+        self._envelope = None
+        return self
 
     def moment(self, order: int) -> Scaled | None:
         """The integral of x**order; None if it is infinite."""
@@ -65,6 +72,15 @@ class Measure:
             return Scaled()
         above = _finite(self.profile.integral(self.density, level, envelope=self._envelope, patience=patience))
         return above + self.atom if self.start > level else above
+
+    def beyond(self) -> Scaled:
+        """The mass beyond the front: extrapolated, or for a very heavy tail taken from an exact total."""
+        rest = self.profile.beyond(self.density)
+        if rest and self._constant is not None and self.profile.exact is not None:
+            difference = self.total() - self.atom - self.density.integral()
+            if float(difference) > 0 and (rounding := 1e-14 * float(self.total() / difference)) < rest.error:
+                return difference.widened(rounding)
+        return rest
 
     def convolution(self, table: Table, level: float) -> Scaled:
         """The integral of table(level - y) over the levels y up to that one."""

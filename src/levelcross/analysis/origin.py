@@ -47,23 +47,27 @@ class Floor(NamedTuple):
 NO_FLOOR = Floor()
 
 
-def look_near_zero(rate: Rate, speed: Rate, length: float) -> tuple[float, bool]:
-    """The arrival rate at zero; and whether the time, or the arrivals, per unit of work done grow without bound there."""
+def look_near(rate: Rate, speed: Rate, start: float, length: float) -> tuple[float, float, bool]:
+    """The arrival rate at a start, its ratio to the speed just above, and whether a floor is needed.
+
+    It is, if the time or the arrivals for each unit of work done grow without bound toward zero.
+    """
+    if start:
+        idle, slowest = rate.at(start), speed.at(math.nextafter(start, math.inf))
+        return idle, idle / slowest if slowest else 0.0, False
     levels = length * _FAR_APART
     try:
-        (nearest, near), (idle, first, second, third) = (
-            speed.unchecked(levels[1:3]).tolist(),
-            rate.unchecked(levels).tolist(),
-        )
+        nearest, near = speed.unchecked(levels[1:3]).tolist()
+        idle, first, second, third = rate.unchecked(levels).tolist()
     except ArithmeticError:  # exp(-1 / x) and the like, written with the math module
-        return rate.at(0.0), True
+        return rate.at(0.0), 0.0, True
     regular = 0 < near <= 1.001 * nearest and first * near <= (1.001 * second + 1e-30 * third) * nearest
-    return idle if 0 <= idle < 1e300 else rate.at(0.0), not regular
+    return idle if 0 <= idle < 1e300 else rate.at(0.0), first / nearest if regular else 0.0, not regular
 
 
 def is_singular(rate: Rate, speed: Rate, length: float) -> bool:
     """Whether a floor is needed."""
-    return look_near_zero(rate, speed, length)[1]
+    return look_near(rate, speed, 0.0, length)[2]
 
 
 def find_floor(system: System, rate: Rate, length: float) -> Floor:

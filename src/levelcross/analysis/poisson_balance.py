@@ -10,6 +10,7 @@ import numpy as np
 from levelcross._core.scaled import Scaled
 from levelcross._core.volterra import Source
 from levelcross._lazy import cached_property
+from levelcross.analysis import sawtooth
 from levelcross.analysis.balance import Balance
 from levelcross.analysis.cycle import cycle_profile
 from levelcross.analysis.distribution import Certain, Distribution
@@ -68,9 +69,13 @@ class PoissonBalance(Balance):
         rtol: The accuracy aimed at.
         effort: How many times the mesh has been refined beyond what `rtol` suggests for values at single levels.
         start: A level below which the workload is too rare to matter.
+        on_lattice: Whether every point of the job sizes' lattice is an edge.
     """
 
-    def __init__(self, system: System, rtol: float, effort: int = 0, start: float | None = None) -> None:
+    def __init__(
+        self, system: System, rtol: float, effort: int = 0, start: float | None = None, *, on_lattice: bool = False
+    ) -> None:
+        self._on_lattice = on_lattice
         self.system, self.rtol, self.effort, self._start = system, rtol, effort, start
         dynamics = Dynamics(system, start=start)
         self._emptying = emptying = 0.0 if start else dynamics.floor.emptying
@@ -89,6 +94,7 @@ class PoissonBalance(Balance):
             sources,
             max(min(rtol, 1e-6) * 0.03**refinements, 1e-14),
             rough_tolerance=0.6 * root * 0.25**refinements if self.is_rough else 0.0,
+            edges=sawtooth.lattice_edges(system.work, dynamics.end) if on_lattice else None,
             narrow_tolerance=min(root, 1e-4) / 3 if effort == QUICK and not self.is_rough else 0.0,
         )
         self.profile = cycle_profile(dynamics, march, rtol)
@@ -96,8 +102,8 @@ class PoissonBalance(Balance):
 
     def finish(self) -> PoissonBalance:
         """Marches, and computes the measures that every caller wants."""
-        if (start := self._higher_start()) is not None:
-            return PoissonBalance(self.system, self.rtol, self.effort, start).finish()
+        if (higher := self._from_higher_start()) is not None:
+            return higher
         system, dynamics, profile = self.system, self.dynamics, self.profile
         self._found = found = Measure(profile, self._jump, dynamics.ratio)
         arrivals = found.total()
@@ -125,15 +131,37 @@ class PoissonBalance(Balance):
         if self.is_rough:
             distance = max(distance, self._nearby_distance())
         self.error = self._error(distance) + _ROUNDING * (8 - (5 * self.loss.log if self.loss else 0.0))
+        if self.is_rough:
+            self.error += self._ripple(dynamics.first_break())
         return self
 
     def refined(self) -> PoissonBalance | None:
         """The same on a finer mesh; None if that is beyond the solver's caps."""
+        if self.is_rough and (exact := self._without_ripple(self.dynamics.first_break())) is not None:
+            return exact
         return self._at_effort(max(self.effort, 0) + 1) if self.effort < _MOST_EFFORT else None
 
-    def _at_effort(self, effort: int) -> PoissonBalance | None:
+    def _ripple(self, level: float) -> float:
+        """The relative error of the upcrossings of a level that comes from job sizes on a lattice."""
+        work, table, profile = self.system.work, self.dynamics.kernel.table, self.profile
+        if self._on_lattice or table is None or not profile.start < level <= profile.front or work.spacing is None:
+            return 0.0
+        low = min(work.scale, level)
+        ratio = float(self._found.density.integral(0.0, low) / (profile.crossings.integral(0.0, low) or Scaled(1.0)))
+        crossings = self._found.convolution_so_far(table, level)
+        return float(sawtooth.ripple(work, ratio, level) * self._jump / crossings) if crossings else 0.0
+
+    def _without_ripple(self, level: float) -> PoissonBalance | None:
+        """The same with an edge at every lattice point, if the ripple at this level calls for it and that can be."""
+        if self._ripple(level) < self.rtol / 2 or sawtooth.lattice_edges(self.system.work, self.profile.end) is None:
+            return None
+        return self._at_effort(max(self.effort, 0), on_lattice=True)
+
+    def _at_effort(self, effort: int, on_lattice: bool = False) -> PoissonBalance | None:
         try:
-            return PoissonBalance(self.system, self.rtol, effort, self._start).finish()
+            return PoissonBalance(
+                self.system, self.rtol, effort, self._start, on_lattice=on_lattice or self._on_lattice
+            ).finish()
         except AccuracyError:
             return None
 
@@ -227,7 +255,9 @@ class PoissonBalance(Balance):
                 floor,
                 None if not best._start and not best._vacations else 0.0,
             )
-        return best._peaks(error)
+        level = min(2 * self.system.work.scale, best.profile.front)
+        best = best._without_ripple(level) or best
+        return best._peaks(error + best._ripple(level))
 
     def _peaks(self, error: float) -> PeakLaw:
         return PeakLaw(self._accepted, self.system, self._jump, self._vacations, self._emptying, error)
@@ -295,14 +325,19 @@ class PoissonBalance(Balance):
             best = _refine(best, lambda balance: balance._law_error)
         return None if best is self else best
 
-    def _higher_start(self) -> float | None:
-        """In overload under a distant limit, a level below which the workload is as good as never found."""
-        profile = self.profile
-        limit = self.dynamics.first_break()
+    def _from_higher_start(self) -> PoissonBalance | None:
+        """In overload under a distant limit, the balance from a level below which the workload is never found."""
+        profile, limit = self.profile, self.dynamics.first_break()
         if self._start or not profile.regular or limit == math.inf or self.system.vacation is not None:
             return None
         profile.step(limit, 400)
         if profile.march.front > limit / 2 or profile.crossings.at(profile.front).log < 1.1 * UNDERFLOW:
             return None
         edges = profile.crossings.edges
-        return float(limit - edges[np.argmax(profile.crossings.values(edges, log=True) > 1.1 * UNDERFLOW)])
+        distance = float(edges[np.argmax(profile.crossings.values(edges, log=True) > 1.1 * UNDERFLOW)])
+        while distance < limit / 2:  # near the limit, where fewer jobs fit, the crossings may rise more slowly
+            higher = PoissonBalance(self.system, self.rtol, self.effort, limit - distance).finish()
+            if higher._found.total().log > UNDERFLOW:
+                return higher
+            distance *= 2
+        return None

@@ -135,7 +135,7 @@ class Profile:
         """The integral of such a series beyond the front, as far as can be told from here."""
         if self.is_complete or self.has_faded():
             return Scaled()
-        rest = remainder(series.integral, self.front)[0]
+        rest, doubt = remainder(series.integral, self.front)
         if rest is None:
             raise AccuracyError(f"the tail beyond level {self.front:.3g} falls too slowly to be summed; use simulate()")
-        return rest
+        return rest.widened(doubt)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from levelcross._core.scaled import Scaled
 from levelcross.analysis import accuracy
 from levelcross.analysis.accuracy import Tolerance
+from levelcross.analysis.arguments import Carried
 from levelcross.analysis.balance import Balance
 from levelcross.analysis.distribution import Distribution, Rescaled
 from levelcross.analysis.poisson_balance import PoissonBalance, solve_poisson
@@ -200,10 +201,10 @@ class SteadyState:
     def __getstate__(self) -> dict[str, Any]:
         """The model and the numbers travel. Laws are solved again where they are wanted."""
         numbers = {name: value for name, value in self._known.items() if isinstance(value, float | Scaled)}
-        return {**self.__dict__, "_known": numbers, "_lock": None}
+        return {**self.__dict__, "_system": Carried(self._system), "_known": numbers, "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.RLock())
+        self.__dict__.update(state, _system=state["_system"].system, _lock=threading.RLock())
 
     @property
     def _balance(self) -> Balance:

@@ -105,6 +105,20 @@ class Law:
         """Whether it has over 100. Those too light to matter, such as the far tail of a Poisson law, do not count."""
         return int((self.atoms.masses > 1e-16).sum()) > 100
 
+    @cached_property
+    def spacing(self) -> float | None:
+        """The step of a lattice through zero that holds all the atoms, if there are several and it is not too fine."""
+        positions = self.atoms.positions
+        if len(positions) < 3 or positions[-1] == math.inf:
+            return None
+        step, finest = float(np.diff(positions).min()), 1e-7 * positions[-1]
+        while step > finest:
+            left = abs(positions - step * np.rint(positions / step))
+            if not (left := left[left > 1e-3 * finest + 1e-6 * step]).size:
+                return float(positions[-1] / round(positions[-1] / step))
+            step = float(left.min())
+        return None
+
     def mass_at(self, x: float) -> float:
         """The chance of exactly x."""
         positions, masses = self.atoms

@@ -70,10 +70,15 @@ class Density:
             self._above if not atoms else limit._continuous_table(0.0, False) if limit.continuous_mass else None
         )
         self._bottom, self._top = limit.support()
+        self._atom_at_bottom = np.bool_(atoms and limit.mass_at(self._bottom))
 
     def mass_above(self, x: float) -> Scaled:
         """How much of it lies above x."""
         return self._above.at(x) if x < self._top else Scaled()
+
+    def log_mass_above(self, x: Array) -> Array:
+        """The logarithm of `mass_above` at many levels."""
+        return self._above.log_means(x, x)
 
     def reach(self, x: float, depth: float = 42.0) -> float:
         """A level above which lies a share `exp(-depth)` of what lies above x."""
@@ -101,7 +106,9 @@ class Density:
             inner = unscale(means, power - top) @ DERIVATIVE[:count, :count]
             ends = unscale(last, last_power - top) - unscale(first, first_power - top) * SIGNS[:count]
             moments[mine], exponents[mine] = sign * (ends - 2 * inner), top
-        moments[hi <= self._bottom] = 0.0  # a table's value at the foot of the support is rounding
+        moments[(hi < self._bottom) | ((hi == self._bottom) & ~self._atom_at_bottom)] = (
+            0.0  # a table's value at the foot of the support is rounding
+        )
         return Pieces(lo, hi, moments, exponents)
 
 
@@ -120,10 +127,13 @@ def over_room(
         edges = density.edges(starts.min(), max(density.reach(starts.max()), starts.max()))
         whole = density.on(edges[:-1], edges[1:])
         first = np.minimum(np.searchsorted(edges, starts, "right"), len(edges) - 1)
-        last = np.searchsorted(edges, [density.reach(start) for start in starts.tolist()])
+        depths = np.maximum.accumulate(-density.log_mass_above(edges))
+        last = np.searchsorted(depths, depths[first] + 42, "right")
         owner, piece = np.nonzero(
             (np.arange(len(edges) - 1) >= first[:, None]) & (np.arange(len(edges) - 1) < last[:, None])
         )
+        near = edges[piece] - y[owner] < (math.inf if far else _underflows_at(table, scale))
+        owner, piece = owner[near], piece[near]
         open_ = np.flatnonzero(edges[first] > starts)
         partial = density.on(starts[open_], edges[first[open_]])
         pieces = Pieces(*(np.concatenate([part, rest[piece]]) for part, rest in zip(partial, whole, strict=True)))
@@ -131,6 +141,14 @@ def over_room(
         means, exponents = table.moments(pieces.lo - y[owner], pieces.hi - y[owner], TERMS)
         np.add.at(total, owner, unscale((means * NORMS * pieces.moments).sum(axis=1), exponents + pieces.exponents))
     return total.reshape(shape)
+
+
+def _underflows_at(table: Table, scale: float) -> float:
+    """A point beyond which a falling table is below the smallest float."""
+    x = scale
+    while x < FARTHEST * scale and table.at(x).log > -750:
+        x *= 2
+    return x
 
 
 def total_passed(limit: Law, found: Measure) -> Scaled:

@@ -159,6 +159,10 @@ class Limited(_BuiltIn):
     def _share(self, y: Array, work: Law) -> Array:
         return np.asarray(self.law.sf(y))
 
+    def _accepted(self, found: Measure, work: Law) -> Measure:
+        accepted = super()._accepted(found, work)
+        return accepted if accepted is found else accepted.falling()
+
     def _below_limit(self, end: float) -> tuple[Table, ...]:
         """The chance that the limit is above the level, as a factor up to `end`."""
         return () if self.law.constant is not None and end <= self.law.constant else (self.law.table(),)

@@ -108,6 +108,7 @@ class Policy:
             "_ceiling",
             "_rough",
             "_first_break",
+            "_accepted",
         ]
         if "admit" in vars(cls):
             stale += ["crossing", "loss", "acceptance"]
@@ -185,6 +186,6 @@ class Policy:
         return np.maximum(values, 0.0)
 
     def _tabulate(self, method: str, work: Law, end: float) -> Table:
-        points = self._rough(work)[0]
+        points = np.unique(self._rough(work)[0])
         breaks = points[points < math.inf].tolist() if len(points) <= 1000 else []
         return rate_table(lambda y: self._checked(method, y, work), work.scale, breaks, end=end or math.inf)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -87,12 +88,44 @@ class _View:
 def _tail_from_density(log_density: Function, start: float, end: float, scale: float, span: float) -> Function:
     """The logarithm of the mass above points from `start` on, by integrating a density from the right."""
 
+    # A logarithm taken of a density that is about to underflow is noise, and so is any logarithm that is huge.
+    probes = log_density(start + min(end - start, 1e18 * scale) * 2.0 ** -np.arange(1.0, 70.0))
+    lowest = -1e6 if ((probes < -746) & (probes > -math.inf)).any() else -705.0
+
     def finite(x: Array) -> Array:
         logs = log_density(x)
-        return np.where(logs < math.inf, logs, -math.inf)  # NaN too: a formula overflowed far out
+        return np.where((logs < math.inf) & (logs > lowest), logs, -math.inf)  # NaN too: a formula overflowed
 
     density = Table(finite, scale, start=start, end=end, reach=2 * start, shape=FALLING, logarithmic=True)
-    return lambda x: log_tails(density, np.maximum(x, start), span, end)
+
+    def tail(x: Array) -> Array:
+        x = np.maximum(x, start)
+        logs = finite(x) + np.log(x) if end == math.inf else np.zeros(x.shape)
+        deep = logs < -100
+        if not deep.all():
+            logs[~deep] = log_tails(density, x[~deep], span, end)
+        if (deep := deep & (logs > -math.inf)).any():
+            logs[deep] = _deep_tail(finite, x[deep], logs[deep])
+        return logs
+
+    return tail
+
+
+def _deep_tail(log_density: Function, x: Array, here: Array) -> Array:
+    """Far out, any density is close to exponential in the logarithm of x, which suits a Gauss–Laguerre rule."""
+    nodes, weights = _laguerre()
+    step = 1 / -here
+    with np.errstate(all="ignore"):
+        rate = np.clip((here - log_density(x * np.exp(step)) - np.log(x) - step) / step, 0.2, 1e300)
+        points = x[:, None] * np.exp(nodes / rate[:, None])
+        logs = log_density(points.ravel()).reshape(points.shape) + np.log(points) - here[:, None] + nodes
+        sums = np.exp(np.where(logs < 100, logs, -math.inf)) @ weights
+        return np.where(sums > 0, here + np.log(sums / rate), here - np.log(rate))
+
+
+@cache
+def _laguerre() -> tuple[Array, Array]:
+    return np.polynomial.laguerre.laggauss(24)
 
 
 class Continuous(Law):
