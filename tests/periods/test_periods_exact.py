@@ -249,6 +249,8 @@ def test_units_do_not_matter():
 
 
 def test_degenerate_periods():
+    alone = lc.Queue(0.9, 1.0, lc.CompleteRejection(1.0)).busy_period()
+    assert (alone.support(), alone.sf(1.0), alone.atoms) == ((1, 1), 0, {1.0: 1.0})
     assert lc.Queue(0.5, ERLANG).time_between_losses().sf(1e9) == 1
     assert lc.Queue(1.0, ERLANG, speed=lambda x: x).busy_period().defect == 1
     assert lc.Queue(0.5, ERLANG, vacation=2.0).idle_period().atoms == {0.0: 1.0}

@@ -26,7 +26,7 @@ from levelcross.parts.rates import Piecewise
 _FEW_SIZES = 64
 #: Atoms are followed until this many jobs would have come.
 _MOST_JOBS = 600.0
-_NEGLIGIBLE = 1e-18
+_NEGLIGIBLE, _ROUNDING = 1e-18, 1e-14
 
 
 class QueueProblem(Problem):
@@ -102,6 +102,14 @@ class Busy(QueueProblem):
         ratio = math.prod(part for part in dynamics.ratio + dynamics.kernel.weight if isinstance(part, float))
         moment = _unlimited_moment(self._first, self.system.work, ratio, order, speed)
         return moment / (1.0 if self._at_zero else float(self._first.sf(0.0)))
+
+    @cached_property
+    def longest(self) -> float:
+        """It is finite only if no job is ever admitted to a busy system."""
+        top = min(self._first.support()[1], self.ceiling)
+        if top == math.inf or self.levels.chance("crossing", top / 2, top / 2)[0] * self.dynamics.rate.at(top / 2):
+            return math.inf
+        return math.inf if self._jobs_below(top) > _ROUNDING else self.levels.time(top)
 
     @cached_property
     def rhythm(self) -> Rhythm | None:

@@ -95,6 +95,11 @@ class Problem:
             self.first_reach *= 4
 
     @cached_property
+    def longest(self) -> float:
+        """Its greatest length."""
+        return math.inf
+
+    @cached_property
     def rhythm(self) -> Rhythm | None:
         """What inversion cannot see, once its frequencies stop short of it."""
         return None

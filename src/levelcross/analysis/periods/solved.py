@@ -57,7 +57,8 @@ class SolvedPeriod(Period):
         return float((errors / np.maximum(values, _SMALL)).max(initial=0.0))
 
     def support(self) -> tuple[float, float]:
-        return self._problem.shortest, math.inf
+        with self._lock:
+            return self._problem.shortest, self._problem.longest
 
     @property
     def atoms(self) -> dict[float, float]:
