@@ -220,6 +220,17 @@ class TroughLevels(_Levels):
     def support(self) -> tuple[float, float]:
         return 0.0, self._top
 
+    def shadow_distance(self) -> float:
+        """The relative error of both its tails within a few long gaps of the top, where the solution is roughest."""
+        gaps, peaks, distance = self._gaps, self._peaks.density, 0.0
+        with self._lock:
+            depths = min(self._clock.depth, self._profile.front, 2 * gaps.span) * np.linspace(0.05, 0.99, 24) ** 2
+            deeper = peaks.above(depths)
+            for table, first in ((self._distribution, gaps.cdf(depths)), (self._survival, gaps.sf(depths) + deeper)):
+                own, shadow = (peaks.convolution(table, depths, shadow=lane) for lane in (False, True))
+                distance = max(distance, float((abs(own - shadow) / np.maximum(own + first, 1e-300)).max()))
+        return distance
+
     def _moment(self, order: int) -> float:
         """A peak is a trough and an exponential job, cut at the top. So its moments serve, unless they cancel."""
         peaks, top = self._admitted_peaks, self._clock.top

@@ -153,13 +153,21 @@ class Dam(Balance):
 
     def law(self, name: str) -> Distribution:
         dual = self.dual._for_laws or self.dual
+        if name in ("at_arrival", "admitted") and dual.is_rough:
+            # A trough's chances sum the solution over a short stretch only, so less of its roughness cancels.
+            dual = _refine(dual, lambda finer: self._law(name, finer).error)
+        return self._law(name, dual)
+
+    def _law(self, name: str, dual: PoissonBalance) -> Distribution:
         peaks = self.peaks if dual is self.dual else Measure(dual.profile, 1.0, dual.dynamics.ratio)
         parts = peaks, self.clock, self.gaps, _LABELS[name], max(self.error, dual._law_error + self._own_error)
         if name == "over_time":
             return TimeLevels(*parts, idle=self.idle_probability)
         if name == "after_arrival":
             return PeakLevels(*parts, size=self.system.work.mean())
-        return TroughLevels(*parts, size=self.system.work.mean(), admitted=name == "admitted")
+        troughs = TroughLevels(*parts, size=self.system.work.mean(), admitted=name == "admitted")
+        troughs.error = max(troughs.error, troughs.shadow_distance() if dual.is_rough else 0.0)
+        return troughs
 
     def _start(self) -> float | None:
         """A depth that is as good as zero, where the solver must not choose its own start.
@@ -205,7 +213,7 @@ class OpenDam(Balance):
                 if index == len(self._dams):
                     slope = (before[1] - dam.loss.log) / (dam.top - before[0])
                     step = 1.1 * (short + 2) / slope if slope > 0 and short < math.inf else 3 * dam.top
-                    top = dam.top + min(max(step, dam.top / 2), 30 * dam.top)
+                    top = dam.top + min(max(step, dam.top / 2), (30 if short < 100 else 2) * dam.top)
                     self._dams.append(Dam(self.system, min(top, self._highest), self.rtol))
                 before = dam.top, dam.loss.log
 
