@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from levelcross._core.quadrature import Table
 from levelcross._core.quotient import accumulated, quotient
 from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
+from levelcross._lazy import cached_property
 from levelcross._types import Array
 from levelcross.analysis.sizing.overlap import Overlap, product
 from levelcross.analysis.sizing.shared import SharedCurve

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -140,13 +141,14 @@ def _scan(search: Search, system: System, lowest: float, highest: float) -> None
         points, solves = limits[max(best - 1, 0) : best + 2], 0 if len(met) else solves
     else:
         points = np.union1d(turns, np.linspace(lowest, highest, 2 + solves // 6))
+    # These solves only look for something better, so one that fails does not spoil an answer found elsewhere.
     for limit in points.tolist():
-        if search.meets(limit):
-            break
-    for _ in range(solves):
-        if (middle := _likeliest_dip(search)) is None:
-            break
-        search.trial(middle)
+        with suppress(AccuracyError):
+            if search.meets(limit):
+                break
+    with suppress(AccuracyError):
+        while (solves := solves - 1) >= 0 and (middle := _likeliest_dip(search)) is not None:
+            search.trial(middle)
 
 
 def _turning_points(system: System, most: int) -> Array:

@@ -7,7 +7,6 @@ with no limit. So the arrivals in a cycle that find at most K are known for ever
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from levelcross._core.quadrature import Table
 from levelcross._core.quotient import accumulated, added, projected, quotient
 from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
+from levelcross._lazy import cached_property
 from levelcross._types import Array
 from levelcross.analysis.poisson_balance import PoissonBalance
 from levelcross.parts.rates import rate_table
