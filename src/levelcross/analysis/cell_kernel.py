@@ -21,6 +21,7 @@ Exponents = NDArray[np.int64]
 _NODES = 2 * TERMS
 #: Earlier cells whose jobs are this many e-folds short of the largest contribution are left out.
 _NEGLIGIBLE = 44.0
+_PER_OCTAVE = 16
 #: Blocks, of 2 kB each.
 _MOST_KEPT = 12_000
 
@@ -197,8 +198,14 @@ class CellKernel:
         """Judged by the jobs' sizes alone. A user's policy may turn away the jobs that this takes to matter most."""
         if len(log_flows) < 12 or not self._convolves:
             return 0
-        survival = self._table.log_means(lo - edges, lo - edges)
-        counts = survival[1:] + log_flows > (survival[:-1] + log_flows).max() - _NEGLIGIBLE
+        # The gaps are rounded to a geometric grid, or the table would be refined far out for every one of them.
+        octaves = _PER_OCTAVE * np.log2(np.maximum(lo - edges, 1e-9 * self.dynamics.length))
+        nearest, farthest = (
+            self._table.log_means(gaps, gaps)
+            for gaps in np.exp2(np.array([np.floor(octaves[1:]), np.ceil(octaves[:-1])]) / _PER_OCTAVE)
+        )
+        nearest[lo - edges[1:] < 1e-9 * self.dynamics.length] = 0.0
+        counts = nearest + log_flows > (farthest + log_flows).max() - _NEGLIGIBLE
         return int(counts.argmax()) if counts.any() else len(log_flows)
 
     def _gain_on(self, lo: float, hi: float) -> tuple[Array, int]:

@@ -59,7 +59,8 @@ class _Phases:
         mass[:, 0], mixing[0], mixing[:, 0] = np.eye(size)[0], 0.0, 0.0
         # The parameters at the start are the chances of being idle, or the rates at which vacations begin.
         first, influx = (mass, 0 * mixing) if vacations else (jobs, -mixing)
-        self.coupling = Coupling(mass, jobs, mixing[None], first[None], influx[None, :, 1:])
+        bursts = (jobs[0, 1:] - jobs[0, 0] * mass[0, 1:]) @ np.linalg.solve(mixing[1:, 1:], jobs[1:, 0])
+        self.coupling = Coupling(mass, jobs, mixing[None], first[None], influx[None, :, 1:], abs(float(bursts)))
         self.arriving, self.rates = arriving, jobs[:, 0]
         #: The rate at which anything happens in each phase.
         self.events = leaving + np.diag(arriving)

@@ -13,13 +13,11 @@ from levelcross._types import Array
 from levelcross.analysis.dynamics import Dynamics
 from levelcross.analysis.two_point import Sweep
 from levelcross.errors import AccuracyError
-from levelcross.parts.legendre import basis
 
 MAX_CELLS = 4000
 #: The most e-folds by which the crossings may change within a cell of a first mesh. Where they rise, the
 #: sweep's damping of the fast modes must outdo that, and it is at least 4.2 e-folds a cell.
-_STEEPEST_FALL, _STEEPEST_RISE = 5.0, 3.3
-_PROBES = basis(np.linspace(-0.9, 0.9, 7))
+_STEEPEST_FALL, _STEEPEST_RISE = 5.6, 3.8
 _SIGNS = (-1.0) ** np.arange(TERMS)
 
 
@@ -72,6 +70,7 @@ class Walk:
         edges = sweep.edges
         self._step = power_below(edges[-1] - edges[-2] if len(edges) > 1 else self._dynamics.length)
         self.log_crossings, self._peak = sweep.log_unit, sweep.log_peak
+        self._width = edges[-1] - edges[-2] if len(edges) > 1 else 0.0
 
     @property
     def front(self) -> float:
@@ -92,22 +91,35 @@ class Walk:
         sweep, lo, dynamics = self._sweep, self.front, self._dynamics
         while True:
             hi = next_edge(sweep, self._step, self._planned)
-            values = _PROBES @ sweep.attempt(hi)
-            low, high = values.min(), abs(values).max()
-            change = 0.0 if high == 0 else math.log(high / low) if low > 0 else math.inf
+            mean, slope = sweep.attempt(hi)[:2].tolist()
+            logs = sweep.log_unit + math.log(abs(mean)) if mean else -math.inf
+            # The sweep ends in a dam, whose top spoils the later terms, and where bursts pile up. So a rise within
+            # the cell counts only if its mean has risen as well.
+            within, between = _change(mean, slope), abs(logs - self.log_crossings) if mean > 0 else math.inf
+            between = 2 * between / (1 + self._width / (hi - lo)) if self._width else within
+            excess = within / _STEEPEST_FALL if slope <= 0 else min(within, between) / _STEEPEST_RISE
             # Where the crossings drop to zero no width will do, and refinement is left to find the place.
-            narrowest = dynamics.length / (64 if low <= 0 and values[0] > values[-1] else 2**30)
-            steepest = _STEEPEST_FALL if values[0] > values[-1] else _STEEPEST_RISE
-            if change <= steepest or hi - lo <= max(narrowest, 1e-12 * hi):
+            if excess <= 1 or hi - lo <= max(dynamics.length / (256 if slope < 0 else 2**30), 1e-12 * hi):
                 break
-            self._step = min(self._step / 2, power_below((hi - lo) * (0.7 if change < math.inf else 0.35)))
-        self.log_crossings = sweep.log_unit + math.log(high) if high else -math.inf
-        self._peak = max(self._peak, self.log_crossings)
+            self._step = min(self._step / 2, power_below((hi - lo) * (0.7 if excess < math.inf else 0.35)))
+        if mean:
+            excess = between / (_STEEPEST_RISE if logs > self.log_crossings else _STEEPEST_FALL)
+        self.log_crossings, self._peak, self._width = logs, max(self._peak, logs), hi - lo
         sweep.accept()
         if hi in self._forced:
             self._step = min(self._step, power_below(dynamics.length))
-        elif change < steepest / 2 and hi - lo >= 0.45 * self._step and self._step <= 0.75 * (hi - dynamics.start):
+        elif 1.1 < excess < math.inf and self._step > dynamics.length / 256:
+            self._step /= 2
+        elif excess < 0.5 and hi - lo >= 0.45 * self._step and self._step <= 0.75 * (hi - dynamics.start):
             self._step *= 2
+
+
+def _change(mean: float, slope: float) -> float:
+    """By how many e-folds an exponential with these first two terms changes: Cohen's inverse Langevin function."""
+    if not abs(slope) < 3 * mean:
+        return math.inf if mean or slope else 0.0
+    tilt = abs(slope) / (3 * mean)
+    return 2 * tilt * (3 - tilt**2) / (1 - tilt**2)
 
 
 def next_edge(sweep: Sweep, step: float, planned: Array) -> float:

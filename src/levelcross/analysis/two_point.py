@@ -9,10 +9,11 @@ through one row, the influx w = ∫ g Q. So the solutions below an edge form a f
 step adds a cell and rewrites the family in terms of the influx at the new edge. That is the problem of a dam which
 overflows there, and is well posed, where marching would follow modes that grow as fast as the fastest phase.
 
-A cell's last equation is *pinned*: in place of a projection, the equation must hold at the lower edge. That is the
+With phases, a cell's last equation is *pinned*: in place of a projection, it must hold at the lower edge. That is the
 upwind discontinuous Galerkin method, which damps the modes that a cell cannot resolve. With projections alone, bursts
-give wide cells a false mode that can grow a hundredfold in each. Values at points are poor for work with atoms, so
-narrow cells then upwind only the last integral.
+give wide cells a false mode that can grow a hundredfold in each. Pinning has faults too: values at points are poor for
+work with atoms, and in cells so wide that drift rules, an error at an edge fades more slowly than a heavy tail. Such
+cells upwind only the last integral.
 """
 
 from __future__ import annotations
@@ -30,8 +31,10 @@ from levelcross.parts.legendre import SIGNS
 
 Numbers = NDArray[Any]
 
-#: A cell wider than this many jobs is pinned, whatever the work.
+#: A cell is wide beyond this many jobs.
 _WIDE = 4.0
+#: Drift rules a cell once it outweighs diffusion there by this factor.
+_DIFFUSIVE = 64.0
 _LN2 = math.log(2)
 
 
@@ -44,6 +47,7 @@ class Coupling(NamedTuple):
         mixing: Q, for each problem. Only its last columns, one for each free parameter, may differ from zero.
         jobs: For each problem and each parameter at the start, the rates of jobs that leave the start.
         influx: For each problem and each parameter at the start, the influx there.
+        bursts: Half of what the phases add to the variance of the count of jobs, per unit time, if there are phases.
     """
 
     mass: Array
@@ -51,6 +55,7 @@ class Coupling(NamedTuple):
     mixing: Numbers
     jobs: Numbers
     influx: Numbers
+    bursts: float | None = None
 
 
 class Solution(NamedTuple):
@@ -220,9 +225,7 @@ class Sweep:
         if shadow:
             self._lanes.append(_Lane(coupling, SHADOW_TERMS, kernel.noise))
         self.edges = [kernel.dynamics.start]
-        dynamics = kernel.dynamics
-        always = scaled and not len(dynamics.system.work.atoms.masses)
-        self._pinned_from = (0.0 if always else _WIDE * dynamics.length) if kernel.has_point_values else math.inf
+        self._rate, self._bursts = coupling.arriving[0, 0], coupling.bursts
         self._unit = self.pairs = 0
         self._exponents: list[int] = []
         self._flow_exponents = np.empty(0, np.int64)
@@ -233,9 +236,19 @@ class Sweep:
         """Tries the cell from the front to `hi`. Gives the terms of the first unknown, for a dam that ends there."""
         lo = self.edges[-1]
         cell = self.kernel.cell(lo, hi)
-        history = self._in_units(self.kernel.row(np.array(self.edges), lo, hi, self._log_flows, hi - lo > self._pinned_from))
+        history = self._in_units(self.kernel.row(np.array(self.edges), lo, hi, self._log_flows, self._pins(cell, hi - lo)))
         self._trial = hi, cell, history, self._lanes[0].solve(cell, *history)
         return np.asarray(self._trial[3][0][:, 0, 0, 0].real)
+
+    def _pins(self, cell: Cell, width: float) -> bool:
+        dynamics = self.kernel.dynamics
+        if self._bursts is None or not self.kernel.has_point_values:
+            return False
+        if width <= _WIDE * dynamics.length:
+            return not len(dynamics.system.work.atoms.masses)
+        # The workload spreads over this length while it drifts by as much, at a drift of one.
+        spread = dynamics.length + cell.own[0, 0] ** 2 * self._bursts * width / cell.time[0, 0]
+        return bool(width * abs(1 - cell.own[0, 0] * self._rate) < _DIFFUSIVE * spread)
 
     def accept(self) -> None:
         """Adds the cell that was tried last."""
