@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from levelcross._core.quadrature import TERMS, Table
-from levelcross._types import Array
+from levelcross._types import Array, Function
 from levelcross.analysis.dynamics import Dynamics, Factor
 from levelcross.analysis.extra_blocks import extra_blocks
 from levelcross.parts.legendre import NORMS, basis, gauss, unscale
@@ -131,42 +131,60 @@ class CellKernel:
         return self._cells[key]
 
     def row(self, edges: Array, lo: float, hi: float, log_flows: Array, pinned: bool) -> Row:
-        """The blocks from the cells between these edges, given the logarithms of how many jobs arrive in each.
+        """The blocks from the cells between these edges.
 
-        With `pinned` there is one more term: the value at the lower edge.
+        Args:
+            edges: From the start to `lo`.
+            lo: The cell's lower edge.
+            hi: Its upper edge.
+            log_flows: The logarithms of how many jobs arrive: at the start, then in each cell.
+            pinned: Whether to give one more term, the value at the lower edge.
         """
-        row = self._row(self._first_that_counts(edges, lo, log_flows), edges, lo, hi)
-        if not pinned:
-            return row
-        point = self._row(row.first, edges, lo, lo)
-        values = point.blocks[:, :, :1] * np.exp2(np.minimum(point.exponents - row.exponents, 500))[:, None, None]
-        value = point.jump[0] * power_of_two(min(point.jump_exponent - row.jump_exponent, 500))
-        return row._replace(blocks=np.concatenate([row.blocks, values], axis=2), jump=np.append(row.jump, value))
+        first = self._first_that_counts(np.append(edges[0], edges), lo, log_flows) - 1
+        starts, ends, from_start = edges[max(first, 0) : -1], edges[max(first, 0) + 1 :], first < 0 or bool(self._source)
+        blocks, exponents = self._blocks(lo, hi, starts, ends)
+        jump, power = self._jump(lo, hi) if from_start else (np.zeros(TERMS), 0)
+        if pinned:
+            values, shifts = self._blocks(lo, lo, starts, ends)
+            values = values[:, :, :1] * np.exp2(np.minimum(shifts - exponents, 500))[:, None, None]
+            value, shift = self._jump(lo, lo) if from_start else (jump, 0)
+            blocks = np.concatenate([blocks, values], axis=2)
+            jump = np.append(jump, value[0] * power_of_two(min(shift - power, 500)))
+        return Row(max(first, 0), blocks, exponents, jump, power)
 
-    def _row(self, first: int, edges: Array, lo: float, hi: float) -> Row:
-        start = self.dynamics.start
-        starts, ends = edges[first:-1], edges[first + 1 :]
-        blocks, exponents = self._convolution(lo, hi, starts, ends)
-        means, powers = self._table.moments([lo - start], [hi - start], TERMS)
-        jump, power = NORMS * means[0], int(powers[0])
+    def _blocks(self, lo: float, hi: float, starts: Array, ends: Array) -> tuple[Array, Exponents]:
+        if not self._convolves:
+            blocks, exponents = np.zeros((len(ends), TERMS, TERMS)), np.zeros(len(ends), np.int64)
+        else:
+            blocks, exponents = self._convolution(lo, hi, starts, ends)
         if self._is_mirrored:
             refused, shifts = self._table.moments(self._mirror - ends, self._mirror - starts, TERMS)
             refused[:, 1::2] *= -1
             blocks = blocks.copy()
             blocks[:, :, 0] -= refused * ((ends - starts) * np.exp2(np.minimum(shifts - exponents, 64)))[:, None]
-            at_start, shift = self._table.moments([self._mirror - start], [self._mirror - start], 1)
-            jump[0] -= at_start[0, 0] * power_of_two(min(int(shift[0]) - power, 64))
         if self._gain:
             gain, scale = self._gain_on(lo, hi)
-            blocks, exponents, jump, power = blocks @ gain.T, exponents + scale, gain @ jump, power + scale
-        if self._extra is not None:
-            more = self._extra.earlier(lo, hi, starts, ends).transpose(0, 2, 1)
-            blocks, exponents = self._convolves * unscale(blocks, exponents) + more, np.zeros(len(ends), np.int64)
-            jump, power = self._convolves * jump * power_of_two(power) + self._extra.jump(lo, hi), 0
+            blocks, exponents = blocks @ gain.T, exponents + scale
+        if self._extra is None:
+            return blocks, exponents
+        more = self._extra.earlier(lo, hi, starts, ends).transpose(0, 2, 1)
+        return unscale(blocks, exponents) + more, np.zeros(len(ends), np.int64)
+
+    def _jump(self, lo: float, hi: float) -> tuple[Array, int]:
+        start = self.dynamics.start
+        means, powers = (self._source or self._table).moments([lo - start], [hi - start], TERMS)
+        jump, power = NORMS * means[0], int(powers[0])
         if self._source is not None:
-            means, powers = self._source.moments([lo - start], [hi - start], TERMS)
-            return Row(first, blocks, exponents, NORMS * means[0], int(powers[0]))
-        return Row(first, blocks, exponents, self._joins * jump, power)
+            return jump, power
+        if self._is_mirrored:
+            refused, shift = self._table.moments([self._mirror - start], [self._mirror - start], 1)
+            jump[0] -= refused[0, 0] * power_of_two(min(int(shift[0]) - power, 64))
+        if self._gain:
+            gain, scale = self._gain_on(lo, hi)
+            jump, power = gain @ jump, power + scale
+        if self._extra is not None:
+            jump, power = self._convolves * jump * power_of_two(power) + self._extra.jump(lo, hi), 0
+        return self._joins * jump, power
 
     def _convolution(self, lo: float, hi: float, starts: Array, ends: Array) -> tuple[Array, Exponents]:
         """The table's blocks. Successive meshes share most of their cells, so each cell's last row is kept."""
@@ -198,15 +216,18 @@ class CellKernel:
         """Judged by the jobs' sizes alone. A user's policy may turn away the jobs that this takes to matter most."""
         if len(log_flows) < 12 or not self._convolves:
             return 0
-        # The gaps are rounded to a geometric grid, or the table would be refined far out for every one of them.
-        octaves = _PER_OCTAVE * np.log2(np.maximum(lo - edges, 1e-9 * self.dynamics.length))
-        nearest, farthest = (
-            self._table.log_means(gaps, gaps)
-            for gaps in np.exp2(np.array([np.floor(octaves[1:]), np.ceil(octaves[:-1])]) / _PER_OCTAVE)
-        )
-        nearest[lo - edges[1:] < 1e-9 * self.dynamics.length] = 0.0
-        counts = nearest + log_flows > (farthest + log_flows).max() - _NEGLIGIBLE
+        gaps, widths, length = lo - edges[1:], np.diff(edges), self.dynamics.length
+        # At least the jobs that arrive within a length of a cell's top cross as often as from that far below it.
+        least = self._log_survival(gaps + np.minimum(widths, length), np.ceil) - np.log(np.maximum(widths / length, 1))
+        most = np.where(gaps > 1e-9 * length, self._log_survival(gaps, np.floor), 0.0)
+        counts = most + log_flows > (least + log_flows).max() - _NEGLIGIBLE
         return int(counts.argmax()) if counts.any() else len(log_flows)
+
+    def _log_survival(self, gaps: Array, rounding: Function) -> Array:
+        """Gaps are rounded to a geometric grid, or the table would be refined far out for every one of them."""
+        octaves = np.log2(np.maximum(gaps, 1e-9 * self.dynamics.length))
+        gaps = np.exp2(rounding(_PER_OCTAVE * octaves) / _PER_OCTAVE)
+        return self._table.log_means(gaps, gaps)
 
     def _gain_on(self, lo: float, hi: float) -> tuple[Array, int]:
         weights, exponent = factor_weights(self._gain, lo, hi)

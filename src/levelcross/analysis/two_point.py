@@ -229,7 +229,7 @@ class Sweep:
         self._unit = self.pairs = 0
         self._exponents: list[int] = []
         self._flow_exponents = np.empty(0, np.int64)
-        self._log_flows = np.empty(0)
+        self._log_flows = np.log([abs(coupling.jobs).max() + 1e-300])
         self._trial: tuple[float, Cell, tuple[int, Array, Array], tuple[Numbers, Numbers]] | None = None
 
     def attempt(self, hi: float) -> Array:
@@ -262,8 +262,9 @@ class Sweep:
         self.pairs += len(self.edges) - history[0]
         self._exponents.append(self._unit)
         exponent = self._unit + cell.flow_exponent
-        # A flow may still grow with the influx, so that counts toward its size.
-        jobs = float(abs(self._lanes[0].flows[len(self.edges) - 1, 0]).max()) * (hi - self.edges[-1])
+        # A flow may still grow with the influx, unless the unit of that is far larger than the solution.
+        flows = abs(self._lanes[0].flows[len(self.edges) - 1, 0])
+        jobs = float(flows.max() if self._scaled else flows[..., 0].max() or flows.max()) * (hi - self.edges[-1])
         self._flow_exponents = np.append(self._flow_exponents, exponent)
         self._log_flows = np.append(self._log_flows, math.log(jobs) + exponent * _LN2 if jobs else -math.inf)
         self.edges.append(hi)
