@@ -141,7 +141,11 @@ class CellKernel:
             pinned: Whether to give one more term, the value at the lower edge.
         """
         first = self._first_that_counts(np.append(edges[0], edges), lo, log_flows) - 1
-        starts, ends, from_start = edges[max(first, 0) : -1], edges[max(first, 0) + 1 :], first < 0 or bool(self._source)
+        starts, ends, from_start = (
+            edges[max(first, 0) : -1],
+            edges[max(first, 0) + 1 :],
+            first < 0 or bool(self._source),
+        )
         blocks, exponents = self._blocks(lo, hi, starts, ends)
         jump, power = self._jump(lo, hi) if from_start else (np.zeros(TERMS), 0)
         if pinned:

@@ -28,13 +28,24 @@ class ExtraBlocks:
 
     def __init__(self, callback: Any, start: float) -> None:
         self._callback, self._start = callback, start
+        self._known: dict[tuple[float, ...], Array] = {}
 
     def own(self, lo: float, hi: float) -> Array:
         """The block within a cell, as [term, source term]."""
         return np.asarray(self.earlier(lo, hi, np.array([lo]), np.array([hi]))[0])
 
     def earlier(self, lo: float, hi: float, starts: Array, ends: Array) -> Array:
-        """The blocks from earlier cells, as [cell, term, source term]."""
+        """The blocks from earlier cells, as [cell, term, source term]. They are slow, and so are kept."""
+        if len(self._known) > _MOST_KEPT:
+            self._known.clear()
+        keys = [(lo, hi, *cell) for cell in zip(starts.tolist(), ends.tolist(), strict=True)]
+        new = np.array([index for index, key in enumerate(keys) if key not in self._known], int)
+        for some in np.array_split(new, len(new) // 12 + 1) if len(new) else ():
+            blocks = self._compute(lo, hi, starts[some], ends[some])
+            self._known.update(zip([keys[index] for index in some], blocks, strict=True))
+        return np.array([self._known[key] for key in keys]).reshape(-1, TERMS, TERMS)
+
+    def _compute(self, lo: float, hi: float, starts: Array, ends: Array) -> Array:
         raise NotImplementedError
 
     def jump(self, lo: float, hi: float) -> Array:
@@ -43,23 +54,11 @@ class ExtraBlocks:
 
 
 class _Stated(ExtraBlocks):
-    """Quadrature is slow, so blocks are kept from one mesh to the next."""
-
-    def __init__(self, callback: StatedKernel, start: float) -> None:
-        super().__init__(callback, start)
-        self._known: dict[tuple[float, ...], Array] = {}
-
-    def earlier(self, lo: float, hi: float, starts: Array, ends: Array) -> Array:
-        if len(self._known) > _MOST_KEPT:
-            self._known.clear()
-        keys = [(lo, hi, *cell) for cell in zip(starts.tolist(), ends.tolist(), strict=True)]
-        new = np.array([index for index, key in enumerate(keys) if key not in self._known], int)
-        for some in np.array_split(new, len(new) // 12 + 1) if len(new) else ():
-            blocks = self._callback._blocks(lo, hi, starts[some], ends[some], np.ones(len(some)), 0.0)
-            doubt = float((blocks[:, 1, 0, 0] - blocks[:, 0, 0, 0]).sum())
-            self.doubt = max(self.doubt, doubt / self._callback._work.scale)
-            self._known.update(zip([keys[index] for index in some], blocks[:, 0], strict=True))
-        return np.array([self._known[key] for key in keys]).reshape(-1, TERMS, TERMS)
+    def _compute(self, lo: float, hi: float, starts: Array, ends: Array) -> Array:
+        blocks = self._callback._blocks(lo, hi, starts, ends, np.ones(len(starts)), 0.0)
+        doubt = float((blocks[:, 1, 0, 0] - blocks[:, 0, 0, 0]).sum())
+        self.doubt = max(self.doubt, doubt / self._callback._work.scale)
+        return np.asarray(blocks[:, 0])
 
     def jump(self, lo: float, hi: float) -> Array:
         return np.asarray(NORMS * unscale(*self._callback._first.moments([lo], [hi], TERMS))[0])
@@ -69,9 +68,7 @@ class _Warped(ExtraBlocks):
     def own(self, lo: float, hi: float) -> Array:
         return np.asarray(self._callback(lo, hi, ())[0][0])
 
-    def earlier(self, lo: float, hi: float, starts: Array, ends: Array) -> Array:
-        if not len(starts):
-            return np.empty((0, TERMS, TERMS))
+    def _compute(self, lo: float, hi: float, starts: Array, ends: Array) -> Array:
         a, b, c, d = (self._image(x) for x in (np.full(len(starts), lo), np.full(len(starts), hi), starts, ends))
         return np.asarray(
             unscale(*self._callback._table.blocks(a, b, c, d)) * ((ends - starts) / (d - c))[:, None, None]
@@ -91,7 +88,7 @@ class _RandomLimit(ExtraBlocks):
     def own(self, lo: float, hi: float) -> Array:
         return np.asarray(self._callback(lo, hi, ())[0][0])
 
-    def earlier(self, lo: float, hi: float, starts: Array, ends: Array) -> Array:
+    def _compute(self, lo: float, hi: float, starts: Array, ends: Array) -> Array:
         a, b, weights = self._above(lo, hi)
         pairs = (*np.repeat([a, b], len(starts), axis=1), *np.tile([starts, ends], len(a)))
         blocks = unscale(*self._callback._table.blocks(*pairs)).reshape(len(a), len(starts), TERMS, TERMS)
@@ -123,7 +120,11 @@ class _RandomLimit(ExtraBlocks):
 
 def extra_blocks(callback: Any, start: float) -> ExtraBlocks:
     """The blocks of a kernel's callback, which was made for no sources."""
-    kinds: dict[type, type[ExtraBlocks]] = {StatedKernel: _Stated, WarpedKernel: _Warped, RandomLimitKernel: _RandomLimit}
+    kinds: dict[type, type[ExtraBlocks]] = {
+        StatedKernel: _Stated,
+        WarpedKernel: _Warped,
+        RandomLimitKernel: _RandomLimit,
+    }
     if type(callback) in kinds:
         return kinds[type(callback)](callback, start)
     raise UnsupportedError("this policy can be solved only in the steady state of Poisson arrivals; use simulate()")

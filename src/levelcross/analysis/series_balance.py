@@ -169,11 +169,14 @@ class SeriesBalance(Balance):
     def __init__(self, system: System, rtol: float, arrival_rate: float, solved: Solved) -> None:
         self.system, self.rtol, self.arrival_rate, self.lock = system, rtol, arrival_rate, threading.RLock()
         self._measures = _Measures(system, solved, rtol)
+        self._first_limit = float(system.policy._rough(system.work)[0].min(initial=math.inf))
         self._finer: SeriesBalance | None = None
         self.loss, idle, admitted = self.ask(self._scalars)
         self.idle_probability = min(float(idle), 1.0)
         self.throughput = arrival_rate * min(max(float(admitted), 0.0), 1.0)
-        lost = self.loss.error if float(self.loss) or self._measures.profile.is_complete else 0.0
+        # If the solution stopped short of the limit, all that is known is that the loss underflows.
+        is_known = float(self.loss) or self._measures.profile.front >= self._first_limit
+        lost = self.loss.error if is_known else 0.0
         distance = max(lost, idle.error if self.idle_probability else 0.0, admitted.error)
         self.error = self._error(distance) + _ROUNDING * (8 - (self.loss.log if self.loss else 0.0))
         self._doubts = self._measures.solved.unseen_errors(self._measures.lost)
@@ -222,14 +225,12 @@ class SeriesBalance(Balance):
         return self._finer
 
     def log_loss(self) -> float:
-        def deep(measures: _Measures) -> float:
-            profile, limits = measures.profile, self.system.policy._rough(self.system.work)[0]
-            limit = float(limits[limits < math.inf].min(initial=math.inf))
-            if limit < math.inf:
-                profile.reach(limit + self.system.work.span, math.inf)
-            return self._scalars(measures)[0].log
+        def reach_limit(measures: _Measures) -> Solved:
+            if self._first_limit < math.inf:
+                measures.profile.reach(self._first_limit + self.system.work.span, math.inf)
+            return measures.solved
 
-        return self.ask(deep)
+        return settle(self.system, self.rtol, self.arrival_rate, self.ask(reach_limit)).loss.log
 
     def lost_work(self) -> Scaled:
         return self._best(SeriesBalance._lost_work)

@@ -29,7 +29,7 @@ _TOLERANCE = Tolerance(1e-6)
 _SMALL = 0.1
 _FEWEST_NODES, _MOST_NODES = 40, 1280
 #: No finer solution is tried if this one's nodes times its cells exceed the first; or the second, if it is poor.
-_MOST_WORK, _UTMOST_WORK, _POOR = 6_000, 20_000, 1e-4
+_MOST_WORK, _UTMOST_WORK, _POOR = 7_200, 20_000, 1e-4
 _PRECISION = 1e-15
 _REMEDY = "the law is too rough in time here; ask at other levels, or average over sample_path()"
 
@@ -221,6 +221,9 @@ class _TransientLaw(Distribution):
                 else:
                     tails[0][x == 0] = course.undisturbed * (course.start == 0)
                     tails[1][x == 0] = 1 - tails[0][x == 0]
+            if course.lowest > 0:
+                first = x == course.lowest
+                tails[0][first], tails[1][first], errors[first] = course.undisturbed, 1 - course.undisturbed, 0.0
             return tails[side], errors / np.maximum(tails[side], small)
 
         return self._answer(question, what)
@@ -254,7 +257,7 @@ class _TransientLaw(Distribution):
             margin = 1e-3 * self._course.time * self._course.system.speed(fronts)
             x = np.concatenate([[lo], edges[:-1] + 0.41 * np.diff(edges), fronts - margin, fronts + margin])
             below, above, errors = inversion.tails(x[(x >= lo) & (x < hi)])
-            return below, errors / np.maximum(np.minimum(below, above), _SMALL)
+            return below, 2 * errors / np.maximum(np.minimum(below, above), _SMALL)  # the worst lies between these
 
         return float(self._answer(question, None)[1].max())
 

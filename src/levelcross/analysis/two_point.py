@@ -236,7 +236,9 @@ class Sweep:
         """Tries the cell from the front to `hi`. Gives the terms of the first unknown, for a dam that ends there."""
         lo = self.edges[-1]
         cell = self.kernel.cell(lo, hi)
-        history = self._in_units(self.kernel.row(np.array(self.edges), lo, hi, self._log_flows, self._pins(cell, hi - lo)))
+        history = self._in_units(
+            self.kernel.row(np.array(self.edges), lo, hi, self._log_flows, self._pins(cell, hi - lo))
+        )
         self._trial = hi, cell, history, self._lanes[0].solve(cell, *history)
         return np.asarray(self._trial[3][0][:, 0, 0, 0].real)
 
