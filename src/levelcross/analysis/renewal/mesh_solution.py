@@ -11,7 +11,7 @@ from levelcross._core.quadrature import SHADOW_TERMS, TERMS
 from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._types import Array
-from levelcross.analysis.accuracy import ROUGH_RTOL
+from levelcross.analysis.accuracy import ROUGH_RTOL, tolerance
 from levelcross.analysis.renewal import mesh
 from levelcross.analysis.renewal.atoms import FEW, Lineage, admitted_atoms, lineages, on_mesh
 from levelcross.analysis.renewal.fluxes import Cells, units
@@ -60,7 +60,7 @@ class Layout:
         self.is_jagged = bool(len(walk.work.atoms.masses) and len(walk.gaps.atoms.masses))
         self.is_steep = outline.steepness > _STEEP and (walk.cutter is None or walk.is_fixed)
         self.most_cells = mesh.MOST_CELLS
-        if walk.is_discrete and rtol >= ROUGH_RTOL:
+        if rtol >= ROUGH_RTOL and (walk.is_discrete or tolerance(None, walk.work, walk.gaps).rtol >= ROUGH_RTOL):
             self.most_cells = min(max(_JAGGED_CELLS, 2 * len(self.edges)), mesh.MOST_CELLS)
         #: The spacing of a lattice that holds the laws' atoms but is too fine to be solved on.
         self.grain = walk_spacing(walk, outline.levels[-1]) if self.is_jagged else 0.0

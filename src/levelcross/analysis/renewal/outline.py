@@ -1,7 +1,7 @@
 """A rough picture of how the chance of each level rises and falls, known before anything is solved.
 
-A level is reached by creeping, at the local Lundberg exponent, and then at most one large job or gap. The outline settles
-where the domain may end, how narrow its cells start, and the unit in which each cell's unknowns are counted.
+A level is reached by creeping, at the local Lundberg exponent, and then at most one large job or gap. The outline
+settles where the domain may end, how narrow its cells start, and the unit in which each cell's unknowns are counted.
 """
 
 from __future__ import annotations

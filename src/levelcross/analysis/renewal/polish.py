@@ -45,19 +45,15 @@ class Polish:
         solution = self.solution
         if name == "over_time":
             return self._time_correction(x, unit, shadow)
+        if name == "after_arrival":
+            return self.up(x, unit, shadow) - crossings_between(solution.accepted, solution.peaks, x, unit, shadow)
         change = crossings_between(solution.found, solution.left, x, unit, shadow)
         change -= self._after_gap(self.walk.gap_table, x, unit, shadow)
         if solution.is_steep:  # nearly all that is left above x falls past it, so count what does not
             above = solution.found.side(x, True, unit, shadow)
             direct = self._after_gap(self.walk.lower_tables[1], x, unit, shadow) - above
             change = np.where(above < solution.found.side(x, False, unit, shadow), direct, change)
-        if name == "at_arrival":
-            return change
-        change *= self.walk.accepts(x)
-        if name == "admitted":
-            return change
-        implied = crossings_between(solution.accepted, solution.peaks, x, unit, shadow)
-        return np.asarray(change + self.up(x, unit, shadow) - implied)
+        return np.asarray(change * self.walk.accepts(x) if name == "admitted" else change)
 
     def pdf(self, name: str, x: Array, unit: Scaled, values: Array) -> Array:
         """The density, given the polynomials' values."""
