@@ -112,6 +112,20 @@ def test_deep_losses_and_rare_idling_keep_their_digits(policy):
         assert state.idle_probability == close(known.idle_probability, 1e-7)
 
 
+def test_nearly_constant_jobs_lose_at_the_lundberg_rate():
+    root = float(mpmath.findroot(lambda s: mpmath.exp(0.05 * s) - mpmath.exp(-0.2 * s) - 0.25 * s, 50))
+    queue = lc.Queue(lc.Renewal(1.0), stats.uniform(0.8, 0.25))
+    near, far = (queue.replace(policy=lc.CompleteRejection(limit)).solve().loss_probability for limit in (2.5, 3.0))
+    assert far < 1e-40
+    assert far / near == close(math.exp(-0.5 * root), 1e-6)
+
+
+def test_in_overload_one_long_gap_reaches_the_low_levels():
+    gaps = stats.weibull_min(4, scale=0.25 / math.gamma(1.25))
+    state = lc.Queue(lc.Renewal(gaps), stats.uniform(0.8, 0.4), lc.CompleteRejection(3)).solve()
+    assert 4 * (1 - state.lost_work_fraction) == close(1, 1e-7)
+
+
 def test_a_tight_tolerance_is_met():
     work, policy = stats.lognorm(1.0), lc.CompleteRejection(12)
     state = solved(lc.Queue(lc.Renewal(stats.expon(scale=2)), work, policy), rtol=1e-11)

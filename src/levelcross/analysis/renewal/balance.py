@@ -126,6 +126,8 @@ class RenewalBalance(Balance):
     def law(self, name: str) -> Distribution:
         if name in ("admitted", "after_arrival") and not self.solution.totals.admitted:
             return Certain(0.0, "workload, where no job is admitted")
+        if name in ("at_arrival", "admitted") and self.walk.never_waits:
+            return Certain(0.0, "workload found by arrivals")
         return RenewalLaw(self, name)
 
     def for_law(self, name: str) -> tuple[Solution, float]:

@@ -46,11 +46,14 @@ class Equations:
         cells: The mesh.
         lineages: That of the floor first.
         scales: The binary exponent of each lineage's unit.
+        sizes: What each cell's unknowns are expected to be, in its unit.
     """
 
-    def __init__(self, walk: Walk, cells: Cells, lineages: list[Lineage], scales: NDArray[np.int64]) -> None:
+    def __init__(
+        self, walk: Walk, cells: Cells, lineages: list[Lineage], scales: NDArray[np.int64], sizes: Array
+    ) -> None:
         self.walk, self.cells, self.lineages, self.scales = walk, cells, lineages, scales
-        self.size = cells.count * TERMS
+        self.size, self.sizes = cells.count * TERMS, sizes
         self.entering = cells.products(walk.kernel.weight) if walk.kernel.weight else None
         self.found_atoms, self.left_atoms = (
             np.stack([cells.atom_terms(line[side], scale) for line, scale in self._origins()], axis=-1)  # type: ignore[arg-type]
@@ -132,7 +135,10 @@ class Equations:
         self._balance(matrix[:size], jobs, kept, terms)
         matrix[size:-1] = self.cuts[:, kept] - np.eye(origins, size + origins, size)[1:]
         matrix[-1] = self._masses()[kept]
+        sizes = np.append(np.repeat(self.sizes, terms), np.ones(origins))
+        matrix *= sizes
         unknowns, rounding = _solve_for_last(matrix)
+        unknowns *= sizes
         whole = np.zeros(self.size + origins)
         whole[kept] = unknowns
         found, left, flux = whole[: self.size].reshape(count, TERMS), self.jobs @ whole, self.up @ whole

@@ -59,7 +59,7 @@ class RenewalLaw(Distribution):
                     else min(walk.work.support()[0], walk.cutter.support()[0])
                 )
             elif name != "over_time":
-                hi = 0.0 if walk.never_waits else max(hi - walk.gaps.support()[0], 0.0)
+                hi = max(hi - walk.gaps.support()[0], 0.0)
             if name == "admitted":
                 hi = min(hi, walk.limit, max(walk.room - walk.work.support()[0], 0.0))
             return min(lo, hi), hi

@@ -84,10 +84,11 @@ def first_edges(walk: Walk, outline: Outline, rough: Atoms) -> Array:
     # Count cells along the levels: one for each fall of the outline, or each doubling of the distance from an anchor.
     steps = least * 2 ** np.arange(-1, math.log2(max((top - floor) / least, 1)) + 1, 0.5)
     near = np.add.outer(anchors, np.append(steps, -steps)).ravel()
+    near = np.append(near, outline.levels - outline.lag)
     x = np.unique(np.concatenate([outline.levels, fixed, near[(near > floor) & (near < top)]]))
     middles = (x[1:] + x[:-1]) / 2
     distances = abs(np.subtract.outer(middles, anchors)).min(axis=1)
-    falls = abs(np.diff(outline.at(x)))
+    falls = np.maximum(abs(np.diff(outline.at(x))), abs(np.diff(outline.at(x + outline.lag))))
     falls = falls / max(_FALL, falls.sum() / _FALLING_CELLS)
     counts = np.append(0.0, np.cumsum(np.maximum(falls, np.diff(x) / (least + distances))))
     marks = np.interp(fixed, x, counts)

@@ -76,7 +76,9 @@ class Layout:
             line._replace(found=on_mesh(line.found, edges), left=on_mesh(line.left, edges)) for line in self.lineages
         ]
         scales = np.rint(outline.at(np.array([line.origin for line in lines])) / _LN2).astype(np.int64)
-        equations = (SteepEquations if self.is_steep else Equations)(walk, cells, lines, scales)
+        drops = np.clip(outline.at(cells.lo + outline.lag) - logs[:-1], -300.0, 0.0)
+        sizes = np.exp2(np.rint(self.is_steep * drops / _LN2))
+        equations = (SteepEquations if self.is_steep else Equations)(walk, cells, lines, scales, sizes)
         state = equations.solve(TERMS)
         if not np.isfinite(state.found).all():
             raise AccuracyError("the equations for these renewal arrivals are singular; use simulate()")
@@ -289,11 +291,13 @@ class MeshSolution(Solution):
                 least = np.interp(min(self.outline.trusted, cells.lo[-1]), cells.lo, np.maximum(above, -700.0))
             else:  # only as far as the loss and the mean can feel it
                 mean = max(float(self.left.between(0.0, cells.hi[-1], 1) / total), 1e-300)
-                least = np.minimum(np.log(mean / cells.hi), (self.lost / total).log if self.lost else 0.0)
+                least = np.minimum(
+                    np.log(mean / cells.hi), (self.lost / total).log if self.lost.log > -math.inf else 0.0
+                )
             least = least - is_left * self.is_steep * self.outline.steepness  # a long gap brings these levels down
             with np.errstate(divide="ignore"):
                 logs = np.log(abs(terms[:, SHADOW_TERMS:] / NORMS[SHADOW_TERMS:]).max(axis=1)) + cells.scales * _LN2
-            worst = np.maximum(worst, logs - total.log - np.minimum(below, np.maximum(above, least)))
+            worst = np.maximum(worst, logs - total.log - np.maximum(np.minimum(below, np.maximum(above, least)), -1e4))
         return np.exp(np.minimum(worst, 0.0))
 
     @property

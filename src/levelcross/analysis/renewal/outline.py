@@ -22,7 +22,7 @@ UNDERFLOW = 760.0
 MARGIN = 26.0
 #: No domain is longer than this many typical jobs.
 LONGEST = 1e40
-_STEEPEST = 400.0
+_STEEPEST = 1000.0
 _FLATTEST = 1e-14
 
 
@@ -33,16 +33,26 @@ class Outline(NamedTuple):
         logs: The logarithm of the rate at which each level is crossed, at most 0.
         trusted: How far the solution on this domain is that of the queue; `inf` if the domain is not cut short.
         steepness: How far, as a logarithm, arrivals may find a level less often than jobs cross it.
+        lag: In a falling tail, arrivals find a level about as often as jobs cross one this much higher.
     """
 
     levels: Array
     logs: Array
     trusted: float
     steepness: float
+    lag: float
 
     def at(self, x: Array) -> Array:
         """The logarithms at other levels."""
         return np.interp(x, self.levels, self.logs)
+
+
+class _Slope(NamedTuple):
+    """An outline's steepness and lag, and the logarithm of the chance that a job outlasts a gap."""
+
+    steepness: float = 0.0
+    lag: float = 0.0
+    outlasting: float = -math.inf
 
 
 def sketch(walk: Walk, depth: float, reach: float = 0.0) -> Outline:
@@ -54,7 +64,7 @@ def sketch(walk: Walk, depth: float, reach: float = 0.0) -> Outline:
         end = min(end, walk.ceiling, LONGEST * scale)
         walk.cover(end)
         levels = _grid(walk, end)
-        logs, steepness = _profile(walk, levels)
+        logs, steepness, lag = _profile(walk, levels)
         levels, logs = levels[: len(logs)], logs - logs.max()
         peak = int(logs.argmax())
         marks = [max(levels[peak], level) for level in (last_break, reach)]
@@ -76,7 +86,7 @@ def sketch(walk: Walk, depth: float, reach: float = 0.0) -> Outline:
     if 0 < (short := float(walk.gaps.cdf(top))) < 1:  # in a small domain, only short gaps leave anything
         steepness = max(steepness, -math.log(short))
     kept = np.union1d(levels[(levels > floor) & (levels < top)], [floor, top])
-    return Outline(kept, np.interp(kept, levels, logs), trusted, steepness)
+    return Outline(kept, np.interp(kept, levels, logs), trusted, steepness, lag)
 
 
 def _where(levels: Array, logs: Array, goal: float, default: float = math.inf) -> float:
@@ -92,6 +102,8 @@ def _grid(walk: Walk, end: float) -> Array:
     least = min(walk.work.scale, end) / 16
     steps = least * 2 ** np.arange(0, math.log2(end / least), 0.25)
     parts = [np.array([walk.floor, end]), walk.floor + steps, walk.breaks[:64]]
+    if (longest := walk.work.support()[1]) < end:
+        parts.append(longest + least * np.exp2(np.arange(-8.0, 2.0)))
     if walk.limit < math.inf:
         near = steps[steps > 1e-10 * walk.limit]
         parts += [walk.limit - near, walk.limit + near]
@@ -99,13 +111,13 @@ def _grid(walk: Walk, end: float) -> Array:
     return levels[(levels >= walk.floor) & (levels <= end)]
 
 
-def _profile(walk: Walk, levels: Array) -> tuple[Array, float]:
+def _profile(walk: Walk, levels: Array) -> tuple[Array, float, float]:
     middles = (levels[1:] + levels[:-1]) / 2
     entering = walk.may_enter(levels)
     if walk.floor or walk.never_waits:
-        exponents, steepness = np.where(middles < min(walk.limit, walk.ceiling), 0.0, math.inf), 0.0
+        exponents, slope = np.where(middles < min(walk.limit, walk.ceiling), 0.0, math.inf), _Slope()
     else:
-        exponents, steepness = _exponents(walk, middles, walk.may_enter(middles) * walk.passes(middles))
+        exponents, slope = _exponents(walk, middles, walk.may_enter(middles) * walk.passes(middles))
     creeping = np.append(0.0, np.cumsum(-exponents * np.diff(levels)))
     sizes = np.union1d(_sizes(walk.work, levels[-1] + walk.work.scale), np.diff(levels[:2]))
     # Arrivals find a level for as long as it takes to drain down to it, hence the weight that grows with the size.
@@ -115,6 +127,10 @@ def _profile(walk: Walk, levels: Array) -> tuple[Array, float]:
         leaps = np.where(jumps >= 0, np.interp(jumps, sizes, tails - tails[0]), -math.inf) + np.log(entering)
         leaps = (leaps + creeping).max(axis=1) + np.log(walk.passes(levels * (1 - 1e-9)))
     logs = np.maximum(np.maximum(creeping, leaps), creeping.max() - 1e30)
+    if slope.lag:
+        # The grid is too coarse for the leaps of nearly constant jobs, which just shift the creeping.
+        shifted = np.interp(levels - slope.lag, levels, creeping, left=-math.inf) + slope.outlasting
+        logs = np.fmax(logs, shifted)
     # In overload the lower levels may be reached by one long gap.
     drains = _sizes(walk.gaps, levels[-1] + walk.gaps.scale)
     chances = np.maximum(walk.gap_table.log_means(drains, drains), -1e4)
@@ -124,7 +140,7 @@ def _profile(walk: Walk, levels: Array) -> tuple[Array, float]:
     if len(beyond) and walk.work.support()[1] < math.inf and logs[beyond[0]] > logs.max() - UNDERFLOW:
         rate = min(exponents[beyond[0]], 8 / walk.work.span)
         logs[beyond[0] :] = logs[beyond[0]] - rate * (levels[beyond[0] :] - levels[beyond[0]])
-    return logs, steepness
+    return logs, slope.steepness, slope.lag
 
 
 def _sizes(law: Law, end: float, finest: float = math.inf) -> Array:
@@ -147,12 +163,17 @@ def _coarse(law: Law, end: float, finest: float) -> tuple[Array, Array]:
         rest = np.exp(at[1:] - at[:-1])
         shares = np.clip(np.nan_to_num((np.exp(means - at[:-1]) - rest) / (1 - rest)), 0.0, 1.0)
         logs = np.concatenate([np.log(-np.expm1(at[:1])), at[:-1] + np.log1p(-rest), at[-1:]])
+        if law.continuous_mass:  # where the survival function rounds to one, the other side still has digits
+            below = law._log_side(edges, lower=True)
+            early = below[1:] < -16
+            logs[1:-1][early] = (below[1:] + np.log1p(-np.exp(below[:-1] - below[1:])))[early]
+            shares[early] = 0.75
     positions = np.concatenate([[0.0], edges[:-1] + shares * np.diff(edges), edges[-1:]])
     keep = logs > -4000
     return positions[keep], logs[keep]
 
 
-def _exponents(walk: Walk, levels: Array, shares: Array) -> tuple[Array, float]:
+def _exponents(walk: Walk, levels: Array, shares: Array) -> tuple[Array, _Slope]:
     """At each level, the root of E exp(root * (admitted work - drained work)) = 1, were all levels like it."""
     work = walk.work
     drains, drain_logs = _coarse(walk.gaps, 1e12 * walk.gaps.span, work.scale / 8)
@@ -179,7 +200,8 @@ def _exponents(walk: Walk, levels: Array, shares: Array) -> tuple[Array, float]:
     root = np.where(cases[:, 2] > 0, root, math.inf)
     outlasting = float(np.logaddexp.reduce(drain_logs + work.logsf(np.minimum(drains, fading(work, drains[-1])))))
     steepness = max(abs(down[back.ravel()[-1]]), -outlasting if outlasting > -math.inf else 0.0)
-    return root[back.ravel()[:-1]], float(steepness)
+    lag = max(-down[back.ravel()[-1]], 0.0) / abs(root[back.ravel()[-1]])
+    return root[back.ravel()[:-1]], _Slope(float(steepness), float(lag), outlasting)
 
 
 def _log_transform(powers: Array, logs: Array) -> Array:

@@ -78,6 +78,8 @@ class Walk:
     @cached_property
     def longest_job(self) -> float:
         """The most work that one job can add."""
+        if not self.may_enter(np.zeros(1))[0]:  # once empty, always empty
+            return 0.0
         positions = self.work.atoms.positions
         if self.room < math.inf and not self.work.continuous_mass:
             return float(positions[positions <= self.room * (1 + TIE)].max(initial=0.0))
@@ -87,7 +89,7 @@ class Walk:
     @cached_property
     def never_waits(self) -> bool:
         """Whether every gap is long enough to drain any job."""
-        return self.longest_job <= self.gaps.support()[0] * (1 + TIE) or not self.may_enter(np.zeros(1))[0]
+        return self.longest_job <= self.gaps.support()[0] * (1 + TIE)
 
     @cached_property
     def ceiling(self) -> float:
