@@ -239,7 +239,7 @@ static double cell_error(lc_march *m, lc_source *source, double width) {
     if (high < 2 * low) error *= share;
     else if (low <= 4 * tail) error *= share * share; /* it reaches zero here */
 
-    double allowed = jobs <= 12 ? m->narrow_tolerance : m->tolerance;
+    double allowed = jobs <= 12 ? m->narrow_tolerance : m->is_last ? m->tolerance / 100 : m->tolerance;
     if (tail > 0.03 * middle) { /* a singular point at the start is one that the far end of the mesh hardly feels */
         allowed = lc_max(m->rough_tolerance, m->front == m->start && jobs < 0.1 ? allowed : 0);
         m->roughness = lc_max(m->roughness, error);

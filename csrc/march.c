@@ -62,6 +62,7 @@ static int add_cell(lc_march *m, double to) {
     if (hi == lo + 1.3 * step && hi != to) hi = lo + step;
     int failures = 0, cut = 0;
     for (;;) {
+        m->is_last = m->narrow_tolerance > m->tolerance && (hi == to || first_forced_edge(m, lo, 1.0001 * hi) == hi);
         LC_TRY(lc_cell_try(m, (lc_span){lo, hi}, &error));
         double edge = first_forced_edge(m, lo, hi); /* the try may have found a jump in a rate */
         if (edge == hi && (error <= m->tolerance || hi - lo <= 2 * narrowest)) break;

@@ -40,48 +40,84 @@ static void add_scaled(double *out, const double *values, double factor, int ref
         out[i] += factor * values[i], out[i + 1] += (reflected ? -factor : factor) * values[i + 1];
 }
 
-/* What lc_pair_apply was asked, with the geometry worked out. */
+/* A pair's geometry, and its result so far. */
 typedef struct {
-    const double *terms;
+    const double *terms; /* NULL: lane j is P_j */
     int lanes;
     int64_t exponent;
     double size;            /* of the source's terms */
     double narrow, wide;    /* the two widths, in order */
     int source_is_narrow;
+    double *out, bulk;
+    int64_t out_exponent;
     double end[LC_BLOCK];   /* restriction to the last stretch of the wide cell that is as long as the narrow one */
 } pair;
 
+/* Makes room for an addend of the table's exponent, and returns the factor that brings it to the result's scale. */
+static double align(pair *p, int64_t exponent) {
+    exponent += p->exponent;
+    if (exponent <= p->out_exponent) return lc_pow2(exponent - p->out_exponent);
+    double shrink = lc_pow2(p->out_exponent - exponent);
+    if (!lc_is_zero(p->out_exponent))
+        for (int i = 0; i < p->lanes * LC_TERMS; i++) p->out[i] *= shrink;
+    p->bulk *= shrink, p->out_exponent = exponent;
+    return 1.0;
+}
+
+/* out = matrix times one lane of the source, reflected if asked. */
+static void times_source(double *out, const double *matrix, const pair *p, int lane, int reflected) {
+    double source[LC_TERMS];
+    if (!p->terms) {
+        double sign = reflected && lane % 2 ? -1 : 1;
+        for (int i = 0; i < LC_TERMS; i++) out[i] = sign * matrix[lane * LC_TERMS + i];
+        return;
+    }
+    if (reflected) lc_reflect(source, p->terms + lane * LC_TERMS, LC_TERMS);
+    memset(out, 0, LC_TERMS * sizeof *out);
+    lc->path->combine(out, matrix, LC_TERMS, reflected ? source : p->terms + lane * LC_TERMS, LC_TERMS);
+}
+
+/* out[d] = column d . one lane of the source, reflected if asked. */
+static void dot_source(double *out, const double *columns, const pair *p, int lane, int reflected) {
+    double source[LC_TERMS];
+    if (!p->terms) {
+        double sign = reflected && lane % 2 ? -1 : 1;
+        for (int d = 0; d < LC_TERMS; d++) out[d] = sign * columns[d * LC_TERMS + lane];
+        return;
+    }
+    if (reflected) lc_reflect(source, p->terms + lane * LC_TERMS, LC_TERMS);
+    memset(out, 0, LC_TERMS * sizeof *out);
+    lc->path->dots(out, columns, reflected ? source : p->terms + lane * LC_TERMS);
+}
+
 /* A far triangle joins the end of the target to the start of the source. A near one is its mirror image. */
-static int add_triangle(lc_kernel *kernel, const pair *p, double lo, double hi, int near, lc_sum *sum) {
+static int add_triangle(lc_kernel *kernel, pair *p, double lo, double hi, int near) {
     const struct lc_triangle *triangle;
     int equal = p->narrow == p->wide;
     LC_TRY(find_triangle(kernel, lo, hi, near, equal, &triangle));
     if (lc_is_zero(triangle->exponent)) return LC_OK;
-    double factor = lc_sum_align(sum, p->exponent + triangle->exponent) * p->narrow;
+    double factor = align(p, triangle->exponent) * p->narrow;
     if (p->source_is_narrow) factor *= p->narrow / p->wide;
-    sum->bulk += factor * triangle->bulk * p->size;
+    p->bulk += factor * triangle->bulk * p->size;
     for (int lane = 0; lane < p->lanes; lane++) {
-        double source[LC_TERMS], part[LC_TERMS] = {0}, result[LC_TERMS] = {0};
-        const double *terms = p->terms + lane * LC_TERMS;
-        int restrict_source = !equal && !p->source_is_narrow;
-        if (near != restrict_source) lc_reflect(source, terms, LC_TERMS), terms = source;
-        if (restrict_source) {
-            lc->path->combine(part, p->end, LC_TERMS, terms, LC_TERMS);
-            lc_reflect(source, part, LC_TERMS), terms = source;
-        }
-        if (p->source_is_narrow) {
-            lc->path->combine(part, triangle->block, LC_TERMS, terms, LC_TERMS);
+        double part[LC_TERMS], result[LC_TERMS] = {0};
+        if (equal) {
+            times_source(result, triangle->block, p, lane, near);
+        } else if (p->source_is_narrow) {
+            times_source(part, triangle->block, p, lane, near);
             lc->path->dots(result, p->end, part);
         } else {
-            lc->path->combine(result, triangle->block, LC_TERMS, terms, LC_TERMS);
+            times_source(part, p->end, p, lane, !near);
+            lc_reflect(part, part, LC_TERMS);
+            lc->path->combine(result, triangle->block, LC_TERMS, part, p->terms ? LC_TERMS : lane + 1);
         }
-        add_scaled(sum->terms + lane * LC_TERMS, result, factor, near);
+        add_scaled(p->out + lane * LC_TERMS, result, factor, near);
     }
     return LC_OK;
 }
 
 /* On the parallelogram the narrow cell slides whole inside the wide one: expand about its centre by Taylor's rule. */
-static int add_parallelogram(lc_kernel *kernel, const pair *p, double lo, double hi, lc_sum *sum) {
+static int add_parallelogram(lc_kernel *kernel, pair *p, double lo, double hi) {
     double ratio = p->narrow / p->wide, derivatives[LC_TERMS][LC_TERMS] = {{0}};
     int64_t exponent;
     int orders = 1;
@@ -94,20 +130,14 @@ static int add_parallelogram(lc_kernel *kernel, const pair *p, double lo, double
         for (int i = orders; i < LC_TERMS; i++) derivatives[orders][i] = running[i & 1] += step * (2 * i - 1) * before[i - 1];
         size *= 120 * ratio / ((orders + 1) * (orders + 1));
     }
-    double factor = lc_sum_align(sum, p->exponent + exponent) * (p->wide - p->narrow);
+    double factor = align(p, exponent) * (p->wide - p->narrow);
     if (p->source_is_narrow) factor *= ratio;
-    sum->bulk += factor * lc_largest(derivatives[0], 4) * p->size;
+    p->bulk += factor * lc_largest(derivatives[0], 4) * p->size;
     for (int lane = 0; lane < p->lanes; lane++) {
-        double weights[LC_TERMS] = {0}, result[LC_TERMS] = {0}, reflected[LC_TERMS];
-        if (p->source_is_narrow) {
-            lc->path->dots(weights, lc->monomials[0], p->terms + lane * LC_TERMS);
-            lc->path->combine(result, derivatives[0], LC_TERMS, weights, orders);
-        } else {
-            lc_reflect(reflected, p->terms + lane * LC_TERMS, LC_TERMS);
-            lc->path->dots(weights, derivatives[0], reflected);
-            lc->path->combine(result, lc->monomials[0], LC_TERMS, weights, orders);
-        }
-        add_scaled(sum->terms + lane * LC_TERMS, result, factor, 0);
+        double weights[LC_TERMS], result[LC_TERMS] = {0};
+        dot_source(weights, p->source_is_narrow ? lc->monomials[0] : derivatives[0], p, lane, !p->source_is_narrow);
+        lc->path->combine(result, p->source_is_narrow ? derivatives[0] : lc->monomials[0], LC_TERMS, weights, orders);
+        add_scaled(p->out + lane * LC_TERMS, result, factor, 0);
     }
     return LC_OK;
 }
@@ -118,21 +148,28 @@ static void corners(lc_span target, lc_span source, double *u) {
     u[0] = target.lo - source.hi, u[1] = lc_min(starts, ends), u[2] = lc_max(starts, ends), u[3] = target.hi - source.lo;
 }
 
-int lc_pair_apply(lc_kernel *kernel, lc_span target, lc_span source, const double *terms, int lanes, int64_t exponent,
-                  lc_sum *sum) {
+static int add_pair(lc_kernel *kernel, lc_span target, lc_span source, pair *p) {
     double u[4], target_width = target.hi - target.lo, source_width = source.hi - source.lo;
     corners(target, source, u);
+    p->narrow = lc_min(target_width, source_width), p->wide = lc_max(target_width, source_width);
+    p->source_is_narrow = source_width < target_width;
+    kernel->pairs += p->narrow == p->wide ? 1 : 3;
+    if (p->narrow < p->wide) LC_TRY(add_parallelogram(kernel, p, u[1], u[2]));
+    if (p->narrow == 0) return LC_OK;
+    if (p->narrow < p->wide) lc->path->restriction(p->end, 1 - p->narrow / p->wide, p->narrow / p->wide);
+    if (u[1] > 0) LC_TRY(add_triangle(kernel, p, u[0], u[1], 1));
+    return u[3] > 0 ? add_triangle(kernel, p, u[2], u[3], 0) : LC_OK;
+}
+
+int lc_pair_apply(lc_kernel *kernel, lc_span target, lc_span source, const double *terms, int lanes, int64_t exponent,
+                  lc_sum *sum) {
     pair p;
     p.terms = terms, p.lanes = lanes, p.exponent = exponent, p.size = 0;
+    p.out = sum->terms, p.bulk = sum->bulk, p.out_exponent = sum->exponent;
     for (int lane = 0; lane < lanes; lane++) p.size = lc_max(p.size, lc_largest(terms + lane * LC_TERMS, 4));
-    p.narrow = lc_min(target_width, source_width), p.wide = lc_max(target_width, source_width);
-    p.source_is_narrow = source_width < target_width;
-    kernel->pairs += p.narrow == p.wide ? 1 : 3;
-    if (p.narrow < p.wide) LC_TRY(add_parallelogram(kernel, &p, u[1], u[2], sum));
-    if (p.narrow == 0) return LC_OK;
-    if (p.narrow < p.wide) lc->path->restriction(p.end, 1 - p.narrow / p.wide, p.narrow / p.wide);
-    if (u[1] > 0) LC_TRY(add_triangle(kernel, &p, u[0], u[1], 1, sum));
-    return u[3] > 0 ? add_triangle(kernel, &p, u[2], u[3], 0, sum) : LC_OK;
+    int status = add_pair(kernel, target, source, &p);
+    sum->bulk = p.bulk, sum->exponent = p.out_exponent;
+    return status;
 }
 
 int lc_pair_block(lc_kernel *kernel, lc_span target, lc_span source, double *block, int64_t *exponent) {
@@ -144,16 +181,12 @@ int lc_pair_block(lc_kernel *kernel, lc_span target, lc_span source, double *blo
         for (int i = 0; i < LC_BLOCK; i++) block[i] = lc_is_zero(*exponent) ? 0 : width * triangle->block[i];
         return LC_OK;
     }
-    for (int first = 0; first < LC_TERMS; first += LC_MAX_LANES) {
-        double units[LC_MAX_LANES * LC_TERMS] = {0};
-        lc_sum sum;
-        lc_sum_clear(&sum);
-        for (int lane = 0; lane < LC_MAX_LANES; lane++) units[lane * LC_TERMS + first + lane] = 1;
-        LC_TRY(lc_pair_apply(kernel, target, source, units, LC_MAX_LANES, 0, &sum));
-        memcpy(block + first * LC_TERMS, sum.terms, sizeof sum.terms);
-        *exponent = sum.exponent; /* the table's alone, so the same for every column */
-    }
-    return LC_OK;
+    pair p;
+    p.terms = NULL, p.lanes = LC_TERMS, p.exponent = 0, p.size = p.bulk = 0;
+    p.out = memset(block, 0, LC_BLOCK * sizeof *block), p.out_exponent = LC_ZERO;
+    int status = add_pair(kernel, target, source, &p);
+    *exponent = p.out_exponent;
+    return status;
 }
 
 static int is_polynomial(lc_table *table, double lo, double hi, int *smooth) {

@@ -55,6 +55,26 @@ ptrdiff_t lc_series_find(const lc_series *series, double x) {
     return low;
 }
 
+ptrdiff_t lc_series_values(const lc_series *series, int lane, double defect, double factor, int64_t shift,
+                           const double *points, ptrdiff_t count, double *out) {
+    ptrdiff_t done = 0;
+    while (done < count && series->count) {
+        const lc_cell *cell = lc_series_cell(series, lc_series_find(series, points[done]));
+        if (cell->defect > defect || llabs(cell->exponent + shift) > 900) break;
+        double lo = cell->span.lo, hi = cell->span.hi, inverse = 1 / (hi - lo), t[64], values[64];
+        int run = 0;
+        for (; run < 64 && done + run < count && points[done + run] >= lo && points[done + run] < hi; run++)
+            t[run] = ((points[done + run] - lo) - (hi - points[done + run])) * inverse;
+        if (!run) break;
+        for (int i = run; i % 16; i++) t[i] = 0;
+        lc->path->evaluate(values, t, run, cell->terms + lane * LC_TERMS, LC_TERMS);
+        double scale = factor * lc_pow2(cell->exponent + shift);
+        for (int i = 0; i < run; i++) out[done + i] = scale * values[i];
+        done += run;
+    }
+    return done;
+}
+
 static void restriction(double *columns, lc_span whole, lc_span part) {
     double width = whole.hi - whole.lo;
     lc->path->restriction(columns, ((part.lo - whole.lo) - (whole.hi - part.hi)) / width, (part.hi - part.lo) / width);

@@ -41,6 +41,11 @@ int lc_series_append(lc_series *series, lc_span span, const double *terms, int64
 /* The last cell that starts at or before x; the first if there is none. */
 ptrdiff_t lc_series_find(const lc_series *series, double x);
 
+/* out = factor * 2^shift * one lane at the points, for as long as they lie in cells with at most this defect and an
+ * ordinary size. Returns how many were done. Points in order are the fastest. */
+ptrdiff_t lc_series_values(const lc_series *series, int lane, double defect, double factor, int64_t shift,
+                           const double *points, ptrdiff_t count, double *out);
+
 /* The terms of a cell over part of it. */
 void lc_cell_restrict(const lc_cell *cell, int lanes, lc_span part, double *terms);
 

@@ -11,7 +11,7 @@ typedef struct {
     void (*combine)(double *out, const double *columns, int stride, const double *factors, int count);
     /* out[j] += column j . vector, for a 16 x 16 matrix */
     void (*dots)(double *out, const double *columns, const double *vector);
-    /* A Legendre series at `count` points, a multiple of 16. */
+    /* A Legendre series at `count` points. Both arrays are padded to a multiple of 16. */
     void (*evaluate)(double *out, const double *points, int count, const double *series, int terms);
     /* partial[4k..4k+4) += parts of the sum of weights * P_k(points) / norm[k]; `count` is a multiple of 16. */
     void (*accumulate)(double *partial, const double *points, const double *weights, int count, int terms);

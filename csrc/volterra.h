@@ -55,6 +55,7 @@ typedef struct {
     double roughness, roughest; /* the error of the cell being tried if its terms fall slowly; the largest so far */
     lc_carry first_mirrored; /* what the first source's integral started from */
     int grew, wait, backoff; /* cells to go before the next try at widening, and how many after a failure */
+    int is_last;             /* the cell being tried ends at a limit, where a wide cell's own value is what counts */
     int64_t attempts;
 
     /* The cell being tried. */

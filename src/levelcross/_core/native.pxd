@@ -99,6 +99,8 @@ cdef extern from "volterra.h" nogil:
     void lc_series_free(lc_series *)
     int lc_series_append(lc_series *, lc_span, const double *terms, int64_t exponent, double defect)
     Py_ssize_t lc_series_find(const lc_series *, double x)
+    Py_ssize_t lc_series_values(const lc_series *, int lane, double defect, double factor, int64_t shift,
+                                const double *points, Py_ssize_t count, double *out)
     void lc_cell_restrict(const lc_cell *, int lanes, lc_span part, double *terms)
     int lc_series_convolve(lc_series *, lc_kernel *, lc_span target, lc_sum *)
     int lc_factor_weights(const lc_factor *, lc_span, double *weights, int64_t *exponent)

@@ -6,6 +6,7 @@ cdef class Series:
     cdef lc_series *series  # `own`, or the cells of another object that this one keeps alive
     cdef lc_carry *running  # integrals before each cell, then after each cell
     cdef Py_ssize_t running_count
+    cdef double plain  # within a cell whose defect is at most this, the cell's polynomial is the function
 
     cdef int update(self) except -1
     cdef int terms_on(self, Py_ssize_t index, lc_span part, lc_sum *out) except -1

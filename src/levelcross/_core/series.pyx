@@ -61,7 +61,7 @@ cdef class Series:
     """
 
     def __cinit__(self):
-        self.series = &self.own
+        self.series, self.plain = &self.own, INFINITY
 
     def __init__(self, edges, terms, exponents=None):
         cdef const double[::1] ends = as_vector(edges)
@@ -166,13 +166,19 @@ cdef class Series:
         cdef lc_carry divisor = (Scaled(1.0) if unit is None else <Scaled?>unit).carry, found
         cdef double value, inverse = 1 / divisor.lanes[2 * shadow]
         cdef int64_t exponent
-        cdef Py_ssize_t i
+        cdef Py_ssize_t i, done = 0
         if logs and parts == 2:
             raise ValueError("logarithms need a real series")
         self.update()
         for i in range(len(levels)):
-            if i % 256 == 255:
-                PyErr_CheckSignals()
+            if i < done:
+                continue
+            PyErr_CheckSignals()
+            if kind == VALUE and parts == 1 and not logs:
+                done = i + lc_series_values(self.series, shadow, self.plain, inverse, -divisor.exponent, &levels[i],
+                                            min(len(levels) - i, 1 << 20), &out[i, 0])
+                if i < done:
+                    continue
             if isnan(levels[i]):
                 out[i, 0] = out[i, parts - 1] = NAN
                 continue
@@ -291,6 +297,7 @@ cdef class Series:
         cdef Product product = Product.__new__(Product)
         product.base, product.parts, product.own.lanes = self, factors, self.series.lanes
         set_factor(&product.factor, factors)
+        product.plain = self.plain if product.factor.tables[0] == NULL else -1
         return product
 
 

@@ -164,7 +164,7 @@ cdef class March:
         if not 0 <= source < self.march.source_count:
             raise IndexError(source)
         view.owner, view.source, view.series = self, source, self.march.sources[source].solution
-        view.polish = polish if self.extra is None and self.march.slope == 0 and not self.march.chained else INFINITY
+        view.plain = polish if self.extra is None and self.march.slope == 0 and not self.march.chained else INFINITY
         return view
 
     @property
@@ -234,9 +234,8 @@ cdef class Solution(Series):
 
     cdef March owner
     cdef int source
-    cdef double polish
 
     cdef int terms_on(self, Py_ssize_t index, lc_span part, lc_sum *out) except -1:
-        if lc_series_cell(self.series, index).defect <= self.polish:
+        if lc_series_cell(self.series, index).defect <= self.plain:
             return Series.terms_on(self, index, part, out)
         return check(lc_cell_iterate(&self.owner.march, self.source, part, out))
