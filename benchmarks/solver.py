@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import peers
 from scipy import stats
-from timing import best_time, duration, verdict
+from timing import best_time, duration, time_on, verdict
 
 import levelcross as lc
 from levelcross._core import quadrature
@@ -57,15 +57,6 @@ CASES = [
         lc.CompleteRejection,
     ),
 ]
-
-
-def time_on(path, call):
-    before = quadrature.vector_path()
-    quadrature.set_vector_path(path)
-    try:
-        return best_time(call)
-    finally:
-        quadrature.set_vector_path(before)
 
 
 def main(plot=None):

@@ -3,6 +3,8 @@
 import math
 import time
 
+from levelcross._core import quadrature
+
 
 def best_time(call, budget=0.3, least=3):
     """The shortest of repeated runs, in seconds."""
@@ -12,6 +14,16 @@ def best_time(call, budget=0.3, least=3):
         call()
         best, runs = min(best, time.perf_counter() - start), runs + 1
     return best
+
+
+def time_on(path, call):
+    """The same with one set of inner loops forced."""
+    before = quadrature.vector_path()
+    quadrature.set_vector_path(path)
+    try:
+        return best_time(call)
+    finally:
+        quadrature.set_vector_path(before)
 
 
 def duration(seconds):
