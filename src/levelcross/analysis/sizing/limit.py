@@ -12,7 +12,7 @@ import numpy as np
 from levelcross._types import Array
 from levelcross.analysis.sizing.curve import curve_and_error, shares_crossings, with_limit
 from levelcross.analysis.sizing.load import arrival_rates
-from levelcross.analysis.sizing.search import WIDTH, Search
+from levelcross.analysis.sizing.search import Search
 from levelcross.analysis.steady import as_poisson
 from levelcross.analysis.system import System
 from levelcross.errors import AccuracyError
@@ -28,6 +28,8 @@ _DENSE = 512
 #: Sums of job sizes that are tried, and solves that are spent between the points of a scan: with Poisson arrivals,
 #: and with others, whose solves cost far more.
 _EFFORT = {True: (48, 60), False: (8, 12)}
+#: Times a job size: a limit that it does not fit under, even for a solver that treats nearly equal levels as ties.
+_JUST_BELOW = 1 - 1e-9
 _OVERLOADED = "the system is overloaded, so raise the speed, lower the arrivals or raise the target"
 
 
@@ -43,10 +45,12 @@ def required_limit(system: System, loss: float) -> float:
     if not _is_monotone(system):
         _scan(search, system, lowest, highest)
     if (bracket := _first_bracket(search)) is not None:
-        return search.answer(search.boundary(*_between_atoms(search, system.work, *bracket)))
-    if not _is_monotone(system) and (lower := _lower_bound(system, search.floor)) < lowest:
+        return search.answer(_boundary(search, system.work, *bracket))
+    if _is_monotone(system):
+        raise search.unreachable(_OVERLOADED)
+    if (lower := _lower_bound(system, search.floor)) < lowest:
         _scan(search, system, lower, lowest)  # the floor may lie among limits that the target ruled out
-    raise search.unreachable(_OVERLOADED)
+    raise search.unreachable(_OVERLOADED, float(f"{search.floor:.4g}"))  # a scan gives no more digits
 
 
 def _refuse_overload(search: Search, system: System) -> None:
@@ -107,7 +111,7 @@ def _expand(search: Search, system: System, lowest: float) -> float:
     before, limit = lowest, max(1.5 * lowest, system.work.scale)
     while not search.meets(limit) and limit < FARTHEST * system.work.scale:
         last_fall, fall = fall, search.excess(before) - search.excess(limit)
-        fading = 0 <= fall < min(1e-5, 0.75 * last_fall, 0.01 * search.excess(limit))
+        fading = 0 <= fall < min(5e-5, 0.75 * last_fall, 0.01 * search.excess(limit))
         if limit > horizon and (fading or search.has_settled(before, limit) or max(fall, last_fall) < 0):
             break
         # A loss that falls like a power of the limit may have far to go, and solves cost little more out there.
@@ -159,7 +163,7 @@ def _turning_points(system: System, most: int) -> Array:
     sums = sizes
     while len(sizes) and len(sums) < len(more := np.union1d(sums, np.add.outer(sums, sizes))) <= most:
         sums = more
-    return np.unique([*sums, *(sizes * (1 - WIDTH)), *_rate_breaks(system)[:most]])
+    return np.unique([*sums, *(sizes * _JUST_BELOW), *_rate_breaks(system)[:most]])
 
 
 def _likeliest_dip(search: Search) -> float | None:
@@ -176,20 +180,23 @@ def _likeliest_dip(search: Search) -> float | None:
     slopes = np.pad(np.where(wide, abs(np.diff(np.maximum(excess, -3.0))) / widths, 0.0), 1)
     steepest = np.maximum.reduce([slopes[:-2], slopes[1:-1], slopes[2:]])
     bottoms = np.maximum(np.minimum(excess[:-1], excess[1:]), 0.0) - steepest * widths
-    goal = max(excess.min() - 1e-7, 0.0)
+    goal = max(excess.min() - 1e-4, 0.0)
     if not (open_ := wide & (bottoms < goal)).any():
         return None
     index = int(np.argmin(np.where(open_, bottoms, math.inf)))
     return float(limits[index] + widths[index] / 2)
 
 
-def _between_atoms(search: Search, work: Law, missed: float, met: float) -> tuple[float, float]:
-    """Narrows a bracket until no job size lies inside it, so that an answer at a jump is that size exactly."""
+def _boundary(search: Search, work: Law, missed: float, met: float) -> float:
+    """Closes a bracket, first on the job sizes inside it, so that an answer at a jump is that size exactly."""
     positions = work.atoms.positions
     inside = positions[(positions > missed) & (positions < met)]
     index = bisect.bisect_left(inside, True, key=lambda size: search.meets(float(size)))
     missed = float(inside[index - 1]) if index else missed
     met = float(inside[index]) if index < len(inside) else met
-    if work.mass_at(met) and (short := met * (1 - WIDTH)) > missed:
-        return (missed, short) if search.meets(short) else (short, met)
-    return missed, met
+    if work.mass_at(met):
+        short = met * _JUST_BELOW
+        if short <= missed or not search.meets(short):
+            return met
+        met = short
+    return search.boundary(missed, met)

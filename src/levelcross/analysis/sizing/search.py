@@ -14,7 +14,7 @@ from levelcross.parts import checks
 from levelcross.parts.frozen import describe
 
 #: The relative width at which a bracket is closed.
-WIDTH = 1e-11
+_WIDTH = 1e-11
 #: Kept between an answer's loss and the target, so that a model which differs only by rounding meets it too.
 _MARGIN = 1e-12
 #: Losses within this factor of each other, at points far apart, have reached their floor but for the last digits.
@@ -94,11 +94,11 @@ class Search:
 
         while max(missed, met) > max(4 * min(missed, met), 1e-290):
             follow(math.sqrt(missed) * math.sqrt(met) or max(missed, met) / 16)
-        brentq(follow, missed, met, xtol=1e-300, rtol=WIDTH, maxiter=200, disp=False)
-        if not self._is_close(self.trial(met)) and abs(met - missed) <= 4 * WIDTH * met:
+        brentq(follow, missed, met, xtol=1e-300, rtol=_WIDTH, maxiter=200, disp=False)
+        if not self._is_close(self.trial(met)) and abs(met - missed) <= 4 * _WIDTH * met:
             # The loss jumps here, and most likely at a number with few digits.
             short = float(f"{met:.10g}")
-            if abs(short - met) <= 8 * WIDTH * met and self.meets(short):
+            if abs(short - met) <= 8 * _WIDTH * met and self.meets(short):
                 return short
         return met
 
