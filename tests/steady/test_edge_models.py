@@ -183,3 +183,8 @@ def test_a_speed_that_almost_vanishes():
 def test_a_density_that_underflows_or_plunges(work, rate, limit):
     state = lc.Queue(rate, work, lc.PartialRejection(limit)).solve()
     assert state.idle_probability == pytest.approx(1 - rate * work.mean(), rel=1e-8)
+
+
+def test_a_limit_just_above_the_least_job():
+    state = lc.Queue(0.5, stats.uniform(1, 0.125), lc.CompleteRejection(1 + 2.0**-16)).solve()
+    assert state.throughput == pytest.approx(0.5 * 2.0**-13 / (1 + 0.5 * 2.0**-13), rel=1e-7)

@@ -24,7 +24,7 @@ def cycle_profile(dynamics: Dynamics, march: March, rtol: float) -> Profile:
     profile = Profile(march, dynamics.start, dynamics.end, dynamics.length, rtol, horizon=horizon, regular=plain)
     if not plain:
         profile.defined_to = dynamics.defined_to
-        profile.before_step = _guard(dynamics, march)
+        profile.before_step = guard(dynamics, march)
     if dynamics.end < math.inf:
         # At constant rates a random limit admits less at each higher level. Other rates may rise again anywhere.
         profile.dwindles = not plain and dynamics.has_constant_rates and system.policy.rule() is not None
@@ -61,7 +61,7 @@ def _unstable(cause: str) -> UnstableError:
     )
 
 
-def _guard(dynamics: Dynamics, march: March) -> Callable[[float], float]:
+def guard(dynamics: Dynamics, march: March) -> Callable[[float], float]:
     """Checks the rates ahead of each step."""
 
     def before_step(level: float) -> float:

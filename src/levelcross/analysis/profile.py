@@ -97,7 +97,8 @@ class Profile:
         if self.front <= level:
             if self.is_complete or (len(self.crossings) >= patience and self.has_faded()):
                 return None
-            self.step(max(level, self.scale) * (4 if level < 1e3 * self.scale else 256), 4 + len(self.crossings) // 6)
+            near = level < (1e3 if self.regular else 1e7) * self.scale
+            self.step(max(level, self.scale) * (4 if near else 256), 4 + len(self.crossings) // 6)
         return self.front
 
     def integral(

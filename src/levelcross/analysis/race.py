@@ -15,7 +15,7 @@ import numpy as np
 from levelcross._core.series import Series
 from levelcross._core.volterra import Source
 from levelcross._types import Array
-from levelcross.analysis.cycle import _guard
+from levelcross.analysis.cycle import guard
 from levelcross.analysis.dynamics import Dynamics
 from levelcross.analysis.levy.jumps import JumpProcess
 from levelcross.analysis.profile import UNDERFLOW, Profile
@@ -61,7 +61,7 @@ class Race(Profile):
         march = dynamics.march(everything, mesh.tolerance, rough_tolerance=mesh.rough_tolerance)
         plain = dynamics.is_plain_far_out
         super().__init__(march, dynamics.start, dynamics.end, dynamics.length, rtol, regular=plain)
-        self.before_step = None if plain else _guard(dynamics, march)
+        self.before_step = None if plain else guard(dynamics, march)
         self.polish, self._count = mesh.polish, len(everything)
         #: Beyond this level the chances no longer change.
         self.settled = math.inf

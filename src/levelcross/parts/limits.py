@@ -44,8 +44,18 @@ def fitting(work: Law, limit: float) -> Table:
         return table
     below = work.log_part(lower=True)
     breaks = [limit - point for point in reversed(work.breaks) if point < limit]
+    # Just above the least job size, the rounding of limit - y is a large part of the chance.
+    top, lower = np.exp(below(limit * np.array([1, 1 - 1e-9])))
+    rounding = 1e-6 * (top - lower) if top - lower > 1e-6 * top else 0.0
     smooth = Table(
-        lambda y: below(limit - y), work.scale, end=limit, reach=limit, breaks=breaks, shape=FALLING, logarithmic=True
+        lambda y: below(limit - y),
+        work.scale,
+        end=limit,
+        reach=limit,
+        breaks=breaks,
+        shape=FALLING,
+        logarithmic=True,
+        absolute=rounding,
     )
     return smooth.plus(table) if count else smooth
 

@@ -90,7 +90,7 @@ def _tail_from_density(log_density: Function, start: float, end: float, scale: f
 
     # A logarithm taken of a density that is about to underflow is noise, and so is any logarithm that is huge.
     probes = log_density(start + min(end - start, 1e18 * scale) * 2.0 ** -np.arange(1.0, 70.0))
-    lowest = -1e6 if ((probes < -746) & (probes > -math.inf)).any() else -705.0
+    lowest = -2e4 if ((probes < -746) & (probes > -math.inf)).any() else -705.0
 
     def finite(x: Array) -> Array:
         logs = log_density(x)
