@@ -125,9 +125,9 @@ def check_against_simulation(queue, state, seed):
     return True
 
 
-def try_seed(seed):
+def try_seed(seed, make=random_queue):
     """The outcome for one model. A fault is an AssertionError, or any error that is not the package's own."""
-    queue, _ = random_queue(seed)
+    queue, _ = make(seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("always", lc.AccuracyWarning)
@@ -146,20 +146,20 @@ def hang(*_):
     raise SystemExit("over 20 s of processor time")
 
 
-def main(first, last):
+def main(first, last, make=random_queue):
     signal.signal(signal.SIGVTALRM, hang)
     outcomes = Counter()
     for seed in range(first, last):
         start = time.process_time()
         signal.setitimer(signal.ITIMER_VIRTUAL, 20)
         try:
-            outcome = try_seed(seed)
+            outcome = try_seed(seed, make)
         except (Exception, SystemExit) as error:
             outcome = f"FAULT: {error!r} at {traceback.extract_tb(error.__traceback__)[-1]}"
         seconds = time.process_time() - start
         outcomes[outcome.partition(":")[0]] += 1
         if ":" in outcome or seconds > 3:
-            print(f"{seed} ({seconds:.1f} s) {outcome[:230]}\n    {random_queue(seed)[1][:260]}", flush=True)
+            print(f"{seed} ({seconds:.1f} s) {outcome[:230]}\n    {make(seed)[1][:260]}", flush=True)
     print(dict(outcomes))
     return outcomes["FAULT"] > 0
 
