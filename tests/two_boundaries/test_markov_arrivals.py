@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import levelcross as lc
-from levelcross.analysis.markov import solve_markov
+from levelcross.analysis.two_boundaries.markov import solve_markov
 
 GAMMA = stats.gamma(2, scale=0.5)
 TWO_RATES = lc.MarkovArrivals([[-0.375, 0.125], [0.5, -2.5]], [[0.25, 0], [0, 2]])

@@ -50,7 +50,7 @@ def choose_solver(system: System, rtol: float | None) -> tuple[Solver, Tolerance
         from levelcross.analysis.renewal import solve_renewal
 
         return solve_renewal, accuracy.tolerance(rtol, *laws, system.arrivals.law, default=accuracy.GENERAL_RTOL)
-    from levelcross.analysis.markov import solve_markov
+    from levelcross.analysis.two_boundaries.markov import solve_markov
 
     return solve_markov, accuracy.tolerance(rtol, *laws, default=accuracy.GENERAL_RTOL)
 

@@ -123,7 +123,7 @@ class Queue(Frozen):
 
     def transient(self, time: float, start: float = 0) -> Distribution:
         """The law of the workload at this time, from the workload `start` at time 0."""
-        from levelcross.analysis.transient import transient
+        from levelcross.analysis.two_boundaries.transient import transient
 
         return transient(as_poisson(self._system), time, start)
 

@@ -13,12 +13,12 @@ import numpy as np
 
 from levelcross._core.quadrature import SHADOW_TERMS, TERMS
 from levelcross._types import Array
-from levelcross.analysis import meshes
-from levelcross.analysis.cell_kernel import CellKernel, factor_weights
 from levelcross.analysis.dynamics import Dynamics
-from levelcross.analysis.fronts import HORIZON, Clock
 from levelcross.analysis.inversion import Complex
-from levelcross.analysis.two_point import Coupling, Solution, Sweep
+from levelcross.analysis.two_boundaries import meshes
+from levelcross.analysis.two_boundaries.cell_kernel import CellKernel, factor_weights
+from levelcross.analysis.two_boundaries.fronts import HORIZON, Clock
+from levelcross.analysis.two_boundaries.sweep import Coupling, Solution, Sweep
 from levelcross.errors import AccuracyError
 from levelcross.parts.legendre import NORMS, basis, gauss
 

@@ -26,7 +26,7 @@ from numpy.typing import NDArray
 
 from levelcross._core.quadrature import SHADOW_TERMS, TERMS
 from levelcross._types import Array
-from levelcross.analysis.cell_kernel import Cell, CellKernel, Exponents, Row, power_of_two
+from levelcross.analysis.two_boundaries.cell_kernel import Cell, CellKernel, Exponents, Row, power_of_two
 from levelcross.parts.legendre import SIGNS
 
 Numbers = NDArray[Any]

@@ -10,16 +10,16 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._core.volterra import Source
 from levelcross._types import Array
-from levelcross.analysis import meshes
 from levelcross.analysis.balance import Balance
-from levelcross.analysis.cell_kernel import CellKernel
 from levelcross.analysis.cycle import cycle_profile
 from levelcross.analysis.dynamics import Dynamics
 from levelcross.analysis.profile import UNDERFLOW
-from levelcross.analysis.resonance import unseen_errors
-from levelcross.analysis.series_balance import Occupancy, settle
 from levelcross.analysis.system import System
-from levelcross.analysis.two_point import Coupling, Sweep
+from levelcross.analysis.two_boundaries import meshes
+from levelcross.analysis.two_boundaries.cell_kernel import CellKernel
+from levelcross.analysis.two_boundaries.resonance import unseen_errors
+from levelcross.analysis.two_boundaries.series_balance import Occupancy, settle
+from levelcross.analysis.two_boundaries.sweep import Coupling, Sweep
 from levelcross.errors import AccuracyError, UnsupportedError
 from levelcross.parts.arrivals import MarkovArrivals, Poisson
 from levelcross.parts.rates import Rate

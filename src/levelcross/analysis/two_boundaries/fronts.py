@@ -17,9 +17,10 @@ from scipy import special
 
 from levelcross._core.quadrature import Table
 from levelcross._types import Array
-from levelcross.analysis import hints, meshes
+from levelcross.analysis import hints
 from levelcross.analysis.dynamics import Dynamics
 from levelcross.analysis.inversion import Complex, Contour
+from levelcross.analysis.two_boundaries import meshes
 from levelcross.parts.law import Law
 
 #: Kinks up to this multiple of the time can be felt.

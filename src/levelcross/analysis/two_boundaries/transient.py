@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from levelcross._types import Array
 from levelcross.analysis.accuracy import Tolerance
-from levelcross.analysis.discounted import Discounted, Transform
 from levelcross.analysis.distribution import Certain, Distribution
 from levelcross.analysis.dynamics import Dynamics
-from levelcross.analysis.fronts import Clock, Kinks, Sharpener, find_kinks, fractional_powers
 from levelcross.analysis.inversion import Complex, Contour
 from levelcross.analysis.system import System, speeds_at
+from levelcross.analysis.two_boundaries.discounted import Discounted, Transform
+from levelcross.analysis.two_boundaries.fronts import Clock, Kinks, Sharpener, find_kinks, fractional_powers
 from levelcross.errors import UnsupportedError
 from levelcross.parts import checks
 from levelcross.parts.arrivals import Poisson

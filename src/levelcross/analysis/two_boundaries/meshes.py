@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from levelcross._core.quadrature import TERMS
 from levelcross._types import Array
 from levelcross.analysis.dynamics import Dynamics
-from levelcross.analysis.two_point import Sweep
+from levelcross.analysis.two_boundaries.sweep import Sweep
 from levelcross.errors import AccuracyError
 
 MAX_CELLS = 4000

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from levelcross._core.quadrature import TERMS, Table
 from levelcross._types import Array, Function
 from levelcross.analysis.dynamics import Dynamics, Factor
-from levelcross.analysis.extra_blocks import extra_blocks
+from levelcross.analysis.two_boundaries.extra_blocks import extra_blocks
 from levelcross.parts.legendre import NORMS, basis, gauss, unscale
 
 Exponents = NDArray[np.int64]
