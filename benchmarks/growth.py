@@ -15,13 +15,18 @@ from timing import best_time, duration, verdict
 
 import levelcross as lc
 
+# The peak of resident memory is reset after the imports, which reach a higher one than the solve does.
 MEMORY = """
-import resource, levelcross as lc
+import re, levelcross as lc
 from scipy import stats
+def read(name):
+    return int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
 work = stats.lognorm(1.0)
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+with open("/proc/self/clear_refs", "w") as file:
+    file.write("5")
+before = read("VmRSS")
 lc.Queue(0.5, work, lc.CompleteRejection(50), speed=lambda x: 1 + 0.05 * x).solve().to_dict()
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+print(read("VmHWM") - before)
 """
 
 

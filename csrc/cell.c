@@ -3,6 +3,8 @@
 
 /* The relative error of the kernel's mass when its tables have no noise of their own. */
 #define KERNEL_ERROR 3e-15
+/* A cell of at most this many jobs has the narrow tolerance. */
+#define NARROW_JOBS 12
 
 static int is_constant(const lc_factor *factor) { return !factor->tables[0]; }
 static int is_killed(const lc_march *m) { return m->q[0] != 0 || m->q[1] != 0; }
@@ -239,10 +241,12 @@ static double cell_error(lc_march *m, lc_source *source, double width) {
     if (high < 2 * low) error *= share;
     else if (low <= 4 * tail) error *= share * share; /* it reaches zero here */
 
-    double allowed = jobs <= 12 ? m->narrow_tolerance : m->is_last ? m->tolerance / 100 : m->tolerance;
+    double allowed = jobs <= NARROW_JOBS ? m->narrow_tolerance : m->is_last ? m->tolerance / 500 : m->tolerance;
     if (tail > 0.03 * middle) { /* a singular point at the start is one that the far end of the mesh hardly feels */
         allowed = lc_max(m->rough_tolerance, m->front == m->start && jobs < 0.1 ? allowed : 0);
         m->roughness = lc_max(m->roughness, error);
+    } else if (2 * jobs > NARROW_JOBS) {
+        m->wider_error = lc_max(m->wider_error, error);
     }
     return error * m->tolerance / allowed;
 }
@@ -259,7 +263,7 @@ int lc_cell_try(lc_march *m, lc_span span, double *error) {
         if (!m->chained) factor_system(m, width);
         m->factored_width = width;
     }
-    *error = m->roughness = 0;
+    *error = m->roughness = m->wider_error = 0;
     for (int s = 0; s < m->source_count; s++) {
         lc_source *source = &m->sources[s];
         LC_TRY(right_side(m, source, span, m->extra ? &m->histories[s] : NULL, &source->trial));

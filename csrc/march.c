@@ -44,14 +44,19 @@ static double narrowing(double excess, double previous_excess, double previous_n
 /* Doubling the width can cost 14 bits. On a mesh graded from a singular point, or across many small jumps, it costs
  * nothing; only a try can tell, and tries become rarer while they fail. */
 static void plan_next(lc_march *m, double step, double error, int full, int failures) {
-    int ample = error < 1e-4 * m->tolerance, grow;
-    if (m->grew) m->backoff = !failures ? 0 : m->backoff < 64 ? 2 * m->backoff + 1 : 64, m->wait = m->backoff;
+    int grow, was_wider = m->grew;
+    double wider = lc_max(error, m->wider_error);
+    if (was_wider) m->backoff = !failures ? 0 : m->backoff < 64 ? 2 * m->backoff + 1 : 64, m->wait = m->backoff;
     if (!full) grow = 0;
-    else if (failures) grow = failures > 1;
-    else if (m->grew) grow = error < 2e-3 * m->tolerance || error < 8 * m->last_error;
-    else grow = (m->wait-- <= 0 && (error < 0.02 * m->tolerance || m->wait < -2)) || (ample && !m->backoff);
+    else if (failures) grow = failures > 1 && !was_wider;
+    else if (wider > m->tolerance) grow = 0;
+    else if (was_wider) grow = wider < 2e-3 * m->tolerance || wider < 8 * m->last_error;
+    else {
+        int ample = m->backoff ? wider < m->safe_error : wider < 1e-4 * m->tolerance;
+        grow = (m->wait-- <= 0 && (wider < 0.02 * m->tolerance || m->wait < -2)) || ample;
+    }
     if (full || failures) m->grew = grow, m->last_error = error;
-    m->step = grow ? (error < 1e-6 * m->tolerance && m->front >= 4 * step ? 4 : 2) * step : step;
+    m->step = grow ? (wider < 1e-6 * m->tolerance && m->front >= 4 * step && !m->backoff ? 4 : 2) * step : step;
 }
 
 static int add_cell(lc_march *m, double to) {
@@ -82,6 +87,7 @@ static int add_cell(lc_march *m, double to) {
     LC_TRY(lc_cell_accept(m, (lc_span){lo, hi}));
 
     if (cut > 1) step = lc_min(step, power_below(4 * (hi - lo))); /* hints are dense here: stop trying so far ahead */
+    if (failures) m->safe_error = error / (2 * excess);
     plan_next(m, step, error, hi - lo >= step && !cut, failures);
     return LC_OK;
 }

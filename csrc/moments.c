@@ -84,11 +84,27 @@ static void add_steps(query *q, const lc_table *table, const lc_piece *piece, do
 
 static int collect(query *q, lc_table *table, lc_piece *piece);
 
+/* The lowest bound that a falling table's pieces give for it at x. */
+static int64_t known_top(const lc_piece *piece, double x) {
+    int64_t top = piece->top;
+    while (piece->state == LC_SPLIT) {
+        piece = x < piece->left->hi ? piece->left : piece->right;
+        if (piece->top < top) top = piece->top;
+    }
+    return top;
+}
+
+/* A piece without samples has only the bound that it inherited, and would be resolved for nothing. */
+static void tighten(lc_piece *piece, int64_t top) {
+    if ((piece->state == LC_UNSAMPLED || piece->state == LC_SPLIT) && top < piece->top) piece->top = top;
+}
+
 static int collect_inside(query *q, lc_table *table, lc_piece *piece, double lo, double hi) {
     if (piece->state == LC_POLYNOMIAL) add_polynomial(q, piece, lo, hi);
     else if (piece->state == LC_STEPS) add_steps(q, table, piece, lo, hi);
     else { /* the larger side first, so that the smaller can be skipped */
         LC_TRY(collect(q, table, table->shape == LC_RISING ? piece->right : piece->left));
+        if (table->shape == LC_FALLING) tighten(piece->right, known_top(piece->left, piece->left->hi));
         LC_TRY(collect(q, table, table->shape == LC_RISING ? piece->left : piece->right));
     }
     return LC_OK;
@@ -164,12 +180,7 @@ int64_t lc_table_bound(const lc_table *table, double x) {
     int64_t bound;
     if (x > table->end) bound = LC_ZERO;
     else if (!table->sampler) bound = lc_exponent(table->steps[lc_table_rank(table, x)]);
-    else if (!table->root) bound = -LC_ZERO / 4;
-    else {
-        const lc_piece *piece = table->root;
-        while (piece->state == LC_SPLIT) piece = x < piece->left->hi ? piece->left : piece->right;
-        bound = piece->top;
-    }
+    else bound = table->root ? known_top(table->root, x) : -LC_ZERO / 4;
     if (!table->addend) return bound;
     int64_t other = lc_table_bound(table->addend, x);
     return (bound > other ? bound : other) + 1;

@@ -148,17 +148,26 @@ static void corners(lc_span target, lc_span source, double *u) {
     u[0] = target.lo - source.hi, u[1] = lc_min(starts, ends), u[2] = lc_max(starts, ends), u[3] = target.hi - source.lo;
 }
 
+/* Whether the kernel from u on, over this width, adds nothing to the result so far. */
+static int is_faint(const lc_kernel *kernel, const pair *p, double u, double width) {
+    if (kernel->table->shape != LC_FALLING || p->bulk == 0) return 0;
+    int64_t most = lc_table_bound(kernel->table, u) + p->exponent + lc_exponent(p->size) + lc_exponent(width);
+    return most < p->out_exponent + lc_exponent(p->bulk) - 70;
+}
+
 static int add_pair(lc_kernel *kernel, lc_span target, lc_span source, pair *p) {
     double u[4], target_width = target.hi - target.lo, source_width = source.hi - source.lo;
     corners(target, source, u);
     p->narrow = lc_min(target_width, source_width), p->wide = lc_max(target_width, source_width);
     p->source_is_narrow = source_width < target_width;
     kernel->pairs += p->narrow == p->wide ? 1 : 3;
-    if (p->narrow < p->wide) LC_TRY(add_parallelogram(kernel, p, u[1], u[2]));
-    if (p->narrow == 0) return LC_OK;
+    if (p->narrow == 0) return p->wide > 0 ? add_parallelogram(kernel, p, u[1], u[2]) : LC_OK;
     if (p->narrow < p->wide) lc->path->restriction(p->end, 1 - p->narrow / p->wide, p->narrow / p->wide);
     if (u[1] > 0) LC_TRY(add_triangle(kernel, p, u[0], u[1], 1));
-    return u[3] > 0 ? add_triangle(kernel, p, u[2], u[3], 0) : LC_OK;
+    if (u[1] > 0 && is_faint(kernel, p, u[1], source_width)) return LC_OK;
+    if (p->narrow < p->wide) LC_TRY(add_parallelogram(kernel, p, u[1], u[2]));
+    if (u[3] <= 0 || (u[2] > u[1] && u[2] > 0 && is_faint(kernel, p, u[2], source_width))) return LC_OK;
+    return add_triangle(kernel, p, u[2], u[3], 0);
 }
 
 int lc_pair_apply(lc_kernel *kernel, lc_span target, lc_span source, const double *terms, int lanes, int64_t exponent,
@@ -182,7 +191,7 @@ int lc_pair_block(lc_kernel *kernel, lc_span target, lc_span source, double *blo
         return LC_OK;
     }
     pair p;
-    p.terms = NULL, p.lanes = LC_TERMS, p.exponent = 0, p.size = p.bulk = 0;
+    p.terms = NULL, p.lanes = LC_TERMS, p.exponent = 0, p.size = 1, p.bulk = 0;
     p.out = memset(block, 0, LC_BLOCK * sizeof *block), p.out_exponent = LC_ZERO;
     int status = add_pair(kernel, target, source, &p);
     *exponent = p.out_exponent;

@@ -55,6 +55,8 @@ typedef struct {
     double roughness, roughest; /* the error of the cell being tried if its terms fall slowly; the largest so far */
     lc_carry first_mirrored; /* what the first source's integral started from */
     int grew, wait, backoff; /* cells to go before the next try at widening, and how many after a failure */
+    double safe_error;       /* below this, to judge by the last failure, a cell of twice the width would pass */
+    double wider_error;      /* the error of the cell being tried, by the tolerance for one of twice its width */
     int is_last;             /* the cell being tried ends at a limit, where a wide cell's own value is what counts */
     int64_t attempts;
 

@@ -78,8 +78,10 @@ class Measure:
         rest = self.profile.beyond(self.density)
         if rest and self._constant is not None and self.profile.exact is not None:
             difference = self.total() - self.atom - self.density.integral()
-            if float(difference) > 0 and (rounding := 1e-14 * float(self.total() / difference)) < rest.error:
-                return difference.widened(rounding)
+            if float(difference) > 0:
+                difference = difference.widened(1e-14 * float(self.total() / difference))
+                if difference.error * float(difference / rest) < rest.error:
+                    return difference
         return rest
 
     def convolution(self, table: Table, level: float) -> Scaled:
