@@ -68,3 +68,8 @@ def upcrossings(flow: Series, table: Table, lo: Array, hi: Array, atom: float, s
     first = np.zeros_like(terms)
     first[:, :: terms.shape[1] // 2] = (atom * NORMS * means)[:, None]
     return add_scaled(terms, exponents, first, powers)
+
+
+def factor_values(factor: float | Table, x: Array) -> Array:
+    """A factor of a kernel at these points."""
+    return unscale(*factor.moments(x, x, 1))[:, 0] if isinstance(factor, Table) else np.full(len(x), factor)

@@ -196,19 +196,20 @@ def _total_over_room(limit: Law, table: Table, found: Measure) -> Scaled:
     return total
 
 
-def total_excess(limit: Law, work: Law, found: Measure) -> Scaled:
+def total_excess(limit: Law, work: Law, found: Measure, table: Table | None = None) -> Scaled:
     """The work, in mean jobs, that arrivals would put above their limit, were each let in whole.
 
-    That is the integral, over levels, of their upcrossings times the chance that the limit is lower.
+    That is the integral, over levels, of their upcrossings times the chance that the limit is lower. `table` stands in
+    for the work's own.
     """
-    return found.settled(lambda: _total_excess(limit, work, found) / work.mean())
+    return found.settled(lambda: _total_excess(limit, work, found, table or work.table()) / work.mean())
 
 
-def _total_excess(limit: Law, work: Law, found: Measure) -> Scaled:
+def _total_excess(limit: Law, work: Law, found: Measure, table: Table) -> Scaled:
     lo, top = limit.support()
     if lo == math.inf:
         return Scaled()
-    table, below = work.table(), limit.table(lower=True)
+    below = limit.table(lower=True)
     density = Density(limit, atoms=True) if limit.constant is None else None
 
     def integral(a: float, b: float) -> Scaled:

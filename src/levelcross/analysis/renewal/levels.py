@@ -17,9 +17,9 @@ from levelcross._core.series import Series
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
 from levelcross.analysis.measure import Measure
-from levelcross.analysis.renewal.walk import factor_values, snap
+from levelcross.analysis.renewal.walk import snap
 from levelcross.parts.law import Atoms
-from levelcross.parts.legendre import NORMS, SIGNS, add_scaled, common_scale, scaled_sum, unscale
+from levelcross.parts.legendre import NORMS, SIGNS, add_scaled, common_scale, factor_values, scaled_sum, unscale
 
 if TYPE_CHECKING:
     from levelcross.analysis.profile import Profile

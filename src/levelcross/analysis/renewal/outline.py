@@ -122,6 +122,7 @@ def _profile(walk: Walk, levels: Array) -> tuple[Array, float, float]:
     sizes = np.union1d(_sizes(walk.work, levels[-1] + walk.work.scale), np.diff(levels[:2]))
     # Arrivals find a level for as long as it takes to drain down to it, hence the weight that grows with the size.
     tails = np.maximum(walk.job_table.log_means(sizes, sizes), -1e5) + np.log1p(sizes / walk.work.span)
+    tails[1:][sizes[1:] >= walk.work.support()[1]] = -1e5  # a table keeps some rounding at its very end
     jumps = np.subtract.outer(levels, levels)
     with np.errstate(divide="ignore"):
         leaps = np.where(jumps >= 0, np.interp(jumps, sizes, tails - tails[0]), -math.inf) + np.log(entering)

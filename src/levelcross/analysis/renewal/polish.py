@@ -17,8 +17,8 @@ from levelcross._core.series import Series
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
 from levelcross.analysis.renewal.levels import crossings_between
-from levelcross.analysis.renewal.walk import factor_values, snap
-from levelcross.parts.legendre import SIGNS, unscale
+from levelcross.analysis.renewal.walk import snap
+from levelcross.parts.legendre import SIGNS, factor_values, unscale
 
 if TYPE_CHECKING:
     from levelcross.analysis.renewal.mesh_solution import MeshSolution

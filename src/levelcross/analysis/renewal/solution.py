@@ -99,7 +99,7 @@ class Solution:
         if self.outline.levels[0] > 0:
             return Scaled()
         gaps = self.walk.gaps
-        return limits.total_excess(as_law(0.0, "level"), gaps, self.left.mirrored()) * gaps.mean()
+        return limits.total_excess(as_law(0.0, "level"), gaps, self.left.mirrored(), self.walk.gap_table) * gaps.mean()
 
     @cached_property
     def totals(self) -> Totals:

@@ -16,7 +16,6 @@ from levelcross.parts import limits
 from levelcross.parts.arrivals import Renewal
 from levelcross.parts.frozen import describe
 from levelcross.parts.law import Atoms, Law
-from levelcross.parts.legendre import unscale
 from levelcross.parts.stretched import Stretched
 
 #: A random limit that cuts jobs may have this many atoms. Each is an unknown, with atoms of its own.
@@ -186,11 +185,6 @@ def snap(x: Array, points: Array, size: Array | float | None = None) -> Array:
     slack = TIE * np.abs(x if size is None else size)
     nearest = points[np.maximum(np.searchsorted(points, x + slack, "right") - 1, 0)]
     return np.where(abs(nearest - x) <= slack, nearest, x)
-
-
-def factor_values(factor: float | Table, x: Array) -> Array:
-    """A factor of a kernel at these points."""
-    return unscale(*factor.moments(x, x, 1))[:, 0] if isinstance(factor, Table) else np.full(len(x), factor)
 
 
 def _lower_table(law: Law, finest: float) -> Table:

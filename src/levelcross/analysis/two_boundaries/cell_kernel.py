@@ -116,6 +116,13 @@ class CellKernel:
         """The relative error of any quadrature so far, which the shadow does not share."""
         return 0.0 if self._extra is None else self._extra.doubt
 
+    @property
+    def hints(self) -> tuple[Array, Array]:
+        """Those of the dynamics, and the jumps and kinks that have been found in the rates since."""
+        (points, ranks), found = self.dynamics.hints, [point for table in self.factors for point in table.rough]
+        order = np.argsort(points := np.append(points, found))
+        return points[order], np.append(ranks, np.full(len(found), math.inf))[order]
+
     def cell(self, lo: float, hi: float) -> Cell:
         """The matrices within a cell."""
         key = (0.0, hi - lo) if self._is_uniform else (lo, hi)

@@ -57,7 +57,7 @@ class Discounted:
                 break
             errors, terms = self._errors(Transform(self, probes, edges, shadow=False), np.exp(-14 * shares**2))
             marked = errors > max(_TOLERANCE, np.sort(errors)[::-1][min(room, len(errors) - 1)] * (room < len(errors)))
-            finer = meshes.split(edges, marked, terms, self.dynamics.hints)
+            finer = meshes.split(edges, marked, terms, self.kernel.hints)
             if len(finer) == len(edges):
                 break
             edges = finer

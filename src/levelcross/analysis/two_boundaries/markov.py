@@ -117,7 +117,7 @@ class _Problem:
             if level is not None:
                 if len(sweep.edges) >= (1.25 if walk.front >= level else 2) * before + 2:
                     break
-            elif (end == math.inf or self.outline.dwindles) and self._can_close(reach, depth):
+            elif (end == math.inf or self.outline.dwindles) and self._can_close(walk, depth):
                 break
             elif (start := self._higher_start(walk)) is not None:
                 return _Problem(self.system, self.rtol, start).explore()
@@ -135,11 +135,11 @@ class _Problem:
     def _log_rate(self) -> float:
         return math.log(self.phases.rates[0])
 
-    def _can_close(self, reach: float, depth: float) -> bool:
-        """Whether a tail that has fallen by so many e-folds in so many lengths can be closed, for the mean as well."""
-        breaks = self.forced[self.forced < self.outline.end]
+    def _can_close(self, walk: meshes.Walk, depth: float) -> bool:
+        """Whether a tail that has fallen by so many e-folds can be closed, for the mean as well."""
+        breaks, reach = self.forced[self.forced < self.outline.end], walk.front / self.dynamics.length
         if len(breaks) and reach < 1.1 * breaks[-1] / self.dynamics.length + 8:
-            return False
+            return walk.front > breaks[-1] and depth > walk.depth_at_break + 60
         return depth > 30 + 2 * math.log(1 + reach) or (depth > 0 and reach > 1e13)
 
     def _higher_start(self, walk: meshes.Walk) -> float | None:
@@ -174,6 +174,7 @@ class _Mesh:
             Series(edges, terms @ rates / at_start[:, None], exponents).times(*problem.dynamics.pace),
             Series(edges, terms[..., 0] / at_start[:, None], exponents),
             problem.dynamics.start,
+            float(at_start[0]),
         )
 
     def farther(self, level: float) -> _Mesh:
@@ -210,7 +211,7 @@ class _Mesh:
         if doubts is not None:
             ordered = np.sort(doubts)
             marked = doubts >= ordered[np.argmax(ordered.cumsum() > min(doubts.sum() / 2, problem.rtol / 4))]
-        finer = meshes.split(edges, marked, terms, problem.dynamics.hints)
+        finer = meshes.split(edges, marked, terms, problem.kernel.hints)
         if doubts is not None:
             finer = meshes.halve(
                 finer, doubts[np.searchsorted(edges[: len(doubts)], finer[:-1], "right") - 1] > problem.rtol / 3

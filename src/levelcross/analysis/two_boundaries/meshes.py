@@ -15,9 +15,9 @@ from levelcross.analysis.two_boundaries.sweep import Sweep
 from levelcross.errors import AccuracyError
 
 MAX_CELLS = 4000
-#: The most e-folds by which the crossings may change within a cell of a first mesh. Where they rise, the
-#: sweep's damping of the fast modes must outdo that, and it is at least 4.2 e-folds a cell.
-_STEEPEST_FALL, _STEEPEST_RISE = 5.6, 3.8
+#: The most e-folds by which the crossings may change within a cell of a first mesh. The sweep's damping of the
+#: fast modes must outdo that, and it is at least 4.2 e-folds a cell.
+_STEEPEST_FALL, _STEEPEST_RISE = 4.2, 3.8
 _SIGNS = (-1.0) ** np.arange(TERMS)
 
 
@@ -63,6 +63,7 @@ class Walk:
 
     Attributes:
         log_crossings: The logarithm of the upcrossings in the last cell.
+        depth_at_break: The `depth` at the last forced edge.
     """
 
     def __init__(self, sweep: Sweep, planned: Array, forced: Array) -> None:
@@ -71,6 +72,7 @@ class Walk:
         self._step = power_below(edges[-1] - edges[-2] if len(edges) > 1 else self._dynamics.length)
         self.log_crossings, self._peak = sweep.log_unit, sweep.log_peak
         self._width = edges[-1] - edges[-2] if len(edges) > 1 else 0.0
+        self.depth_at_break = math.inf
 
     @property
     def front(self) -> float:
@@ -107,7 +109,7 @@ class Walk:
         self.log_crossings, self._peak, self._width = logs, max(self._peak, logs), hi - lo
         sweep.accept()
         if hi in self._forced:
-            self._step = min(self._step, power_below(dynamics.length))
+            self._step, self.depth_at_break = min(self._step, power_below(dynamics.length)), self.depth
         elif 1.1 < excess < math.inf and self._step > dynamics.length / 256:
             self._step /= 2
         elif excess < 0.5 and hi - lo >= 0.45 * self._step and self._step <= 0.75 * (hi - dynamics.start):

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
@@ -18,10 +19,11 @@ from levelcross._types import Array
 from levelcross.analysis.accuracy import GENERAL_RTOL, WORST_RTOL
 from levelcross.analysis.balance import Balance
 from levelcross.analysis.distribution import Certain, Distribution
-from levelcross.analysis.level_laws import LevelLaw, PeakLaw
+from levelcross.analysis.level_laws import LevelLaw
 from levelcross.analysis.measure import Measure
-from levelcross.analysis.profile import Profile
+from levelcross.analysis.profile import UNDERFLOW, Profile
 from levelcross.analysis.system import System
+from levelcross.analysis.two_boundaries.polish import Polish, PolishedPeakLaw, PolishedTimeLaw
 from levelcross.errors import AccuracyError
 
 T = TypeVar("T")
@@ -32,6 +34,8 @@ _ROUNDING = 2.0**-48
 _MOST_REFINEMENTS = 24
 #: Refinement stops at about this many seconds of work, counted and not timed.
 _PATIENCE = 3.0
+#: A tail plunges if it falls by this many e-folds in a job's length, and is left once it has fallen by so many more.
+_PLUNGE, _NEGLIGIBLE = 8.0, 36.0
 
 
 class Occupancy(NamedTuple):
@@ -42,12 +46,14 @@ class Occupancy(NamedTuple):
         found: At arrivals.
         crossings: The rate of upcrossings, on the scale of `found`.
         start: The lowest level.
+        idle_rate: What turns the scale of `found` into that of `time`.
     """
 
     time: Series
     found: Series
     crossings: Series
-    start: float = 0.0
+    start: float
+    idle_rate: float
 
 
 class Solved(Protocol):
@@ -104,6 +110,39 @@ class _Known(Profile):
         start = solved.occupancy.start
         super().__init__(march, start, solved.end, scale, rtol, horizon=solved.horizon, regular=solved.regular)
 
+    # A very light tail leaves a float's range within the stretch that an extrapolation needs. Its last cell is enough.
+
+    @cached_property
+    def _plunges(self) -> bool:
+        if self.is_complete or self.front < self.horizon or len(self.crossings) < 2:
+            return False
+        edges = self.crossings.edges[-3:].tolist()
+        before, last = (self.crossings.integral(lo, hi).log - math.log(hi - lo) for lo, hi in pairwise(edges))
+        return bool((before - last) * self.scale > _PLUNGE * (edges[2] - edges[0]) / 2)
+
+    def _log_rest(self, series: Series, power: int = 0) -> float:
+        """A generous bound on an integral beyond the front of a tail that plunges."""
+        lo = float(self.crossings.edges[-2])
+        return series.integral(lo, self.front, power).log + math.log(self.front / (self.front - lo))
+
+    def has_faded(self) -> bool:
+        return super().has_faded() or (
+            self._plunges and self._log_rest(self.crossings) < self.crossings.integral().log - UNDERFLOW
+        )
+
+    def integral(
+        self, series: Series, lo: float = 0.0, power: int = 0, *, envelope: Series | None = None, patience: float = 0
+    ) -> Scaled | None:
+        if not self._plunges or (self.has_faded() and patience < math.inf):
+            return super().integral(series, lo, power, envelope=envelope, patience=patience)
+        known = series.integral(lo, math.inf, power)
+        if self._log_rest(series if envelope is None else envelope, power) > known.log - _NEGLIGIBLE:
+            raise _Farther(max(lo, self.front))
+        return known
+
+    def beyond(self, series: Series) -> Scaled:
+        return Scaled() if self._plunges else super().beyond(series)
+
     # Below underflow the solution is followed only for a logarithm that was asked for.
 
     def reach(self, level: float, patience: float = 0) -> bool:
@@ -141,18 +180,25 @@ class _Measures:
         policy, work = self.system.policy, self.system.work
         return policy._lost(self.found, work, policy._kernel(work, self.profile.end))
 
+    @cached_property
+    def accepted(self) -> Measure:
+        return self.system.policy._accepted(self.found, self.system.work)
+
+    @cached_property
+    def polish(self) -> Polish:
+        return Polish(self.system, self.found, self.accepted)
+
     def law(self, name: str) -> LevelLaw:
         if name not in self._laws:
             system, empty = self.system, 0.0 if self.profile.start else None
             if name == "over_time":
-                law = LevelLaw(self.time, "workload", 0.0, empty=empty)
+                law: LevelLaw = PolishedTimeLaw(self.time, system, self.polish, self.solved.occupancy.idle_rate)
             elif name == "at_arrival":
                 law = LevelLaw(self.found, "workload found by arrivals", 0.0, empty=empty)
             elif name == "admitted":
-                accepted = system.policy._accepted(self.found, system.work)
-                law = LevelLaw(accepted, "workload found by admitted jobs", 0.0, empty=empty)
+                law = LevelLaw(self.accepted, "workload found by admitted jobs", 0.0, empty=empty)
             else:
-                law = PeakLaw(self.law("admitted")._measure, system, self.atom, 1 - self.atom, 1.0, 0.0)
+                law = PolishedPeakLaw(self.accepted, system, self.polish)
             self._laws[name] = law
         return self._laws[name]
 
@@ -288,9 +334,11 @@ class SeriesBalance(Balance):
                 return 0.0
             x = (edges[:-1, None] + np.diff(edges)[:, None] * np.array([0.09, 0.41, 0.77])).ravel()
             own, shadow = (measure.density.above(x, total, log=True, shadow=lane) for lane in (False, True))
-            if name == "after_arrival":
+            if isinstance(law := measures.law(name), PolishedTimeLaw):
+                own, shadow = law.corrected(x, own), law.corrected(x, shadow, True)
+            elif name == "after_arrival":
                 own, shadow = (
-                    np.logaddexp(logs, profile.crossings.values(x, total, log=True, shadow=lane))
+                    np.logaddexp(logs, measures.polish.log_crossings(x, total, lane))
                     for logs, lane in ((own, False), (shadow, True))
                 )
             # Close to where it ends a law is held to what lies within a job's size of that.
