@@ -5,6 +5,7 @@ from levelcross.analysis.asymptotics import Asymptotics
 from levelcross.analysis.distribution import Distribution
 from levelcross.analysis.levy.process import ScaleFunction
 from levelcross.analysis.mountain import MountainState
+from levelcross.analysis.periods import Period
 from levelcross.analysis.simulation import Estimate, SamplePath, Simulation
 from levelcross.analysis.steady import SteadyState
 from levelcross.errors import (
@@ -53,6 +54,7 @@ __all__ = [
     "Mountain",
     "MountainState",
     "PartialRejection",
+    "Period",
     "PhaseType",
     "Piecewise",
     "Policy",

@@ -8,18 +8,21 @@ from numpy.typing import ArrayLike
 
 from levelcross._types import Array, LawLike, RateLike, Seed
 from levelcross.analysis import steady
+from levelcross.analysis.asymptotics import Asymptotics, asymptotics
 from levelcross.analysis.distribution import Distribution
+from levelcross.analysis.passage import cycle_maximum, exit_probability
+from levelcross.analysis.periods import Period, busy_period, idle_period, time_between_losses
 from levelcross.analysis.resolvent import resolvent
+from levelcross.analysis.simulation import SamplePath, Simulation, sample_path, simulate
+from levelcross.analysis.sizing import loss_curve, max_arrival_rate, required_limit, required_speed
 from levelcross.analysis.steady import SteadyState, as_poisson
 from levelcross.analysis.system import System, make_system
+from levelcross.analysis.two_boundaries.transient import transient
 from levelcross.parts.arrivals import MarkovArrivals, Renewal
 from levelcross.parts.frozen import Frozen
 from levelcross.parts.policies import AcceptAll, Policy
 
 if TYPE_CHECKING:
-    from levelcross.analysis.asymptotics import Asymptotics
-    from levelcross.analysis.periods import Period
-    from levelcross.analysis.simulation import SamplePath, Simulation
     from levelcross.models.dual import Dual
 
 _ACCEPT_ALL = AcceptAll()
@@ -87,44 +90,30 @@ class Queue(Frozen):
 
     def cycle_maximum(self) -> Distribution:
         """The law of the highest workload in a busy period. It is defective if a busy period may never end."""
-        from levelcross.analysis.passage import cycle_maximum
-
         return cycle_maximum(as_poisson(self._system))
 
     def exit_probability(self, start: ArrayLike, lower: float, upper: ArrayLike) -> Any:
         """The chance that the workload, from `start`, exceeds `upper` before it falls to `lower`."""
-        from levelcross.analysis.passage import exit_probability
-
         return exit_probability(as_poisson(self._system), start, lower, upper)
 
     def asymptotics(self) -> Asymptotics:
         """How the loss probability falls as the limit grows."""
-        from levelcross.analysis.asymptotics import asymptotics
-
         return asymptotics(as_poisson(self._system))
 
     def busy_period(self) -> Period:
         """The law of the time from an admission to the empty system until it is empty again."""
-        from levelcross.analysis.periods import busy_period
-
         return busy_period(as_poisson(self._system))
 
     def idle_period(self) -> Period:
         """The law of a spell at zero workload."""
-        from levelcross.analysis.periods import idle_period
-
         return idle_period(as_poisson(self._system))
 
     def time_between_losses(self) -> Period:
         """The law of the time from one loss to the next, in the steady state."""
-        from levelcross.analysis.periods import time_between_losses
-
         return time_between_losses(as_poisson(self._system))
 
     def transient(self, time: float, start: float = 0) -> Distribution:
         """The law of the workload at this time, from the workload `start` at time 0."""
-        from levelcross.analysis.two_boundaries.transient import transient
-
         return transient(as_poisson(self._system), time, start)
 
     def dual(self) -> Dual:
@@ -141,36 +130,24 @@ class Queue(Frozen):
             seed: The same seed gives the same result, whatever the number of threads.
             threads: By default, one for each core.
         """
-        from levelcross.analysis.simulation import simulate
-
         return simulate(self._system, arrivals, seed, threads)
 
     def sample_path(self, duration: float, *, start: float = 0, seed: Seed = None) -> SamplePath:
         """A simulated path of the workload, which unpacks as `times, levels`."""
-        from levelcross.analysis.simulation import sample_path
-
         return sample_path(self._system, duration, start, seed)
 
     def loss_curve(self, limits: ArrayLike) -> Array:
         """The loss probability under this policy at each of these fixed limits."""
-        from levelcross.analysis.sizing import loss_curve
-
         return loss_curve(self._system, limits)
 
     def required_limit(self, loss: float) -> float:
         """The smallest fixed limit at which the loss probability is at most `loss`."""
-        from levelcross.analysis.sizing import required_limit
-
         return required_limit(self._system, loss)
 
     def required_speed(self, loss: float) -> float:
         """The lowest speed that meets the target; if the speed is not a number, the factor to scale it by."""
-        from levelcross.analysis.sizing import required_speed
-
         return required_speed(self._system, loss)
 
     def max_arrival_rate(self, loss: float) -> float:
         """The highest arrival rate that meets the target; if that is not a number, the factor to scale it by."""
-        from levelcross.analysis.sizing import max_arrival_rate
-
         return max_arrival_rate(self._system, loss)

@@ -1,0 +1,65 @@
+site_name: levelcross
+site_description: Exact answers for queues, dams and reserves with a limit on their workload
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - tutorial.md
+  - How to:
+      - how-to/traces.md
+      - how-to/size.md
+      - how-to/sweep.md
+      - how-to/simulate.md
+      - how-to/plot.md
+      - how-to/own-policy.md
+      - how-to/renewal-arrivals.md
+      - how-to/markov-arrivals.md
+      - how-to/passage.md
+      - how-to/periods.md
+      - how-to/transient.md
+      - how-to/duals.md
+      - how-to/mountains.md
+      - how-to/ruin.md
+  - Examples:
+      - how-to/admission-control.md
+      - how-to/reservoir.md
+      - how-to/insurer-capital.md
+  - Reference:
+      - reference/api.md
+      - reference/command-line.md
+      - reference/trace-files.md
+      - reference/support.md
+      - reference/performance.md
+      - reference/platforms.md
+  - Background:
+      - background/method.md
+      - background/accuracy.md
+      - background/papers.md
+      - background/asymptotics.md
+      - background/renewal.md
+      - background/two-boundaries.md
+      - background/periods.md
+      - background/simulation.md
+      - background/fitting.md
+  - contributing.md
