@@ -188,3 +188,9 @@ def test_a_density_that_underflows_or_plunges(work, rate, limit):
 def test_a_limit_just_above_the_least_job():
     state = lc.Queue(0.5, stats.uniform(1, 0.125), lc.CompleteRejection(1 + 2.0**-16)).solve()
     assert state.throughput == pytest.approx(0.5 * 2.0**-13 / (1 + 0.5 * 2.0**-13), rel=1e-7)
+
+
+def test_a_bounded_random_limit_under_which_the_chance_to_fit_vanishes_steeply():
+    state = lc.Queue(0.8, stats.lognorm(1, scale=0.6), lc.CompleteRejection(stats.triang(0.6, scale=9))).solve()
+    admitted_work = state.sojourn_time.mean() - state.waiting_time.mean()
+    assert state.throughput * admitted_work == pytest.approx(1 - state.idle_probability, rel=1e-8)

@@ -259,7 +259,10 @@ class CompleteRejection(_Rejection):
     def _acceptance(self, work: Law, end: float) -> tuple[float | Table, ...]:
         if self.law.constant is not None:
             return (limits.fitting(work, self.law.constant),) if self.law.constant < math.inf else ()
-        return super()._acceptance(work, end)
+        # Just below the level where the last job stops fitting, the chance is mostly the rounding of that level.
+        last = self.law.support()[1] - work.support()[0]
+        faint = float(self.acceptance(np.array(last * (1 - 1e-3)), work)) if 0 < last < math.inf else 0.0
+        return (self._tabulate("acceptance", work, end, 1e-12 * faint),)
 
     def _lost_work(self, found: Measure, work: Law, lost: Scaled) -> Scaled:
         return limits.total_passed(self.law, found) + limits.total_over_room(self.law, work.biased_table(), found)

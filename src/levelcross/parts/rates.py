@@ -110,6 +110,7 @@ def rate_table(
     start: float = 0.0,
     end: float = math.inf,
     reach: float = 0.0,
+    absolute: float = 0.0,
 ) -> Table:
     """A table of something made from rates. Values near underflow have lost digits, and count as zero."""
 
@@ -117,7 +118,7 @@ def rate_table(
         values = function(x)
         return values if extremes(values)[0] > 1e-290 else np.where(values > 1e-290, values, 0.0)
 
-    return Table(flushed, scale, start=start, end=end, reach=reach, breaks=breaks)
+    return Table(flushed, scale, start=start, end=end, reach=reach, breaks=breaks, absolute=absolute)
 
 
 def vectorised(function: Callable[[Any], Any], x: Array, name: str) -> Array:
