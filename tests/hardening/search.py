@@ -108,17 +108,18 @@ def check_state(state):
 
 def check_against_simulation(queue, state, seed):
     """Whether the run was long enough to compare."""
+    jobs = 60_000 if queue.vacation is None else 10_000  # in light traffic each job takes hundreds of vacations
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            simulation = queue.simulate(60_000, seed=seed, threads=1)
+            simulation = queue.simulate(jobs, seed=seed, threads=1)
         except (lc.AccuracyError, lc.UnsupportedError):
             return False
     if caught:
         return False
     for name in ("loss_probability", "idle_probability", "throughput"):
         estimate, exact = getattr(simulation, name), getattr(state, name)
-        few_events = 12 / 60_000 * (state.arrival_rate if name == "throughput" else 1)
+        few_events = 12 / jobs * (state.arrival_rate if name == "throughput" else 1)
         assert abs(estimate.value - exact) <= STANDARD_ERRORS * estimate.stderr + few_events + state.error * exact, (
             f"{name} is {exact:.6g}, but simulated {estimate.value:.6g} ± {estimate.stderr:.2g}"
         )

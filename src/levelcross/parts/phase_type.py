@@ -99,6 +99,11 @@ class PhaseType(Frozen, Law):
             vector = k * np.linalg.solve(-self._rates, vector)
         return float(self._start @ vector)
 
+    def table_error(self, level: float) -> float:
+        """Each step of the fastest phase adds a rounding, in an extended precision that not every platform has."""
+        steps = -np.diag(self._rates).min() * min(level, 100 * self.span)
+        return float(np.finfo(np.longdouble).eps * steps)
+
 
 def _log_flow(start: Array, rates: Array, end: Array, x: Array) -> Array:
     """log(start @ expm(rates * x) @ end), by uniformisation and squaring.
