@@ -160,3 +160,32 @@ def test_models_are_values():
         queue.speed = 2
     with pytest.raises(lc.ModelError, match="sped"):
         queue.replace(sped=2)
+
+
+class ByDensity(stats.rv_continuous):
+    def _pdf(self, x, shape):
+        return stats.gamma.pdf(x, shape)
+
+
+@pytest.mark.parametrize(
+    ("numerical", "closed"),
+    [
+        (stats.truncate(stats.Normal(mu=1, sigma=1), lb=0), stats.truncnorm(-1, np.inf, loc=1)),
+        (2 * stats.truncate(stats.Normal(), lb=-1, ub=2) + 2.5, stats.truncnorm(-1, 2, loc=2.5, scale=2)),
+        (ByDensity(a=0)(2.5), stats.gamma(2.5)),
+    ],
+    ids=["truncated", "truncated and moved", "density alone"],
+)
+def test_a_law_whose_cdf_scipy_integrates_keeps_nine_digits(numerical, closed):
+    ours, theirs = (lc.Queue(0.7 / closed.mean(), law, lc.CompleteRejection(25)).solve() for law in (numerical, closed))
+    assert ours.to_dict() | {"error": 0} == pytest.approx(theirs.to_dict() | {"error": 0}, rel=1e-9, abs=0)
+
+
+def test_a_result_is_refused_as_a_law_with_a_remedy():
+    with pytest.raises(lc.ModelError, match=r"work is .*Empirical"):
+        lc.Queue(0.5, lc.Queue(0.5, 1.0).solve().workload)
+
+
+def test_a_power_tail_keeps_its_digits_until_its_density_underflows():
+    loss = lc.Queue(0.1, stats.fisk(2), lc.CompleteRejection(1e99)).solve().loss_probability
+    assert loss == pytest.approx(1e-198, rel=1e-9, abs=0)

@@ -110,3 +110,11 @@ def test_times_need_a_constant_speed():
     state = lc.Queue(1.0, stats.expon(), speed=lambda x: 2 + x).solve()
     with pytest.raises(lc.UnsupportedError, match="constant speed"):
         _ = state.waiting_time
+
+
+def test_logarithms_and_intervals():
+    law = lc.Queue(0.5, stats.expon()).solve().sojourn_time  # exponential with mean 2
+    x = np.array([1e-6, 1.0, 200.0])
+    assert law.logcdf(x) == pytest.approx(stats.expon(scale=2).logcdf(x), rel=1e-8, abs=0)
+    assert law.logpdf(x) == pytest.approx(stats.expon(scale=2).logpdf(x), rel=1e-8)
+    assert law.interval(0.9) == pytest.approx(stats.expon(scale=2).interval(0.9), rel=1e-8)

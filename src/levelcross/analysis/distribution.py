@@ -85,6 +85,17 @@ class Distribution:
         inside = np.where(np.equal(x, hi), np.nextafter(hi, lo), x) if lo < hi < math.inf else x
         return np.maximum(self._apply(self._pdf, inside, 0.0, 0.0), 0.0)
 
+    def logcdf(self, x: ArrayLike) -> Any:
+        """The logarithm of `cdf`."""
+        below = self.cdf(x)
+        with np.errstate(divide="ignore"):
+            return np.where(below > 0.5, np.log1p(-self.sf(x)), np.log(below))[()]
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """The logarithm of `pdf`."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.pdf(x))
+
     def ppf(self, q: ArrayLike) -> Any:
         """The smallest x with `cdf(x) >= q`."""
         q = np.asarray(q, dtype=float)
@@ -94,6 +105,11 @@ class Distribution:
         """The smallest x with `sf(x) <= q`."""
         q = np.asarray(q, dtype=float)
         return self._quantiles(1 - q, q)
+
+    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
+        """The quantiles that leave equal tails around this share of the law."""
+        tail = (1 - np.asarray(confidence, dtype=float)) / 2
+        return self.ppf(tail), self.isf(tail)
 
     def median(self) -> float:
         """`ppf(0.5)`."""

@@ -142,7 +142,7 @@ def over_room(
         owner, piece = np.nonzero(
             (np.arange(len(edges) - 1) >= first[:, None]) & (np.arange(len(edges) - 1) < last[:, None])
         )
-        near = edges[piece] - y[owner] < (math.inf if far else _underflows_at(table, scale))
+        near = edges[piece] - y[owner] < (math.inf if far else _underflows_at(table, scale, edges[-1]))
         owner, piece = owner[near], piece[near]
         open_ = np.flatnonzero(edges[first] > starts)
         partial = density.on(starts[open_], edges[first[open_]])
@@ -153,10 +153,10 @@ def over_room(
     return total.reshape(shape)
 
 
-def _underflows_at(table: Table, scale: float) -> float:
-    """A point beyond which a falling table is below the smallest float."""
+def _underflows_at(table: Table, scale: float, farthest: float) -> float:
+    """A point beyond which a falling table is below the smallest float, or else one past `farthest`."""
     x = scale
-    while x < FARTHEST * scale and table.at(x).log > -750:
+    while x <= farthest and table.at(x).log > -750:
         x *= 2
     return x
 

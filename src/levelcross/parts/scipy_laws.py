@@ -5,21 +5,19 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from functools import cache
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from levelcross._core.quadrature import FALLING, Table
 from levelcross._lazy import cached_property
 from levelcross._types import Array, Function
 from levelcross.errors import AccuracyError, ModelError
+from levelcross.parts.densities import side_from_density, tail_from_density
 from levelcross.parts.frozen import describe
 from levelcross.parts.law import Atoms, Law, merge_atoms
 from levelcross.parts.laws import Discrete, Empirical, Mixture
-from levelcross.parts.tails import log_tails
 
 #: A law on the integers keeps this many of its atoms; the rest of its tail is smoothed.
 MAX_LATTICE = 1 << 18
@@ -30,6 +28,8 @@ def from_scipy(value: Any, name: str) -> Law:
     new_style = hasattr(value, "ccdf") and hasattr(value, "sample")
     if isinstance(value, type):
         raise ModelError(f"{name} is the class {value.__name__}; call it with its parameters")
+    if hasattr(value, "atoms") and hasattr(value, "defect"):
+        raise ModelError(f"{name} is {value!r}, which is a result; give Empirical(law.rvs(size)) in its place")
     if not new_style and not (hasattr(value, "sf") and hasattr(value, "rvs") and hasattr(value, "support")):
         hint = "wrap observed values in Empirical" if np.iterable(value) and not isinstance(value, str) else ""
         hint = hint or "give a number, a SciPy distribution, Empirical, PhaseType or Mixture"
@@ -77,55 +77,25 @@ class _View:
         with np.errstate(all="ignore"):
             return np.array(getattr(self.source, method)(x), dtype=float).reshape(np.shape(x))
 
+    def logpdf(self, x: Array) -> Array:
+        if hasattr(self.source, "logpdf"):
+            return self.call("logpdf", x)
+        with np.errstate(divide="ignore"):
+            return np.log(self.call("pdf", x))
+
+    def integrates(self) -> bool:
+        """Whether it is a truncated new-style law, or a subclass of `rv_continuous` that defines no `_cdf`."""
+        if self.new_style:
+            return "truncate(" in repr(self.source)
+        owners = [base for base in type(getattr(self.source, "dist", self.source)).__mro__ if "_cdf" in vars(base)]
+        return bool(owners) and owners[0].__name__ == "rv_continuous"
+
     def quantile(self, above: float) -> float:
         return float(self.call("isf", above))
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         draws = self.source.sample(size, rng=rng) if self.new_style else self.source.rvs(size=size, random_state=rng)
         return np.asarray(draws, dtype=float).reshape(size)
-
-
-def _tail_from_density(log_density: Function, start: float, end: float, scale: float, span: float) -> Function:
-    """The logarithm of the mass above points from `start` on, by integrating a density from the right."""
-
-    # A logarithm taken of a density that is about to underflow is noise, and so is any logarithm that is huge.
-    probes = log_density(start + min(end - start, 1e18 * scale) * 2.0 ** -np.arange(1.0, 70.0))
-    lowest = -2e4 if ((probes < -746) & (probes > -math.inf)).any() else -705.0
-
-    def finite(x: Array) -> Array:
-        logs = log_density(x)
-        return np.where((logs < math.inf) & (logs > lowest), logs, -math.inf)  # NaN too: a formula overflowed
-
-    density = Table(finite, scale, start=start, end=end, reach=2 * start, shape=FALLING, logarithmic=True)
-
-    def tail(x: Array) -> Array:
-        x = np.maximum(x, start)
-        logs = finite(x) + np.log(x) if end == math.inf else np.zeros(x.shape)
-        deep = logs < -100
-        if not deep.all():
-            logs[~deep] = log_tails(density, x[~deep], span, end)
-        if (deep := deep & (logs > -math.inf)).any():
-            logs[deep] = _deep_tail(finite, x[deep], logs[deep])
-        return logs
-
-    return tail
-
-
-def _deep_tail(log_density: Function, x: Array, here: Array) -> Array:
-    """Far out, any density is close to exponential in the logarithm of x, which suits a Gauss–Laguerre rule."""
-    nodes, weights = _laguerre()
-    step = 1 / -here
-    with np.errstate(all="ignore"):
-        rate = np.clip((here - log_density(x * np.exp(step)) - np.log(x) - step) / step, 0.2, 1e300)
-        points = x[:, None] * np.exp(nodes / rate[:, None])
-        logs = log_density(points.ravel()).reshape(points.shape) + np.log(points) - here[:, None] + nodes
-        sums = np.exp(np.where(logs < 100, logs, -math.inf)) @ weights
-        return np.where(sums > 0, here + np.log(sums / rate), here - np.log(rate))
-
-
-@cache
-def _laguerre() -> tuple[Array, Array]:
-    return np.polynomial.laguerre.laggauss(24)
 
 
 class Continuous(Law):
@@ -157,13 +127,14 @@ class Continuous(Law):
         return self._support[1] if self._support[1] < math.inf else 2 * float(self._quantiles[-1])
 
     def log_part(self, lower: bool) -> Function:
+        if self._rests_on_density:
+            return self._integrated(lower)
         if lower:
             return lambda x: self._logs("cdf", x)
         start, end = float(self._quantiles[-1]), self._support[1]
         if not start < end:
             return lambda x: self._logs("sf", x)
-        from_density = _tail_from_density(lambda x: self._view.call("logpdf", x), start, end, self.scale, self.span)
-        subtracts = self._subtracts
+        from_density, subtracts = self._tail(), self._subtracts
 
         def logsf(x: Array) -> Array:
             logs = np.full(x.shape, -math.inf)
@@ -176,6 +147,25 @@ class Continuous(Law):
             return logs
 
         return logsf
+
+    def _tail(self) -> Function:
+        """`log_part` beyond the last quantile, from the density."""
+        return tail_from_density(self._view.logpdf, float(self._quantiles[-1]), self._support[1], self.scale, self.span)
+
+    def _integrated(self, lower: bool) -> Function:
+        """`log_part` from the density alone."""
+        (lo, hi), start = self._support, float(self._quantiles[-1])
+        return side_from_density(self._view.logpdf, self._tail(), (lo, start, hi), self.scale, lower)
+
+    @cached_property
+    def _rests_on_density(self) -> bool:
+        """Whether SciPy integrates the density for each point, slowly and roughly, and a table of it has mass 1."""
+        if not self._view.integrates() or not self._quantiles[-1] < self._support[1]:
+            return False
+        try:
+            return bool(abs(self._integrated(False)(np.array(self._support[:1]))[0]) < 1e-13)
+        except AccuracyError:
+            return False
 
     @cached_property
     def _subtracts(self) -> bool:
@@ -195,8 +185,8 @@ class Continuous(Law):
         small = np.flatnonzero((values < 1e-7) & (values > 1e-250))[:4]
         if not len(small):
             return bool(values[-1] < 1e-7)
-        exact = _tail_from_density(lambda x: self._view.call("logpdf", x), start, end, self.scale, self.span)
-        rounding = 1e-15 * x[small] * np.exp(self._view.call("logpdf", x[small])) / values[small]
+        exact = self._tail()
+        rounding = 1e-15 * x[small] * np.exp(self._view.logpdf(x[small])) / values[small]
         return bool((abs(exact(x[small]) - np.log(values[small])) > 3e-12 + rounding).any())
 
     @staticmethod
@@ -309,7 +299,7 @@ class LongLattice(Law):
             return b + t * ((c - b) + (t - 1) * ((c - b) - (b - a) + (t + 1) / 3 * ((d - a) - 3 * (c - b))) / 2)
 
     def log_part(self, lower: bool) -> Function:
-        above = _tail_from_density(self._log_density, self._start, self._support[1], self._start, self.span)
+        above = tail_from_density(self._log_density, self._start, self._support[1], self._start, self.span)
         if not lower:
             return above
 
