@@ -6,9 +6,24 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from levelcross.analysis.inversion import Contour, invert
+from levelcross.analysis.inversion import Contour, Inverse, contour_index
 
 TIMES = np.geomspace(0.01, 50, 60)
+
+
+def invert(transform, times, kinks=(), **settings):
+    """Times of like size share a contour, whose nodes are doubled while an error exceeds 1e-9."""
+    groups, parts = contour_index(times, times.max()), []
+    for group in np.unique(groups):
+        mine = times[groups == group]
+        contour = Contour(mine.max(), mine.max() / mine.min(), **settings)
+        for factor in (1, 2, 4):
+            result = contour.invert(transform(contour.nodes(factor * contour.count)), mine, kinks)
+            if result.errors.max() <= 1e-9:
+                break
+        parts.append(result)
+    order = np.argsort(np.argsort(groups, kind="stable"))
+    return Inverse(*(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)))
 
 
 def check(result, exact, bound):

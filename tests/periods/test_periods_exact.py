@@ -235,9 +235,37 @@ def test_an_overloaded_dam_may_stay_busy():
 
 def test_a_ripple_too_fast_for_the_contour_is_reported():
     busy = lc.Queue(lc.Renewal(1.0), stats.expon(scale=0.8), lc.PartialRejection(2.5)).busy_period()
-    with pytest.warns(lc.AccuracyWarning):
+    with pytest.raises(lc.AccuracyError, match=r"at time 200\.5") as caught:
         busy.sf(200.5)
-    assert busy.error > 1e-3
+    assert caught.value.error > 1e-3 > busy.error
+    assert 0 < caught.value.result < 1e-20
+
+
+@pytest.mark.parametrize("shape", [0.5, 1, 2, 8])
+def test_very_short_busy_periods_keep_their_digits(shape):
+    def density(t):  # Takács: n jobs bring exactly t, and n - 1 of them came by then
+        n = np.arange(1, 12)
+        return stats.poisson.pmf(n - 1, 0.8 * t) / n @ stats.gamma.pdf(t, shape * n, scale=1 / shape)
+
+    busy = lc.Queue(0.8, stats.gamma(shape, scale=1 / shape)).busy_period()
+    for t in (1e-12, 1e-5):
+        below = integrate.quad(lambda u: 2 * u * density(u * u), 0, math.sqrt(t), epsabs=0, epsrel=1e-10)[0]
+        assert (busy.cdf(t), busy.pdf(t), busy.ppf(below)) == close((below, density(t), t), 1e-6)
+
+
+def test_a_loss_right_after_a_cut_keeps_its_digits():
+    between = lc.Queue(0.8, 1.0, lc.PartialRejection(4.5)).time_between_losses()
+    t = np.array([1e-12, 1e-6, 0.9])
+    assert between.cdf(t) == close(-np.expm1(-0.8 * t), 1e-9)
+    assert between.pdf(t) == close(0.8 * np.exp(-0.8 * t), 1e-9)
+
+
+def test_the_ripple_of_constant_jobs_is_followed():
+    """Time 16 is the last of one contour, and the next contour starts with too few nodes to see the ripple."""
+    between = lc.Queue(0.8, 1.0, lc.Impatience(4.5)).time_between_losses()
+    before, after = between.sf([16.0, 16.0 + 1e-9])
+    assert after == close(before, 2 * between.error)
+    assert between.error < 1e-4
 
 
 def test_units_do_not_matter():

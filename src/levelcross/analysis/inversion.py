@@ -9,7 +9,7 @@ transform, so that may be an array for each q.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from scipy import special
 from levelcross._types import Array
 
 Complex = NDArray[np.complex128]
+Orders = Sequence[float]
 
 #: The longest time on a shared contour over the shortest.
 SPREAD = 4.0
@@ -29,10 +30,16 @@ _SHARES = (0.9, 0.8)
 _SAFETY = 5.0
 #: Kinks are fitted up to each of these derivatives in turn, with at most this many unknowns for each node.
 _KINK_ORDERS, _KINK_SHARE = (2, 4, 7), 0.36
+#: Likewise, how many of the lowest powers, where those are not whole.
+_MIXED_COUNTS = (6, 10)
 #: Kinks are fitted to all but the lowest nodes: one in this many.
 _BAND = 4
 #: The fitted powers fade at this share of the lowest fitted frequency.
 _FADING = 0.1
+#: A Kaiser window with this parameter leaks no more than rounding does.
+_SHARPEST = 34.0
+#: The nodes on each side of a ripple's own frequency.
+_SIDEBAND = 56
 
 
 class Inverse(NamedTuple):
@@ -94,6 +101,18 @@ class Contour:
             factors *= self._window(len(q))
         return np.asarray(_powers(t, q, self.decay * times) * factors)
 
+    def around(self, period: float) -> Complex:
+        """Nodes on either side of the frequency of a ripple with this period."""
+        offsets = np.arange(-_SIDEBAND, _SIDEBAND + 1) / self.period
+        return np.asarray(self.abscissa + 2j * math.pi * (1 / period + offsets))
+
+    def amplitude(self, values: Complex, times: Array) -> Array:
+        """The size of a ripple without the decay, from the transform at the nodes `around` it, indexed first."""
+        offsets = np.arange(-_SIDEBAND, _SIDEBAND + 1)
+        window = special.i0(_SHARPEST * np.sqrt(1 - (offsets / _SIDEBAND) ** 2)) / special.i0(_SHARPEST)
+        q = self.abscissa + self.decay + 2j * math.pi * offsets / self.period
+        return np.asarray(2 / self.period * abs((np.exp(np.multiply.outer(times, q)) * window) @ values))
+
     def is_exact(self, count: int) -> bool:
         """Whether this many nodes are all that a function on a lattice has."""
         return 0 < self._steps // 2 < count
@@ -106,6 +125,8 @@ class Contour:
         bound: float = 1.0,
         decayed: bool = True,
         continuous: bool = False,
+        power: float = 1.0,
+        alike: bool = False,
     ) -> Inverse:
         """The function at these times, from the transform at the first `len(values)` nodes.
 
@@ -119,17 +140,19 @@ class Contour:
             bound: On the function at later times, apart from its decay. It is raised if the values show a need.
             decayed: If false, the results are multiplied by `exp(decay * t)`, and so cannot underflow.
             continuous: Whether only derivatives jump at the kinks.
+            power: Kinks may also grow as multiples of this power of the time, or unless `continuous` as their slopes.
+            alike: Whether all the functions get the treatment that suits the first, so that they can be compared.
         """
         t, given = np.atleast_1d(np.asarray(times, dtype=float)), np.asarray(values, dtype=complex)
         flat, count = given.reshape(len(given), -1), len(given)
-        best, errors = self._compare(flat, t, (), range(0))
+        best, errors = self._compare(flat, t, (), ())
         starts = [kink for kink in kinks if 0 < kink < 1.6 * self.longest and not self.lattice]
-        for highest in _KINK_ORDERS if starts else ():
-            orders = range(int(continuous), highest + 1)
+        for orders in _kink_orders(continuous, power) if starts else ():
             chosen = starts[: int(_KINK_SHARE * count / len(orders)) - 1]
             if chosen and (errors.max() > 1e3 * self.precision**0.7 * abs(best).max()):
                 fitted, doubts = self._compare(flat, t, (0.0, *chosen), orders)
-                best, errors = np.where(doubts < errors, fitted, best), np.minimum(errors, doubts)
+                better = (doubts < errors)[:, : 1 if alike else None]
+                best, errors = np.where(better, fitted, best), np.where(better, doubts, errors)
         rounding = self.precision * np.sqrt(abs(self._level_weights(t, count)) ** 2 @ abs(flat) ** 2)
         typical = 2 * (abs(flat) * abs(self.nodes(count) + self.decay)[:, None])[:4].max(axis=0, initial=bound)
         errors += rounding + math.exp(-self._damping) * typical
@@ -137,7 +160,7 @@ class Contour:
         shape = (len(t), *given.shape[1:])
         return Inverse((best * fading).reshape(shape), (errors * fading).reshape(shape))
 
-    def _compare(self, flat: Complex, t: Array, starts: Sequence[float], orders: range) -> tuple[Array, Array]:
+    def _compare(self, flat: Complex, t: Array, starts: Sequence[float], orders: Orders) -> tuple[Array, Array]:
         """Errors oscillate in time and may vanish together, so they are also taken a little to each side."""
         if self.is_exact(len(flat)):
             best = self._sum(flat, t, starts, orders)
@@ -148,7 +171,7 @@ class Contour:
         gaps = [abs(best - self._sum(flat[: int(share * len(flat))], around, starts, orders)) for share in _SHARES]
         return best[: len(t)], _SAFETY * np.reshape(gaps, (-1, len(t), flat.shape[1])).max(axis=0)
 
-    def _sum(self, flat: Complex, t: Array, starts: Sequence[float], orders: range) -> Array:
+    def _sum(self, flat: Complex, t: Array, starts: Sequence[float], orders: Orders) -> Array:
         count = len(flat)
         weights = self._level_weights(t, count)
         if not starts:
@@ -167,18 +190,27 @@ class Contour:
         q = self.nodes(count)[:, None] + self.decay
         unit = abs(q[count // _BAND, 0])
         starts, orders = np.repeat(starts, len(orders)), np.tile(orders, len(starts))
-        if orders[0]:
+        if orders.all():
             starts, orders = np.append(0.0, starts), np.append(0, orders)
         transforms = np.exp(-q * starts) / unit * (unit / (q + _FADING * unit)) ** (orders + 1)
-        age = unit * np.maximum(t[:, None] - starts, 0.0)
-        return transforms, (t[:, None] >= starts) * np.exp(-_FADING * age) * age**orders / special.factorial(orders)
+        age = np.maximum(unit * (t[:, None] - starts), 1e-30)
+        return transforms, (t[:, None] >= starts) * np.exp(-_FADING * age) * age**orders / special.gamma(orders + 1)
 
     def _window(self, count: int) -> Array:
         flat = count // 8
         length = count - flat
-        sharpness = min(length * math.pi * self.longest / self.period / self.spread, 34.0)
+        sharpness = min(length * math.pi * self.longest / self.period / self.spread, _SHARPEST)
         bell = special.i0(sharpness * np.sqrt(1 - np.linspace(-1, 1, length + 1) ** 2))
         return np.append(np.ones(flat), np.cumsum(bell[::-1])[::-1][1:] / bell.sum())
+
+
+def _kink_orders(continuous: bool, power: float) -> list[Orders]:
+    """The sets of powers to try at each kink."""
+    whole: list[Orders] = [range(int(continuous), highest + 1) for highest in _KINK_ORDERS]
+    if power.is_integer():
+        return whole
+    mixed = np.unique(np.add.outer(np.arange(5), power * np.arange(5)).round(9))[1:] - (not continuous)
+    return whole + [mixed[:count].tolist() for count in _MIXED_COUNTS]
 
 
 def _powers(t: Array, q: Complex, logs: Array) -> Complex:
@@ -192,44 +224,3 @@ def _powers(t: Array, q: Complex, logs: Array) -> Complex:
 def contour_index(times: ArrayLike, unit: float = 1.0) -> NDArray[np.int64]:
     """For each positive time the k such that `Contour(unit * SPREAD**k, SPREAD)` serves it."""
     return np.asarray(np.ceil((np.log(times) - math.log(unit)) / math.log(SPREAD) - 1e-12), dtype=np.int64)
-
-
-def invert(
-    transform: Callable[[Complex], Any],
-    times: ArrayLike,
-    *,
-    atol: float = 1e-9,
-    rtol: float = 0.0,
-    precision: float = 1e-15,
-    decay: float = 0.0,
-    kinks: Sequence[float] = (),
-    doublings: int = 2,
-) -> Inverse:
-    """The real function with this Laplace transform, at positive times.
-
-    Args:
-        transform: Takes a vector of complex q, and gives an array whose first axis runs over them.
-        times: A number or a vector. Those within a factor `SPREAD` share a contour.
-        atol: A contour's nodes are doubled while any error exceeds `atol + rtol * abs(value)`.
-        rtol: See `atol`.
-        precision: See `Contour`.
-        decay: See `Contour`.
-        kinks: See `Contour.invert`.
-        doublings: How often at most.
-    """
-    t = np.atleast_1d(np.asarray(times, dtype=float))
-    groups = contour_index(t, t.max())
-    parts = []
-    for group in np.unique(groups):
-        mine = t[groups == group]
-        contour = Contour(mine.max(), mine.max() / mine.min(), precision=precision, decay=decay)
-        values = np.asarray(transform(contour.nodes()))
-        result = contour.invert(values, mine, kinks)
-        for _ in range(doublings):
-            if (result.errors <= atol + rtol * abs(result.values)).all():
-                break
-            values = np.concatenate([values, transform(contour.nodes(2 * len(values))[len(values) :])])
-            result = contour.invert(values, mine, kinks)
-        parts.append(result)
-    order = np.argsort(np.argsort(groups, kind="stable"))
-    return Inverse(*(np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True)))

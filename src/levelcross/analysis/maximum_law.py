@@ -12,7 +12,7 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.analysis.distribution import Distribution
-from levelcross.analysis.race import Race, may_escape, starts_as_drawn
+from levelcross.analysis.race import Race, may_escape, starts_below
 from levelcross.analysis.refining import SAFETY, Refining
 from levelcross.analysis.sampled import nodes_on, series_of_logs
 
@@ -73,18 +73,10 @@ class CycleMaximum(Distribution):
 
         logs = self._races.answer(question, _WHAT)
         if not self._dynamics.floor.level and (tiny := x < _TINY * self._dynamics.length).any():
-            below = self._starts_below(x[tiny])
+            below = starts_below(self._dynamics, x[tiny]) / self._starts_above(np.zeros(1))
             with np.errstate(divide="ignore"):
                 logs[tiny] = np.log(below) if side else np.log1p(-below)
         return logs
-
-    def _starts_below(self, x: Array) -> Array:
-        """The chance that a busy period starts at x or below, for x near 0."""
-        first, joins, whole = self._first, self._dynamics.kernel.joins, self._starts_above(np.zeros(1))
-        if not (self._system.vacation or starts_as_drawn(self._dynamics)):
-            return np.maximum(1 - self._starts_above(x) / whole, 0.0)
-        share = joins(0.0) if joins and not self._system.vacation else 1.0
-        return np.maximum(share * (first.cdf(x) - first.mass_at(0.0)) / whole, 0.0)
 
     def _sf(self, x: Array) -> Array:
         return np.maximum(np.exp(self._logs(x, 0)), self.defect)

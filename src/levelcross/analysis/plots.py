@@ -6,6 +6,8 @@ import heapq
 import html
 import math
 import os
+import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
@@ -14,7 +16,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from levelcross.errors import LevelcrossError, ModelError, UnsupportedError
+from levelcross._types import Array
+from levelcross.errors import AccuracyError, AccuracyWarning, LevelcrossError, ModelError, UnsupportedError
 
 if TYPE_CHECKING:
     from levelcross.analysis.distribution import Distribution
@@ -60,7 +63,9 @@ def plot_law(law: Distribution, ax: Any = None) -> Any:
     continuous = not hasattr(law, "pmf") and sum(law.atoms.values()) + law.defect < 1 - 1e-9
     # Midpoints, because a density may be infinite at either end.
     x = lo + (hi - lo) * (np.arange(_POINTS) + 0.5) / _POINTS if continuous else np.empty(0)
-    density = law.pdf(x)
+    density, error = roughly(law.pdf, x)
+    if error:
+        ax.set_title(f"in places the density has a relative error of {error:.1g}", loc="right", fontsize="small")
     colour = ax.plot(x, density, label=law.label)[0].get_color()
     ax.fill_between(x, density, color=colour, alpha=0.15, linewidth=0)
     peak = float(np.quantile(density, 0.98)) if continuous else 0.0
@@ -79,6 +84,17 @@ def plot_law(law: Distribution, ax: Any = None) -> Any:
     ax.autoscale()
     ax.set_ylim(bottom=0)
     return ax
+
+
+def roughly(function: Callable[[Array], Any], x: Array) -> tuple[Array, float]:
+    """Values for a picture, which shows fewer digits than a warning promises; and their error if it is worse still."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            return function(x), 0.0
+    except AccuracyError as failure:
+        if np.shape(failure.result) != x.shape or not np.isfinite(failure.result).all():
+            raise
+        return failure.result, failure.error
 
 
 def law_as_html(law: Distribution) -> str:
@@ -101,7 +117,7 @@ def _range(law: Distribution) -> tuple[float, float]:
     spread = float(law.sf(lo)) - law.defect
     if not spread > 1e-290:
         return lo, lo
-    body, tail = law.isf(law.defect + spread * np.array([0.5, 0.002]))
+    body, tail = roughly(law.isf, law.defect + spread * np.array([0.5, 0.002]))[0]
     end = min(float(tail), lo + 12 * (float(body) - lo))
     return lo, hi if hi < math.inf and hi - lo <= 3 * (end - lo) else end
 

@@ -42,6 +42,16 @@ def starts_as_drawn(dynamics: Dynamics) -> bool:
     return dynamics.kernel.extra is None and not dynamics.kernel.gain
 
 
+def starts_below(dynamics: Dynamics, x: Array) -> Array:
+    """The chance that the empty system is raised, by a vacation or by the next job, to at most x."""
+    system, joins = dynamics.system, dynamics.kernel.joins
+    if system.vacation or starts_as_drawn(dynamics):
+        first, share = system.vacation or system.work, joins(0.0) if joins and not system.vacation else 1.0
+        return np.maximum(share * (first.cdf(x) - first.mass_at(0.0)), 0.0)
+    whole, above = (system.policy._checked("crossing", level, 0 * level, system.work) for level in (np.zeros(1), x))
+    return np.maximum(whole - above, 0.0)
+
+
 def job_sources(dynamics: Dynamics) -> Sources:
     """For a start at the level left by a job that finds the system empty."""
     kernel, system = dynamics.kernel, dynamics.system

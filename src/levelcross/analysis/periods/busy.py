@@ -11,15 +11,19 @@ import numpy as np
 from levelcross._core.quadrature import Table
 from levelcross._types import Array, Function
 from levelcross.analysis import accuracy, hints
+from levelcross.analysis.clock import Clock
 from levelcross.analysis.dynamics import Dynamics
+from levelcross.analysis.inversion import Inverse
 from levelcross.analysis.passage import cycle_maximum
 from levelcross.analysis.periods.atoms import NO_ATOMS, TIE, Chain, KnownAtoms, Move, common_step, reaching_zero
 from levelcross.analysis.periods.courses import BusyCourse, Levels
 from levelcross.analysis.periods.mesh import Course
-from levelcross.analysis.periods.problem import Problem, Rhythm, nearly_periodic
-from levelcross.analysis.race import may_escape
+from levelcross.analysis.periods.problem import Problem
+from levelcross.analysis.periods.rhythm import Rhythm, rhythms_of
+from levelcross.analysis.race import may_escape, starts_as_drawn, starts_below
 from levelcross.parts.law import Law, merge_atoms
 from levelcross.parts.laws import as_law
+from levelcross.parts.legendre import gauss
 from levelcross.parts.rates import Piecewise
 
 #: With more favoured sizes than this, only periods of a single job are listed as atoms.
@@ -41,6 +45,13 @@ class QueueProblem(Problem):
         if not dynamics.is_plain_far_out:  # rates that are high somewhere far up can matter however rare that level is
             far = self.ceiling if dynamics.end < math.inf else dynamics.far_field.overloaded_to
             self.include(far)
+        self.power = _power_at_zero(system.work)
+
+    @cached_property
+    def rhythms(self) -> Sequence[Rhythm]:
+        top = min(self.ceiling, 8 * self.dynamics.length)
+        speeds = np.unique(self.system.speed(np.array([min(top, self.dynamics.length) / 2, 0.9 * top])))
+        return [rhythm for speed in speeds.tolist() for rhythm in rhythms_of(self.system.work, speed)]
 
     def special_times(self, longest: float) -> tuple[Array, Array]:
         """The times to fall from the levels at which the rules change, and how sharply they do."""
@@ -103,6 +114,55 @@ class Busy(QueueProblem):
         moment = _unlimited_moment(self._first, self.system.work, ratio, order, speed)
         return moment / (1.0 if self._at_zero else float(self._first.sf(0.0)))
 
+    def early(self, t: Array, density: bool) -> Inverse:
+        """A period that is over so soon has almost surely had one job only. The error is the chance of a second."""
+        result, dynamics, system = super().early(t, density), self.dynamics, self.system
+        if dynamics.start:
+            return result
+        limit = self.levels.rule and self.levels.rule.limit
+        uncut = min(self.ceiling, limit.support()[0] if limit else math.inf)
+        mine = t < self.levels.time(min(uncut, self.first_reach))
+        as_drawn = system.vacation or starts_as_drawn(dynamics)
+        if density and not (self._first.continuous_mass or system.work.continuous_mass) and as_drawn:
+            if system.speed.constant is not None:
+                result.errors[mine] = 0.0
+            return result
+        mine &= t < self.levels.time(min(self._first.support()[0] + self._first.scale, self.ceiling))
+        if not mine.any() or (density and not as_drawn):
+            return result
+        x = self._clock.level(t[mine])
+        first = starts_below(dynamics, x) / self._starting
+        alone = np.exp(-self._jobs_on_the_way(x))
+        y = np.multiply.outer(x, [0.0, 0.3, 0.6, 0.9]).ravel()
+        fitting = self.levels.chance("crossing", y, y) - self.levels.chance("crossing", np.repeat(x, 4), y)
+        second = t[mine] * (dynamics.rate(y) * (fitting + _ROUNDING)).reshape(-1, 4).max(axis=1) + _ROUNDING
+        if density:
+            share = 1.0 if system.vacation else self.levels.chance("acceptance", 0.0)[0]
+            values = share / self._starting * self._first.pdf(x) * system.speed(x)
+            size = np.maximum(values, first / np.maximum(t[mine], 1e-300))
+            result.values[mine], result.errors[mine] = values * alone, np.where(x > 0, 2 * second * size, 0.0)
+            return result
+        coarse, fine = (first * alone + self._ended_sooner(x, count) for count in (12, 24))
+        result.values[mine] = self._at_zero + fine
+        result.errors[mine] = second * first + abs(fine - coarse) + (0.0 if as_drawn else _ROUNDING / self._starting)
+        return result
+
+    def _jobs_on_the_way(self, x: Array) -> Array:
+        """`_jobs_below` for an array, where there is no floor."""
+        return np.asarray(x * np.exp(self._raising.log_means(0 * x.ravel(), x.ravel())).reshape(x.shape))
+
+    def _ended_sooner(self, x: Array, count: int) -> Array:
+        """A first job below x has less time in which to meet a second. This is what that adds, integrated by parts."""
+        nodes, weights = gauss(count)
+        least = np.minimum(self._first.support()[0], x)
+        y = (least[:, None] + np.multiply.outer(x - least, (1 + nodes) / 2)).ravel()
+        values = starts_below(self.dynamics, y) * np.exp(self._raising.log_means(y, y) - self._jobs_on_the_way(y))
+        return np.asarray((x - least) * (values.reshape(-1, count) @ weights) / self._starting)
+
+    @cached_property
+    def _clock(self) -> Clock:
+        return Clock(self.system.speed, self.dynamics.length)
+
     @cached_property
     def longest(self) -> float:
         """It is finite only if no job is ever admitted to a busy system."""
@@ -112,9 +172,8 @@ class Busy(QueueProblem):
         return math.inf if self._jobs_below(top) > _ROUNDING else self.levels.time(top)
 
     @cached_property
-    def rhythm(self) -> Rhythm | None:
-        work, speed = self.system.work, self.system.speed.constant
-        return nearly_periodic(work, speed, 1 / math.pi) if speed is not None and work.continuous_mass else None
+    def rhythms(self) -> Sequence[Rhythm]:
+        return () if self.atoms.pure else super().rhythms
 
     def kinks(self, longest: float) -> Sequence[float]:
         breaks, strengths = self.special_times(longest)
@@ -263,6 +322,14 @@ def strongest(*groups: tuple[Array, Array]) -> list[float]:
     first = np.flatnonzero(np.diff(times, prepend=0.0) > 1e3 * TIE * times)
     ranks = np.add.reduceat(ranks, first) if len(first) else ranks
     return [float(time) for time in times[first][np.argsort(-ranks, kind="stable")]]
+
+
+def _power_at_zero(law: Law) -> float:
+    """The a such that the law has about x ** a below a small x, if there is one low enough to matter; otherwise 1."""
+    with np.errstate(all="ignore"):
+        near, nearer = np.log(law.cdf(law.scale * np.array([1e-60, 1e-120])) - law.mass_at(0.0))
+        power = round(float((near - nearer) / math.log(1e60)), 6)
+    return power if 0 < power < 2.5 else 1.0
 
 
 def _unlimited_moment(first: Law, work: Law, ratio: float, order: int, speed: float) -> float:

@@ -24,7 +24,8 @@ from levelcross.analysis.periods.busy import Busy, followed, job_chain, stronges
 from levelcross.analysis.periods.courses import Levels, OverflowCourse
 from levelcross.analysis.periods.law import Exponential, Following, Period
 from levelcross.analysis.periods.mesh import Course
-from levelcross.analysis.periods.problem import Problem, Rhythm, nearly_periodic
+from levelcross.analysis.periods.problem import Problem
+from levelcross.analysis.periods.rhythm import Rhythm, rhythms_of
 from levelcross.analysis.periods.solved import SolvedPeriod
 from levelcross.analysis.periods.sweep import Sweep
 from levelcross.analysis.system import System
@@ -98,8 +99,8 @@ class DamBusy(Problem):
         return math.inf if self._escapes else None
 
     @cached_property
-    def rhythm(self) -> Rhythm | None:
-        return nearly_periodic(self._gaps, 1.0, 0.15)
+    def rhythms(self) -> Sequence[Rhythm]:
+        return rhythms_of(self._gaps, 1.0)
 
     def kinks(self, longest: float) -> Sequence[float]:
         levels = [level for level in (self.ceiling, *self._system.speed.breaks) if 0 < level <= self.ceiling]

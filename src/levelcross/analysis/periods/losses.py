@@ -7,11 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from levelcross._types import Array
 from levelcross.analysis import hints
+from levelcross.analysis.clock import Clock
 from levelcross.analysis.dynamics import Dynamics
+from levelcross.analysis.inversion import Inverse
 from levelcross.analysis.periods.busy import QueueProblem, strongest
 from levelcross.analysis.periods.courses import LossCourse
 from levelcross.analysis.periods.mesh import Course
+from levelcross.parts.legendre import gauss
 
 
 class Losses(QueueProblem):
@@ -28,6 +32,34 @@ class Losses(QueueProblem):
 
     def course(self, reach: float) -> Course:
         return LossCourse(self.levels, reach)
+
+    def early(self, t: Array, density: bool) -> Inverse:
+        """A cut leaves the system full, and the next job is cut too. The error is the chance that one fits first."""
+        result, system, rule = super().early(t, density), self.system, self.levels.rule
+        if rule is None or rule.kind != "partial" or rule.limit is None or rule.limit.constant is None:
+            return result
+        mine = t < self.levels.time(rule.limit.constant) / 2
+        if system.vacation is not None or not mine.any():
+            return result
+        clock, t = Clock(system.speed, system.work.scale, top=rule.limit.constant), t[mine]
+
+        def rates(times: Array) -> tuple[Array, Array]:
+            """Of all arrivals, and of those that are cut."""
+            levels = clock.level(times.ravel())
+            arriving = self.dynamics.rate(levels)
+            return arriving.reshape(times.shape), (arriving * self.levels.chance("loss", levels)).reshape(times.shape)
+
+        def by_rule(count: int) -> tuple[Array, Array]:
+            nodes, weights = gauss(count)
+            arriving, cut = rates(np.multiply.outer(t, np.append((1 + nodes) / 2, 1.0)))
+            ended, fitted = t * (cut[:, :-1] @ weights), t * ((arriving - cut)[:, :-1] @ weights)
+            if density:
+                return cut[:, -1] * np.exp(-ended), 2 * fitted * arriving.max(axis=1)
+            return -np.expm1(-ended), 2 * fitted * t * arriving.max(axis=1)
+
+        (coarse, _), (fine, doubt) = by_rule(12), by_rule(24)
+        result.values[mine], result.errors[mine] = fine, doubt + abs(fine - coarse) + 1e-13 * fine
+        return result
 
     def kinks(self, longest: float) -> Sequence[float]:
         """The times to fall from one special level to another, and their sums."""

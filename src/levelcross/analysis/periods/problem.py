@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from levelcross._types import Array
 from levelcross.analysis.accuracy import Tolerance
-from levelcross.analysis.periods.atoms import NO_ATOMS, KnownAtoms, common_step
+from levelcross.analysis.inversion import Inverse
+from levelcross.analysis.periods.atoms import NO_ATOMS, KnownAtoms
 from levelcross.analysis.periods.mesh import MAX_CELLS, Course, Fit, fit
+from levelcross.analysis.periods.rhythm import Rhythm
 from levelcross.analysis.periods.sweep import Grid, Sweep, Values
-from levelcross.parts.law import Law
 
 #: In first reaches. A moment that still grows steadily beyond the first of these is infinite.
 _REGULAR, _FARTHEST = 1e14, 1e40
@@ -27,25 +29,6 @@ class Settled(NamedTuple):
     error: float
 
 
-class Rhythm(NamedTuple):
-    """A ripple in the distribution function, of about `strength * period * density * exp(-fading * t)`."""
-
-    period: float
-    fading: float
-    strength: float
-
-
-def nearly_periodic(steps: Law, speed: float, strength: float) -> Rhythm | None:
-    """The ripple that is left by sums of these steps, if they are on a lattice or vary little."""
-    positions = steps.atoms.positions[steps.atoms.positions > 0]
-    if not steps.continuous_mass and (lattice := common_step(positions)):
-        return Rhythm(lattice / speed, 0.0, strength)
-    if steps.moment(2) > 1.1 * steps.mean() ** 2 or steps.mean() == math.inf:
-        return None
-    period, variation = steps.mean() / speed, max(steps.moment(2) / steps.mean() ** 2 - 1, 0.0)
-    return Rhythm(period, 2 * math.pi**2 * variation / period, strength)
-
-
 class Problem:
     """A subclass gives `course` and `time_from`, and sets the attributes.
 
@@ -56,6 +39,7 @@ class Problem:
         nested: Whether the mesh for one reach suits the next.
         defect: The chance that the period never ends.
         shortest: Its least length.
+        power: Of the size, by which the law of a job leaves zero. Kinks inherit it.
         is_concave: Whether its distribution function grows about as fast at first as it ever does.
     """
 
@@ -66,6 +50,7 @@ class Problem:
     nested = True
     defect = 0.0
     shortest = 0.0
+    power = 1.0
     is_concave = False
 
     def course(self, reach: float) -> Course:
@@ -79,6 +64,10 @@ class Problem:
     def known_moment(self, order: int) -> float | None:
         """A moment that needs no solving."""
         return None
+
+    def early(self, t: Array, density: bool) -> Inverse:
+        """The distribution function or the density where it needs no inversion. Elsewhere the error is infinite."""
+        return Inverse(np.zeros(t.shape), np.full(t.shape, math.inf))
 
     def kinks(self, longest: float) -> Sequence[float]:
         """Times up to `longest` at which the law may be rough, the roughest first."""
@@ -100,9 +89,9 @@ class Problem:
         return math.inf
 
     @cached_property
-    def rhythm(self) -> Rhythm | None:
-        """What inversion cannot see, once its frequencies stop short of it."""
-        return None
+    def rhythms(self) -> Sequence[Rhythm]:
+        """What inversion cannot see, once its frequencies stop short of them."""
+        return ()
 
     def reaches(self, time: float = math.inf, first: float = 0.0, growth: int = 4) -> Iterator[tuple[float, bool]]:
         """Rising levels at which to cut the model, each with whether cutting there changes nothing before `time`."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -18,14 +17,16 @@ from levelcross.analysis.periods.law import Period
 from levelcross.analysis.periods.problem import Problem
 from levelcross.analysis.periods.sweep import Sweep
 from levelcross.analysis.periods.timing import Band, Kind
-from levelcross.errors import AccuracyError, AccuracyWarning
+from levelcross.errors import AccuracyError
 
-#: Inversion aims at the first. It warns short of that, or of the second if the law has kinks.
-INVERSION_RTOL, KINKED_RTOL = 1e-6, 1e-4
-#: The error of a smaller value of `cdf`, or of `t * pdf(t)`, is measured against this instead.
+#: Inversion aims at the first. It warns short of that, or of the second for a density or a law with kinks.
+INVERSION_RTOL, ROUGH_RTOL = 1e-6, 1e-4
+#: A density may vanish anywhere. Its error is measured against at least this share of the nearer tail, over the time.
 _SMALL = 1e-3
-#: Likewise for the transform, which may be found as one less something.
+#: The error of a smaller transform is measured against this, as it may be found as one less something.
 _SMALL_TRANSFORM = 1e-5
+#: The multiple of the usual effort that is spent before an answer is refused.
+_LAST_EFFORT = 2.5
 #: In typical lengths. The law is taken to be constant below this.
 _SHORTEST = 1e-60
 #: And so is a bounded density below this.
@@ -38,10 +39,10 @@ class SolvedPeriod(Period):
 
     def __init__(self, problem: Problem, label: str) -> None:
         self._problem, self.label, self.defect = problem, label, problem.defect
-        self._bands: dict[tuple[int, bool], Band] = {}
+        self._bands: dict[tuple[float, bool], Band] = {}
         self._moments: dict[int, tuple[float, float]] = {}
         self._worst = 0.0
-        # The largest relative and absolute errors of the question being answered, and whether it is a search.
+        # The largest error of the question being answered, with its time; and whether the question is a search.
         self._latest, self._searching = (0.0, 0.0), False
 
     @property
@@ -78,72 +79,81 @@ class SolvedPeriod(Period):
         return self._judged(super().logsf, x)
 
     def pdf(self, x: ArrayLike) -> Any:
-        return self._judged(super().pdf, x)
+        return self._judged(super().pdf, x, rough=True)
 
     def _quantiles(self, below: Array, above: Array) -> Any:
-        """Only the points found are judged, not those that the search tried."""
-        with self._lock:
-            self._searching = True
-            try:
-                found = super()._quantiles(below, above)
-            finally:
-                self._searching = False
-            return self._judged(lambda x: (Period.sf(self, x), x)[1], found)
+        """Only the points found are judged, each in its own tail. If that adds nodes, they are sought again."""
 
-    def _judged(self, function: Any, x: ArrayLike) -> Any:
+        def search(_: Any) -> Any:
+            while True:
+                self._searching = True
+                try:
+                    found = np.asarray(Period._quantiles(self, below, above))
+                finally:
+                    self._searching = False
+                nodes, self._latest = self._node_count(), (0.0, 0.0)
+                Period.cdf(self, found[(below > 0) & (below <= 0.5)])
+                Period.sf(self, found[below > 0.5])
+                if nodes == self._node_count():
+                    return found[()]
+
+        return self._judged(search, below)
+
+    def _node_count(self) -> int:
+        return sum(band.count for band in self._bands.values())
+
+    def _judged(self, function: Any, x: ArrayLike, *, rough: bool = False) -> Any:
         with self._lock:
             self._latest = (0.0, 0.0)
             result = function(x)
-            if self._searching:
+            error, time = self._latest
+            if self._searching or not error:
                 return result
-            relative, absolute = self._latest
-            self._worst = max(self._worst, relative)
-        what = f"the law of the {self.label}"
-        if not absolute <= WORST_RTOL:
-            raise AccuracyError(
-                f"{what} has an error of about {absolute:.1e} at these times; {_REMEDY}", result, relative
-            )
-        if relative > WORST_RTOL:  # far in a tail, where a value is still right to three decimals
-            message = f"{what} has an error of about {absolute:.1e}, which is {relative:.1e} of the value; {_REMEDY}"
-            warnings.warn(AccuracyWarning(message), stacklevel=3)
-            return result
-        is_kinked = relative > INVERSION_RTOL and self._problem.kinks(math.inf)
-        return Tolerance(KINKED_RTOL if is_kinked else INVERSION_RTOL).judge(result, relative, what, _REMEDY)
+            if error <= WORST_RTOL:
+                self._worst = max(self._worst, error)
+            tolerance = Tolerance(self._rtol(rough) if error > INVERSION_RTOL else INVERSION_RTOL)
+        return tolerance.judge(result, error, f"the law of the {self.label} at time {time:.6g}", _REMEDY)
 
-    def _note(self, relative: Array, absolute: Array) -> None:
-        worst = np.nan_to_num([relative.max(), absolute.max()], nan=math.inf, posinf=math.inf)
-        self._latest = max(self._latest[0], float(worst[0])), max(self._latest[1], float(worst[1]))
+    def _rtol(self, rough: bool) -> float:
+        return ROUGH_RTOL if rough or self._is_kinked else INVERSION_RTOL
+
+    @cached_property
+    def _is_kinked(self) -> bool:
+        return bool(self._problem.kinks(math.inf))
+
+    def _note(self, t: Array, relative: Array) -> None:
+        relative = np.where(relative == relative, relative, math.inf)
+        self._latest = max(self._latest, (float(relative.max()), float(t[relative.argmax()])))
 
     def _sf(self, x: Array) -> Array:
         return np.exp(self._logsf(x))
 
     def _logsf(self, x: Array) -> Array:
-        values, errors = self._probabilities("sf", x)
-        logs, relative = self._deepened("sf", x, values, errors)
-        self._note(relative, errors)
+        logs, relative = self._deepened("sf", x, *self._probabilities("sf", x))
+        self._note(x, relative)
         return np.maximum(logs, math.log(self.defect) if self.defect else -math.inf)
 
     def _cdf(self, x: Array) -> Array:
         values, errors = self._probabilities("cdf", x)
-        self._note(errors / np.maximum(values, _SMALL), errors)
+        self._note(x, _relative(values, errors))
         return np.minimum(values, 1 - self.defect)
 
     def _pdf(self, x: Array) -> Array:
         if self._problem.atoms.pure:
             return np.zeros(x.shape)
-        if (x < _EARLY * self._unit).any():
-            # Rounding swamps a bounded density so early, and it has long reached its limit.
-            is_bounded = self._probabilities("pdf", np.array([_EARLY * self._unit]))[0][0] * self._unit < 100
-            x = np.maximum(x, _EARLY * self._unit if is_bounded else 1e-14 * self._unit * (x == 0))
         values, errors = self._probabilities("pdf", x)
         logs, relative = self._deepened("pdf", x, values, errors)
-        self._note(np.minimum(relative, errors * x / _SMALL), errors * x / 100)
+        if (poor := ~(relative <= ROUGH_RTOL)).any():
+            below, doubt = self._probabilities("cdf", x[poor])
+            tail = np.minimum(below, 1 - self.defect - below) - doubt
+            relative[poor] = np.fmin(relative[poor], _relative(_SMALL * tail, errors[poor] * x[poor]))
+        self._note(x, relative)
         return np.exp(logs)
 
     def _deepened(self, kind: Kind, t: Array, values: Array, errors: Array) -> tuple[Array, Array]:
         """Logarithms and relative errors, from a contour further left where the tail is lost in the errors."""
         with np.errstate(all="ignore"):
-            logs, relative = np.log(np.maximum(values, 0.0)), errors / np.maximum(values, 0.0)
+            logs, relative = np.log(np.maximum(values, 0.0)), _relative(values, errors)
             faint = (
                 ~(relative <= INVERSION_RTOL) & (values * (t if kind == "pdf" else 1) < 10 * _SMALL) & (t > self._unit)
             )
@@ -152,7 +162,7 @@ class SolvedPeriod(Period):
                 mine = np.flatnonzero(faint & (groups == group))
                 try:
                     band = self._band(group, tilted=True)
-                    tilted, doubts = self._refined(band, kind, t[mine], 0.0)
+                    tilted, doubts = self._refined(band, kind, t[mine], None)
                 except AccuracyError:  # the first values stand, and are judged by their errors
                     continue
                 better = (tilted > 0) & ~(doubts / tilted >= relative[mine])
@@ -167,8 +177,14 @@ class SolvedPeriod(Period):
         atoms = self._problem.atoms
         values = np.append(0.0, np.cumsum(atoms.masses))[np.searchsorted(atoms.times, t * (1 + TIE), "right")]
         summed = (t <= self._problem.shortest) & (kind != "pdf") | (atoms.pure & (t <= atoms.horizon))
-        values, errors = 1 - values if kind == "sf" else values, np.where(values > 0, 1e-13, 0.0)
-        t = np.clip(t, _SHORTEST * self._unit, None)
+        values, errors = 1 - values if kind == "sf" else values, 1e-13 * values
+        known = None if kind == "sf" else self._problem.early(t, kind == "pdf")
+        if known is not None:
+            close = ~summed & (known.errors <= 0.1 * INVERSION_RTOL * known.values)
+            values[close], errors[close], summed = known.values[close], known.errors[close], summed | close
+        if kind == "pdf" and (t[~summed] < _EARLY * self._unit).any():
+            t = np.maximum(t, self._earliest_density(t))
+        t = np.maximum(t, _SHORTEST * self._unit)
         groups = self._groups(t)
         for group in np.unique(groups[~summed]).tolist():
             mine = ~summed & (groups == group)
@@ -178,7 +194,14 @@ class SolvedPeriod(Period):
             errors[mine] += self._unlisted(band, t[mine]) * np.minimum(
                 1.0, self._tail(kind, values[mine]) / self._tail_at_horizon
             )
+        if known is not None and (better := ~summed & (known.errors < errors)).any():
+            values[better], errors[better] = known.values[better], known.errors[better]
         return values, errors
+
+    def _earliest_density(self, t: Array) -> Array | float:
+        """Rounding swamps a bounded density very early, and it has long reached its limit by then."""
+        is_bounded = self._probabilities("pdf", np.array([_EARLY * self._unit]))[0][0] * self._unit < 100
+        return _EARLY * self._unit if is_bounded else 1e-14 * self._unit * (t == 0)
 
     def _tail(self, kind: Kind, values: Array) -> Array:
         return 0 * values if kind == "pdf" else abs((values if kind == "sf" else 1 - values) - self.defect)
@@ -195,21 +218,31 @@ class SolvedPeriod(Period):
         rest = 1 - self.defect - atoms.masses[atoms.times <= atoms.horizon].sum()
         return max(float(rest), 10 * atoms.unknown, 1e-300)
 
-    def _refined(self, band: Band, kind: Kind, t: Array, floor: Array | float) -> tuple[Array, Array]:
-        """More nodes are taken for as long as they are needed and help."""
+    def _refined(self, band: Band, kind: Kind, t: Array, floor: Array | float | None) -> tuple[Array, Array]:
+        """More nodes are taken for as long as they are needed and help. Smaller values count as the floor, if any."""
         before = math.inf
         while True:
-            values, errors = band.invert(kind, t)
+            values, errors = band.invert(kind, t, math.inf if self._searching else 0.1 * INVERSION_RTOL)
             with np.errstate(all="ignore"):
-                worst = float((errors / np.maximum(abs(values), floor)).max())
-            if worst <= INVERSION_RTOL or not worst < 0.7 * before or self._searching or not band.refine(worst):
+                worst = float((errors / np.maximum(abs(values), 0.0 if floor is None else floor)).max())
+            if worst <= INVERSION_RTOL or self._searching:
+                return values, errors
+            shortfall = worst / self._rtol(kind == "pdf")
+            insists = floor is not None and shortfall > 1
+            effort = _LAST_EFFORT if insists and worst > WORST_RTOL else min(shortfall, 1.0)
+            if not (insists or worst < 0.7 * before) or not band.refine(effort):
                 return values, errors
             before = worst
 
     def _groups(self, t: Array) -> Any:
-        return contour_index(np.maximum(t, _SHORTEST * self._unit), self._unit)
+        """Each time's band. Where a lasting ripple brings many kinks, a band half as long has half as many to fit."""
+        t = np.maximum(t, _SHORTEST * self._unit)
+        groups = contour_index(t, self._unit)
+        period = max((each.period for each in self._problem.rhythms if each.fading * each.period < 0.1), default=0.0)
+        crowded = (t > 12 * period) & (t < 64 * period)
+        return np.where(crowded, np.minimum(groups, contour_index(2 * t, self._unit) - 0.5), groups)
 
-    def _band(self, group: int, tilted: bool = False) -> Band:
+    def _band(self, group: float, tilted: bool = False) -> Band:
         if (group, tilted) not in self._bands:
             plain = self._band(group) if tilted else None
             self._bands[group, tilted] = Band(self._problem, self._unit * SPREAD**group, plain)
@@ -250,3 +283,8 @@ class SolvedPeriod(Period):
         values, shadow = (np.concatenate([Sweep(grid, part).means[:, 1] for part in batches]) for grid in fit[1:3])
         sizes = np.maximum(abs(values), 1e-200 if self._problem.is_concave else _SMALL_TRANSFORM)
         return values, np.nan_to_num(abs(values - shadow) / sizes, nan=math.inf) + doubt
+
+
+def _relative(values: Array, errors: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.where(errors == 0, 0.0, errors / np.maximum(values, 0.0))
