@@ -16,7 +16,7 @@ from scipy import stats
 
 import levelcross as lc
 
-#: The chance of a false alarm is about 1e-7 for each comparison.
+#: A short run's error may rest on four batches, so one that is this far off is settled by a longer and stricter one.
 STANDARD_ERRORS = 6.0
 
 
@@ -106,9 +106,9 @@ def check_state(state):
         assert (law.pdf(x) >= 0).all() and law.mean() >= 0, f"pdf or mean of {law} is not a number"
 
 
-def check_against_simulation(queue, state, seed):
+def check_against_simulation(queue, state, seed, longer=1):
     """Whether the run was long enough to compare."""
-    jobs = 60_000 if queue.vacation is None else 10_000  # in light traffic each job takes hundreds of vacations
+    jobs = longer * (60_000 if queue.vacation is None else 10_000)  # a job may come after hundreds of vacations
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -120,9 +120,9 @@ def check_against_simulation(queue, state, seed):
     for name in ("loss_probability", "idle_probability", "throughput"):
         estimate, exact = getattr(simulation, name), getattr(state, name)
         few_events = 12 / jobs * (state.arrival_rate if name == "throughput" else 1)
-        assert abs(estimate.value - exact) <= STANDARD_ERRORS * estimate.stderr + few_events + state.error * exact, (
-            f"{name} is {exact:.6g}, but simulated {estimate.value:.6g} ± {estimate.stderr:.2g}"
-        )
+        if abs(estimate.value - exact) > STANDARD_ERRORS * estimate.stderr + few_events + state.error * exact:
+            assert longer == 1, f"{name} is {exact:.6g}, but simulated {estimate.value:.6g} ± {estimate.stderr:.2g}"
+            return check_against_simulation(queue, state, seed + 1, longer=30)
     return True
 
 

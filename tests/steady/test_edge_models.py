@@ -194,3 +194,19 @@ def test_a_bounded_random_limit_under_which_the_chance_to_fit_vanishes_steeply()
     state = lc.Queue(0.8, stats.lognorm(1, scale=0.6), lc.CompleteRejection(stats.triang(0.6, scale=9))).solve()
     admitted_work = state.sojourn_time.mean() - state.waiting_time.mean()
     assert state.throughput * admitted_work == pytest.approx(1 - state.idle_probability, rel=1e-8)
+
+
+@pytest.mark.parametrize("power", [0.5, 0.92])
+def test_a_policy_that_admits_only_to_the_empty_system_under_a_speed_that_vanishes(power):
+    queue = lc.Queue(0.2, stats.expon(), lc.Impatience(0), speed=lambda x: x**power)
+    busy = 0.2 * math.gamma(2 - power) / (1 - power)  # arrivals while one job drains
+    state = queue.solve()
+    assert (state.loss_probability, state.idle_probability) == pytest.approx((busy / (1 + busy), 1 / (1 + busy)), 1e-9)
+    with pytest.raises(lc.UnsupportedError, match="jumps at level 0"):
+        queue.busy_period()
+
+
+def test_balking_thins_the_arrivals_also_with_vacations_and_a_speed_that_vanishes():
+    thinned = lc.Queue(0.1, stats.expon(), speed=lambda x: x**0.92, vacation=0.5)
+    balking = thinned.replace(arrivals=0.4, policy=lc.Balking(0.25))
+    assert balking.solve().workload.mean() == pytest.approx(thinned.solve().workload.mean(), rel=1e-9)

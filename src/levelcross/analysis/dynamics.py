@@ -33,6 +33,7 @@ class Dynamics:
         system: Its vacation only adds hints: a source for it is the caller's to give.
         start: The lowest level. By default zero, or the floor if the speed vanishes at zero.
         end: The highest level. By default the system's ceiling.
+        steady: Whether it is for the steady state, which alone can follow a policy that jumps at zero under a floor.
 
     Attributes:
         ratio: κ, as a factor for `Series.times`.
@@ -40,11 +41,14 @@ class Dynamics:
         is_plain_far_out: Whether the rates are numbers and the policy has at most a fixed limit.
         idle_rate: The arrival rate at the start, or at zero if the start is a floor.
         floor: What lies below `start`, if that is a floor.
+        empty_share: Of the arrivals and vacations below the floor, the share that find the system empty.
         length: The shortest length that matters.
         defined_to: `end`, or less if a rate overflows far out.
     """
 
-    def __init__(self, system: System, *, start: float | None = None, end: float | None = None) -> None:
+    def __init__(
+        self, system: System, *, start: float | None = None, end: float | None = None, steady: bool = False
+    ) -> None:
         if not isinstance(system.arrivals, Poisson):
             raise UnsupportedError(f"this measure needs Poisson arrivals, not {system.arrivals!r}; use simulate()")
         self.system, self.rate = system, system.arrivals.rate
@@ -74,6 +78,9 @@ class Dynamics:
         if end == math.inf and not self.is_plain_far_out:
             self.defined_to = self.far_field.defined_to
         self.kernel = system.policy._kernel(system.work, self.defined_to)
+        self.empty_share = self.floor.emptying
+        if self.floor.level and self.empty_share:
+            self._split_floor(steady)
 
     @cached_property
     def far_field(self) -> FarField:
@@ -185,6 +192,29 @@ class Dynamics:
     def first_break(self) -> float:
         """The lowest level at which the policy changes its rule."""
         return self.system.policy._first_break(self.system.work)
+
+    def _split_floor(self, steady: bool) -> None:
+        """Sets `empty_share`, and lets the jobs that find the floor join as that mixture does."""
+        system, start, emptying, joins = self.system, self.start, self.floor.emptying, self.kernel.joins
+        levels = start * np.arange(3.0)
+        empty, above, higher = system.policy._checked("crossing", np.full(3, 2 * start), levels, system.work).tolist()
+        if system.vacation is not None:
+            empty = 1.0
+        elif abs(empty - above) <= 1e-12 + 1e3 * abs(above - higher):
+            return
+        elif not steady or joins is None:
+            raise UnsupportedError(
+                f"policy {system.policy!r} jumps at level 0, where the speed vanishes; use simulate() or sample_path()"
+            )
+        offered = self.rate.at(start) / system.speed.at(start) * start
+        if above and 1 - emptying > 1e-8:
+            on_the_way = (1 - emptying) / above
+        else:
+            on_the_way = offered / self.floor.power if self.floor.power > 1e-7 else math.inf
+        self.empty_share = share = emptying / (emptying + empty * on_the_way) if empty else 1.0
+        if joins is not None and system.vacation is None:
+            mixed = share * joins(0.0) + (1 - share) * joins(start)
+            self.kernel = self.kernel._replace(joins=lambda level: mixed if level == start else joins(level))
 
     def _tabulate_rates(self) -> None:
         rate, speed = self.rate, self.system.speed

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from levelcross._core.quadrature import Table
@@ -21,6 +22,8 @@ from levelcross.parts.tails import FARTHEST, remainder
 class Measure:
     """An atom at the profile's start, and the profile's solution times some factors as a density."""
 
+    #: Where the start is a floor above zero: how much of the atom is at zero itself.
+    empty = 0.0
     _envelope: Series | None
 
     def __init__(
@@ -43,6 +46,16 @@ class Measure:
     def times(self, at_start: float, *chances: float | Table) -> Measure:
         """The part of this measure that is kept with a chance that depends on the level."""
         return Measure(self.profile, self.atom * at_start, chances, self) if chances or at_start != 1 else self
+
+    def kept(self, chance: Callable[[Array], Array], *chances: float | Table) -> Measure:
+        """`times`, given the chance as a function too. A policy may treat the empty system unlike any level above it."""
+        at_start = float(chance(np.array([self.start]))[0])
+        if not self.empty:
+            return self.times(at_start, *chances)
+        empty = self.empty * float(chance(np.zeros(1))[0])
+        part = Measure(self.profile, empty + (self.atom - self.empty) * at_start, chances, self)
+        part.empty = empty
+        return part
 
     def falling(self) -> Measure:
         """Declares that the chance which made this measure never rises with the level, so its tail has no surprises."""
@@ -71,7 +84,7 @@ class Measure:
         if level >= self.end or self._constant == 0:
             return Scaled()
         above = _finite(self.profile.integral(self.density, level, envelope=self._envelope, patience=patience))
-        return above + self.atom if self.start > level else above
+        return above + (self.atom - self.empty) if self.start > level else above
 
     def beyond(self) -> Scaled:
         """The mass beyond the front: extrapolated, or for a very heavy tail taken from an exact total."""
@@ -92,7 +105,9 @@ class Measure:
     def convolution_so_far(self, table: Table, level: float) -> Scaled:
         """The same, up to the front."""
         total = self.density.convolution_at(table, level)
-        return total + table.at(level - self.start) * self.atom if self.atom and level >= self.start else total
+        if level < self.start:
+            return total + table.at(level) * self.empty if self.empty else total
+        return total + table.at(level - self.start) * self.atom if self.atom else total
 
     def projection(self, table: Table, lo: Array, hi: Array) -> tuple[Array, NDArray[Any]]:
         """The terms of `convolution_so_far` on intervals, as `Series.project` gives them."""

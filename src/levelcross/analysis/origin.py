@@ -96,7 +96,9 @@ def find_floor(system: System, rate: Rate, length: float) -> Floor:
     admitted = float(system.policy._checked("crossing", np.array([level]), np.array([level]), work)[0])
     here, above = (rate.at(x) / system.speed.at(x) * x for x in (level, 2 * level))
     power = math.log2(above / here) if here > 0 and above > 0 else 1.0
-    return Floor(level, here * admitted, power, float(small[index]) + level / length)
+    # A job below the floor passes for one with no work. That matters only if another arrives before it has drained.
+    overlap = 1 - Floor(level, here, power).emptying
+    return Floor(level, here * admitted, power, float(small[index]) * overlap + level / length)
 
 
 def _first(holds: np.ndarray, default: int) -> int:

@@ -77,8 +77,8 @@ class PoissonBalance(Balance):
     ) -> None:
         self._on_lattice = on_lattice
         self.system, self.rtol, self.effort, self._start = system, rtol, effort, start
-        dynamics = Dynamics(system, start=start)
-        self._emptying = emptying = 0.0 if start else dynamics.floor.emptying
+        dynamics = Dynamics(system, start=start, steady=True)
+        self._emptying = emptying = 0.0 if start else dynamics.empty_share
         self._idle_rate = dynamics.idle_rate if emptying else math.inf
         if self._idle_rate == 0 and system.vacation is None:  # once empty, always empty
             dynamics = Dynamics(system.replace(arrivals=_NO_ARRIVALS, speed=Rate(1.0, "speed")))
@@ -106,6 +106,8 @@ class PoissonBalance(Balance):
             return higher
         system, dynamics, profile = self.system, self.dynamics, self.profile
         self._found = found = Measure(profile, self._jump, dynamics.ratio)
+        if profile.start and not self._vacations:
+            found.empty = self._emptying
         arrivals = found.total()
         rate = dynamics.rate.constant
         self._idle_time = self._emptying / self._idle_rate if self._idle_rate and not self._vacations else 0.0
@@ -253,7 +255,7 @@ class PoissonBalance(Balance):
                 "workload found by admitted jobs",
                 error,
                 floor,
-                None if not best._start and not best._vacations else 0.0,
+                best._accepted.empty if best.profile.start or best._vacations else None,
             )
         level = min(2 * self.system.work.scale, best.profile.front)
         best = best._without_ripple(level) or best

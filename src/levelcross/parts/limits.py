@@ -165,7 +165,7 @@ def total_passed(limit: Law, found: Measure) -> Scaled:
     """How many arrivals find the level above their limit."""
     if limit.constant is not None:
         return found.total_above(limit.constant)
-    return found.times(float(passed(limit, np.array(found.start))), limit.table(lower=True)).total()
+    return found.kept(lambda y: passed(limit, y), limit.table(lower=True)).total()
 
 
 def total_over_room(limit: Law, table: Table, found: Measure) -> Scaled:

@@ -120,7 +120,7 @@ class Balking(_BuiltIn):
 
         # One minus a chance is known only to the rounding of one, wherever it is not exactly zero.
         table = Table(balks, work.scale, end=found.defined_to, breaks=self.breaks, absolute=2 * _ROUNDING)
-        lost = found.times(1 - self._chance.at(found.start), table).total()
+        lost = found.kept(lambda y: self.loss(y, work), table).total()
         return lost.widened(_ROUNDING * float(found.total_above(lowest) / lost)) if lost else lost
 
 

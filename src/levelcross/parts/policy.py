@@ -159,8 +159,8 @@ class Policy:
 
     def _lost(self, found: Measure, work: Law, kernel: Kernel) -> Scaled:
         """How many of the arrivals that find these levels are not admitted in full."""
-        at_start = float(self._checked("loss", np.array([found.start]), work)[0])
-        return found.times(at_start, self._tabulate("loss", work, found.defined_to)).total()
+        table = self._tabulate("loss", work, found.defined_to)
+        return found.kept(lambda y: self._checked("loss", y, work), table).total()
 
     def _admitted(self, found: Measure, work: Law, lost: Scaled) -> Scaled:
         """How many of them are admitted at least in part."""
@@ -168,8 +168,7 @@ class Policy:
 
     def _accepted(self, found: Measure, work: Law) -> Measure:
         """The levels found by the jobs that are admitted at least in part."""
-        at_start = float(self._checked("acceptance", np.array([found.start]), work)[0])
-        return found.times(at_start, *self._acceptance(work, found.defined_to))
+        return found.kept(lambda y: self._checked("acceptance", y, work), *self._acceptance(work, found.defined_to))
 
     def _lost_work(self, found: Measure, work: Law, lost: Scaled) -> Scaled:
         """The work that they lose, in mean jobs. Only a built-in policy has this without a subtraction."""
