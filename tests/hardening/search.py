@@ -147,14 +147,14 @@ def hang(*_):
     raise SystemExit("over 20 s of processor time")
 
 
-def main(first, last, make=random_queue):
+def main(first, last, make=random_queue, attempt=try_seed):
     signal.signal(signal.SIGVTALRM, hang)
     outcomes = Counter()
     for seed in range(first, last):
         start = time.process_time()
         signal.setitimer(signal.ITIMER_VIRTUAL, 20)
         try:
-            outcome = try_seed(seed, make)
+            outcome = attempt(seed, make)
         except (Exception, SystemExit) as error:
             outcome = f"FAULT: {error!r} at {traceback.extract_tb(error.__traceback__)[-1]}"
         seconds = time.process_time() - start

@@ -47,9 +47,10 @@ def choose_solver(system: System, rtol: float | None) -> tuple[Solver, Tolerance
 
         if has_poisson_dual(system):
             return solve_by_duality, accuracy.tolerance(rtol, system.arrivals.law)
-        from levelcross.analysis.renewal import solve_renewal
+        if system.arrivals._as_markov() is None:
+            from levelcross.analysis.renewal import solve_renewal
 
-        return solve_renewal, accuracy.tolerance(rtol, *laws, system.arrivals.law, default=accuracy.GENERAL_RTOL)
+            return solve_renewal, accuracy.tolerance(rtol, *laws, system.arrivals.law, default=accuracy.GENERAL_RTOL)
     from levelcross.analysis.two_boundaries.markov import solve_markov
 
     return solve_markov, accuracy.tolerance(rtol, *laws, default=accuracy.GENERAL_RTOL)

@@ -14,8 +14,11 @@ from levelcross.parts import checks
 from levelcross.parts.frozen import Frozen, describe
 from levelcross.parts.law import Law
 from levelcross.parts.laws import as_law
+from levelcross.parts.phase_type import PhaseType
 from levelcross.parts.rates import Rate, as_rate
 from levelcross.parts.stretched import Stretched
+
+_MOST_PHASES = 16
 
 
 class Poisson:
@@ -53,6 +56,15 @@ class Renewal(Frozen):
     def scaled(self, factor: float) -> Renewal:
         """The same arrivals, `factor` times as fast."""
         return Renewal(Stretched(self.gaps, 1 / checks.number(factor, "factor", positive=True)))
+
+    def _as_markov(self) -> MarkovArrivals | None:
+        """The same arrivals as a chain of phases, if the gaps are a `PhaseType` with few of those and no batches."""
+        law, unit = self.law, 1.0
+        while isinstance(law, Stretched):
+            law, unit = law.base, unit * law.factor
+        if not isinstance(law, PhaseType) or law.continuous_mass < 1 or len(law._start) > _MOST_PHASES:
+            return None
+        return MarkovArrivals(law._rates / unit, np.outer(law._exits, law._start) / unit)
 
 
 class MarkovArrivals(Frozen):

@@ -10,6 +10,7 @@ import numpy as np
 from levelcross._types import Array
 from levelcross.analysis.hints import rough_sizes
 from levelcross.analysis.renewal.atoms import join
+from levelcross.analysis.renewal.lattice import spacing
 from levelcross.analysis.renewal.outline import Outline
 from levelcross.analysis.renewal.walk import Walk
 from levelcross.parts.law import Atoms, Law
@@ -25,6 +26,8 @@ _NARROWEST = 1e-10
 #: Each step smooths a kink by one derivative, unless it is an atom's.
 _FADING = 0.05
 _WIDEST = 64
+#: The load from which kinks no longer fade.
+_UNSMOOTHED = 4.0
 
 
 def kinks(walk: Walk, outline: Outline) -> Atoms:
@@ -79,6 +82,7 @@ def first_edges(walk: Walk, outline: Outline, rough: Atoms) -> Array:
     forced = np.union1d(forced[(forced > floor) & (forced < top)], [floor, top])
     strong = _strongest(rough, _FIRST_KINKS)
     fixed = _spaced(forced, strong.positions[strong.masses > 1e-4])
+    fixed = _spaced(fixed, _rungs(walk, outline))
     anchors = forced if outline.trusted == math.inf else forced[:-1]
     least = min(walk.work.scale, walk.gaps.scale)
     # Count cells along the levels: one for each fall of the outline, or each doubling of the distance from an anchor.
@@ -94,6 +98,16 @@ def first_edges(walk: Walk, outline: Outline, rough: Atoms) -> Array:
     marks = np.interp(fixed, x, counts)
     inner = [np.linspace(a, b, math.ceil(b - a) + 1)[1:-1] for a, b in pairwise(marks)]
     return _spaced(fixed, np.interp(np.concatenate(inner), counts, x))
+
+
+def _rungs(walk: Walk, outline: Outline) -> Array:
+    """The limit less the sums of jobs on a lattice. In overload, gaps are too short to smooth the kinks there."""
+    work = walk.work
+    if work.continuous_mass or walk.limit == math.inf or work.mean() < _UNSMOOTHED * walk.gaps.mean():
+        return np.empty(0)
+    step = spacing(work.atoms.positions)
+    count = (walk.limit - outline.levels[0]) / step if step else math.inf
+    return walk.limit - step * np.arange(1, count) if count <= MOST_CELLS / 2 else np.empty(0)
 
 
 def finer_edges(edges: Array, defects: Array, leanings: Array, rough: Atoms, goal: float, most: int) -> Array | None:

@@ -38,6 +38,8 @@ _CRUDE_TERMS = 9
 _MANY_CELLS = 48
 #: The loss is polished at this many of the work's atoms.
 _MOST_SIZES = 1500
+#: An error is traced back along this many of them.
+_MOST_BLAMED = 8
 #: A steeper outline than this would cost the balance of fluxes too many digits.
 _STEEP = 6.0
 #: Where in each cell a law is held against its shadow.
@@ -312,10 +314,24 @@ class MeshSolution(Solution):
         slow = abs(terms[:, -1]) > 0.02 * abs(terms[:, 0])
         return np.asarray(slow * (abs(terms.sum(axis=1)) - abs(terms @ SIGNS[TERMS // 2 : TERMS])) / size)
 
+    def _blame(self, name: str) -> Array:
+        """The part of a law's error that arises within each cell, or that jobs of one size carry up from it."""
+        cells, misses, (sizes, masses) = self.cells, self._misses(name), self.walk.work.atoms
+        blame = np.ptp(misses, axis=0)
+        if name not in ("over_time", "after_arrival") or not len(sizes):
+            return np.asarray(blame)
+        found, left = (abs(own[:, SHADOW_TERMS:]).sum(axis=1) / (abs(own[:, 0]) + 1e-300) for own in self._own)
+        blame = np.minimum(blame, 100 * np.maximum(found, left))
+        for size in sizes[np.argsort(-masses)[:_MOST_BLAMED]].tolist():
+            sources = np.searchsorted(cells.edges, cells.lo + np.outer(_PROBES, cells.widths) - size, "right") - 1
+            inside = sources >= 0
+            np.maximum.at(blame, sources[inside], np.minimum(abs(misses[inside]), found[sources[inside]]))
+        return np.asarray(blame)
+
     def refined(self, name: str | None = None) -> MeshSolution | None:
         layout, defects = self.layout, self.defects(bold=name is not None)
-        if name is not None:  # the part of a law's error that arises within each cell
-            defects = np.maximum(defects, np.ptp(self._misses(name), axis=0))
+        if name is not None:
+            defects = np.maximum(defects, self._blame(name))
         if not defects.max() > 1e-14:
             return None
         goal = 0.1 * min(layout.rtol, float(defects.max()))

@@ -21,7 +21,7 @@ from levelcross.analysis.two_boundaries.resonance import unseen_errors
 from levelcross.analysis.two_boundaries.series_balance import Occupancy, settle
 from levelcross.analysis.two_boundaries.sweep import Coupling, Sweep
 from levelcross.errors import AccuracyError, UnsupportedError
-from levelcross.parts.arrivals import MarkovArrivals, Poisson
+from levelcross.parts.arrivals import MarkovArrivals, Poisson, Renewal
 from levelcross.parts.rates import Rate
 
 #: A cell counts as known once an influx at the front changes it by less than this.
@@ -29,7 +29,9 @@ _SETTLED = 1e-13
 
 
 def solve_markov(system: System, rtol: float) -> Balance:
-    """The steady state of a system with `MarkovArrivals`."""
+    """The steady state of a system with `MarkovArrivals`, or with renewal arrivals that have that form."""
+    if isinstance(system.arrivals, Renewal):
+        system = system.replace(arrivals=system.arrivals._as_markov())
     assert isinstance(system.arrivals, MarkovArrivals)
     problem = _Problem(system, rtol)
     return settle(system, rtol, system.arrivals.mean_rate, problem.explore())
