@@ -208,3 +208,20 @@ def test_what_is_not_covered_points_to_simulation(changes):
 def test_no_steady_state(work, policy):
     with pytest.raises(lc.UnstableError):
         lc.Queue(lc.Renewal(stats.gamma(2)), work, policy).solve()
+
+
+@pytest.mark.parametrize("limit", [1.2432730192925856, 1.57, 3.3])
+def test_bounded_jobs_reach_their_ceiling(limit):
+    queue = lc.Queue(lc.Renewal(stats.expon(scale=0.9)), stats.beta(2.4, 2.2, scale=2), lc.Impatience(limit))
+    balance = solve_renewal(queue._system, 1e-7)
+    assert balance.error < 1e-7
+    assert float(balance.loss) == pytest.approx(queue.solve().loss_probability, rel=1e-7)
+
+
+def test_phase_type_gaps_are_solved_by_their_phases():
+    arrivals = lc.Renewal(lc.PhaseType([0.7, 0.3], [[-5, 1], [0.1, -0.5]])).scaled(0.8)
+    queue = lc.Queue(arrivals, stats.lognorm(0.6, scale=0.7), lc.CompleteRejection(9))
+    assert queue.solve().loss_probability == pytest.approx(float(solve_renewal(queue._system, 1e-7).loss), rel=2e-7)
+    queue = queue.replace(speed=lambda x: 0.6 + 0.1 * x, vacation=0.5)
+    simulated = queue.simulate(200_000, seed=1).loss_probability
+    assert abs(queue.solve().loss_probability - simulated.value) < 5 * simulated.stderr

@@ -192,3 +192,49 @@ def test_refusals():
         lc.Queue(TWO_RATES, 2.0).solve()
     with pytest.raises(lc.UnsupportedError, match="simulate"):
         lc.Queue(TWO_RATES, GAMMA, speed=lambda x: x).solve()
+
+
+def in_disguise(queue):
+    """The balance of a queue with Poisson arrivals, by the solver for phases."""
+    return solve_markov(queue.replace(arrivals=disguised(queue.arrivals))._system, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"policy": lc.PartialRejection(4)},
+        {"policy": lc.CompleteRejection(4)},
+        {"policy": lc.CompleteRejection(0.01)},
+        {"policy": lc.Impatience(2), "speed": lambda x: 1 + x},
+        {"policy": lc.PartialRejection(4), "vacation": GAMMA},
+    ],
+)
+@pytest.mark.parametrize("work", [stats.gamma(0.15, scale=6), lc.Empirical([0, 0.004, 0.3, 0.71, 1.93, 4.4])])
+def test_rough_work_keeps_its_digits_at_single_levels(work, changes):
+    queue = lc.Queue(0.6, work, **changes)
+    balance, state = in_disguise(queue), queue.solve()
+    x = queue.policy.limit * np.array([1e-9, 1e-4, 0.0751, 0.178, 0.4826, 0.91])
+    for name, exact in (("over_time", state.workload), ("after_arrival", state.workload_after_arrival)):
+        law = balance.law(name)
+        assert law.error < 1e-6
+        assert law.sf(x) == pytest.approx(exact.sf(x), rel=3e-7, abs=0)
+        assert law.cdf(x) + law.sf(x) == pytest.approx(1, rel=1e-9)
+        assert law.pdf(x[1:]) == pytest.approx(exact.pdf(x[1:]), rel=1e-4, abs=1e-7)
+        assert law.atoms == pytest.approx(exact.atoms, rel=1e-6)
+
+
+def test_a_tail_that_plunges_beyond_the_limit():
+    queue = lc.Queue(0.4, stats.weibull_min(3.7), lc.Impatience(40))
+    balance, state, x = in_disguise(queue), queue.solve(), np.array([20, 41, 42.5, 44])
+    assert float(balance.loss) == pytest.approx(state.loss_probability, rel=1e-7, abs=0)
+    law = balance.law("over_time")
+    assert law.mean() == pytest.approx(state.workload.mean(), rel=1e-7)
+    assert law.sf(x) == pytest.approx(state.workload.sf(x), rel=1e-6, abs=0)
+    assert law.sf(60) == 0
+
+
+def test_fast_modes_fade_before_a_slow_tail_does():
+    queue = lc.Queue(0.8, lc.Empirical([0, 0.5, 1, 1.5], [1, 3, 8, 6]))
+    law, x = in_disguise(queue).law("over_time"), np.array([30.0, 100, 400])
+    assert law.error < 1e-7
+    assert law.sf(x) == pytest.approx(queue.solve().workload.sf(x), rel=1e-6, abs=0)

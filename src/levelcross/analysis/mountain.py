@@ -125,7 +125,7 @@ def top(slopes: Slopes) -> Distribution:
     try:
         heights = passage.cycle_maximum(dam)
         if not clock.has_stopped:
-            return _by_level(heights, clock, _TOP)
+            return _by_level(heights, clock, _TOP, slopes.on.atoms.positions)
     except LevelcrossError:
         if not clock.has_stopped:
             raise
@@ -140,7 +140,7 @@ def _exploding_top(dam: System, clock: Clock) -> Distribution:
         near, far = heights.sf([float(clock.time(level / 2)), np.nextafter(height, 0)])
         if near - far <= 1e-11 * far:
             break
-    law = _Levels(heights, clock, _TOP, defect=float(far))
+    law = _Levels(heights, clock, _TOP, dam.work.atoms.positions, float(far))
     law.error += (near - far) / far if far else 0.0
     return accuracy.Tolerance(max(accuracy.DEFAULT_RTOL, heights.error)).judge(
         law, law.error, _TOP, "use sample_path()"
@@ -176,7 +176,9 @@ class MountainState:
         on_per_off = dam.arrival_rate * slopes.on.mean() if dam.arrival_rate else 0.0
         if on_per_off == math.inf:
             raise UnstableError("there is no steady state: the mean of on is infinite; give a law with a finite mean")
-        content = _by_level(_Heights(dam, on_per_off), clock, "content") if on_per_off else Certain(0.0, "content")
+        content: Distribution = Certain(0.0, "content")
+        if on_per_off:
+            content = _by_level(_Heights(dam, on_per_off), clock, "content", np.zeros(1))
         self.__dict__.update(
             idle_probability=dam.idle_probability / (1 + on_per_off),
             on_probability=on_per_off / (1 + on_per_off),
@@ -248,23 +250,30 @@ class _Heights(Distribution):
         return self._mixed(self._off.moment(order), self._on.moment(order))
 
 
-def _by_level(heights: Distribution, clock: Clock, label: str) -> Distribution:
+def _by_level(heights: Distribution, clock: Clock, label: str, jumps: Array) -> Distribution:
     return (
-        _Levels(heights, clock, label)
+        _Levels(heights, clock, label, jumps)
         if clock.rate.constant is None
         else Rescaled(heights, 1 / clock.rate.constant, label)
     )
 
 
 class _Levels(Integrated):
-    """The law of the level whose height has a given law. With a `defect`, the greatest height stands for infinity."""
+    """The law of the level whose height has a given law.
 
-    def __init__(self, heights: Distribution, clock: Clock, label: str, defect: float = 0.0) -> None:
+    Args:
+        heights: That law.
+        clock: The map between the two.
+        label: What it is the law of.
+        jumps: The heights at which it may have atoms. Their masses can be slow to find.
+        defect: If it is not zero, the greatest height stands for infinity.
+    """
+
+    def __init__(self, heights: Distribution, clock: Clock, label: str, jumps: Array, defect: float = 0.0) -> None:
         self._heights, self._clock, self.label, self.defect = heights, clock, label, defect or heights.defect
         self.error = heights.error + clock.error
         lowest, self._highest = heights.support()
-        self._masses = {height: mass for height, mass in heights.atoms.items() if not defect or height < self._highest}
-        self._atom_heights = np.fromiter(self._masses, float)
+        self._atom_heights = jumps[jumps < self._highest if defect else jumps <= self._highest]
         self._atom_levels = clock.level(self._atom_heights)
         lo, hi = clock.level(np.array([lowest, math.inf if defect else self._highest])).tolist()
         self._support = lo, hi
@@ -274,7 +283,8 @@ class _Levels(Integrated):
 
     @property
     def atoms(self) -> dict[float, float]:
-        return dict(zip(self._atom_levels.tolist(), self._masses.values(), strict=True))
+        masses, pairs = self._heights.atoms, zip(self._atom_heights.tolist(), self._atom_levels.tolist(), strict=True)
+        return {level: masses[height] for height, level in pairs if height in masses}
 
     def _scale(self) -> float:
         return max(4 * self._clock.length, 2 * self._support[0])

@@ -1,0 +1,16 @@
+"""A few seeds of the searches over renewal and Markov arrivals."""
+
+import pytest
+from search import try_seed
+from search_arrivals import random_queue
+from search_twins import try_twins
+
+
+@pytest.mark.parametrize("seed", range(12, 36))
+def test_random_arrivals_agree_with_the_simulator(seed):
+    assert try_seed(seed, random_queue) in ("agreed", "solved", "unstable")
+
+
+@pytest.mark.parametrize("seed", range(13, 22))
+def test_two_solvers_agree_within_their_errors(seed):
+    assert try_twins(seed) in ("agreed", "unstable")
