@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._types import Array, Seed
-from levelcross.analysis.plots import axes
+from levelcross.analysis.plots import axes, roughly
 from levelcross.analysis.sizing.curve import with_limit
 from levelcross.analysis.steady import SteadyState, as_poisson
 from levelcross.errors import AccuracyError, AccuracyWarning, ModelError, UnstableError, UnsupportedError
@@ -57,20 +57,21 @@ def loss_curves(
         model = queue.replace(policy=policy(1.0) if isinstance(policy, type) else policy)
         model = model.replace(policy=with_limit(model._system, 1.0).policy)
         try:
-            curves.append((model, _roughly(model.loss_curve, levels)))
+            curves.append((model, *roughly(model.loss_curve, levels)))
         except (UnsupportedError, UnstableError) as error:
             refusal = UnsupportedError(str(error))
     if not curves:
         raise refusal
     ax, dashed = axes(ax), False
-    for model, losses in curves:
+    for model, losses, error in curves:
         kind = type(model.policy)
-        colour = ax.plot(levels, _positive(losses), label=_NAMES.get(kind, kind.__name__))[0].get_color()
+        label = _NAMES.get(kind, kind.__name__) + (f" (relative error up to {error:.1g})" if error else "")
+        colour = ax.plot(levels, _positive(losses), label=label)[0].get_color()
         if asymptotes and (leading := _asymptote(model, levels)) is not None:
             dashed = ax.plot(levels, _positive(leading), "--", color=colour, linewidth=1)
     if dashed:
         ax.plot([], [], "--", color="0.4", linewidth=1, label="asymptote")
-    ax.set(yscale=_scale_for(np.array([losses for _, losses in curves])), xlabel="limit", ylabel="loss probability")
+    ax.set(yscale=_scale_for(np.array([losses for _, losses, _ in curves])), xlabel="limit", ylabel="loss probability")
     ax.grid(alpha=0.25)
     ax.legend()
     return ax
@@ -86,15 +87,9 @@ def _limits_around(queue: Queue) -> Array:
 
 def _asymptote(queue: Queue, limits: Array) -> Array | None:
     try:
-        return _roughly(lambda x: queue.asymptotics().loss_probability(x), limits)
+        return roughly(lambda x: queue.asymptotics().loss_probability(x), limits)[0]
     except (UnsupportedError, UnstableError, AccuracyError):
         return None
-
-
-def _roughly(function: Callable[[Array], Array], x: Array) -> Array:
-    """The three digits that a warning still promises are more than a picture shows."""
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        return function(x)
 
 
 def _positive(values: Array) -> Array:

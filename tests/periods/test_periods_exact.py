@@ -268,6 +268,19 @@ def test_the_ripple_of_constant_jobs_is_followed():
     assert between.error < 1e-4
 
 
+def test_a_rate_that_fails_within_reach_is_no_limit():
+    def speed(x):
+        if np.max(x) > 9:
+            raise LookupError("off the table")
+        return 1 + 0 * x
+
+    with pytest.raises(LookupError, match="off the table"):
+        lc.Queue(0.8, stats.expon(), speed=speed).busy_period().mean()
+    steep = lc.Queue(0.8, stats.lomax(2.0), speed=math.exp)
+    capped = steep.replace(policy=lc.PartialRejection(60.0))
+    assert steep.busy_period().mean() == close(capped.busy_period().mean(), 1e-8)
+
+
 def test_units_do_not_matter():
     def law(time, work):
         policy = lc.PartialRejection(3 * work)

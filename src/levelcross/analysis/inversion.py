@@ -69,6 +69,7 @@ class Contour:
         self.longest, self.spread, self.decay, self.lattice = longest, spread, decay, lattice
         self.period, self.precision = PERIOD * longest, precision
         self._steps = 0
+        self._fits: dict[tuple[Any, ...], tuple[Complex, Array]] = {}
         if lattice:
             self._steps = 2 * math.ceil(self.period / lattice / 2)
             self.period = self._steps * lattice
@@ -176,25 +177,35 @@ class Contour:
         weights = self._level_weights(t, count)
         if not starts:
             return np.asarray((weights @ flat).real)
-        transforms, functions = self._kink_basis(count, t, np.asarray(starts), np.asarray(orders))
+        # The fit is the costly part, and a search for a quantile asks for it again at each step.
+        key = (flat.tobytes(), tuple(starts), tuple(orders))
+        if key not in self._fits:
+            self._fits[key] = self._fit_kinks(flat, starts, orders)
+        rest, sizes = self._fits[key]
+        times, powers, unit = self._kink_terms(count, starts, orders)
+        age = np.maximum(unit * (t[:, None] - times), 1e-30)
+        functions = (t[:, None] >= times) * np.exp(-_FADING * age) * age**powers / special.gamma(powers + 1)
+        return np.asarray((weights @ rest).real + functions @ sizes)
+
+    def _fit_kinks(self, flat: Complex, starts: Sequence[float], orders: Orders) -> tuple[Complex, Array]:
+        """What is left of the transform without the kinks, and the size of each term."""
+        count = len(flat)
+        q, (times, powers, unit) = self.nodes(count)[:, None] + self.decay, self._kink_terms(count, starts, orders)
+        transforms = np.exp(-q * times) / unit * (unit / (q + _FADING * unit)) ** (powers + 1)
         # The taper keeps whatever is rough elsewhere from leaking into the fit.
         high = slice(count // _BAND, None)
         taper = np.sin(np.linspace(0, math.pi, count - count // _BAND + 2)[1:-1]) ** 2
-        emphasis = (taper * abs(self.nodes(count)[high] + self.decay) ** 2)[:, None]
+        emphasis = taper[:, None] * abs(q[high]) ** 2
         left, right = transforms[high] * emphasis, flat[high] * emphasis
         sizes = np.linalg.lstsq(np.vstack([left.real, left.imag]), np.vstack([right.real, right.imag]), rcond=1e-12)[0]
-        return np.asarray((weights @ (flat - transforms @ sizes)).real + functions @ sizes)
+        return flat - transforms @ sizes, sizes
 
-    def _kink_basis(self, count: int, t: Array, starts: Array, orders: NDArray[Any]) -> tuple[Complex, Array]:
-        """Damped powers that begin at each kink, and a jump at time 0: their transforms at the nodes, and values."""
-        q = self.nodes(count)[:, None] + self.decay
-        unit = abs(q[count // _BAND, 0])
-        starts, orders = np.repeat(starts, len(orders)), np.tile(orders, len(starts))
-        if orders.all():
-            starts, orders = np.append(0.0, starts), np.append(0, orders)
-        transforms = np.exp(-q * starts) / unit * (unit / (q + _FADING * unit)) ** (orders + 1)
-        age = np.maximum(unit * (t[:, None] - starts), 1e-30)
-        return transforms, (t[:, None] >= starts) * np.exp(-_FADING * age) * age**orders / special.gamma(orders + 1)
+    def _kink_terms(self, count: int, starts: Sequence[float], orders: Orders) -> tuple[Array, Array, float]:
+        """Damped powers that begin at each kink, and a jump at time 0: their times, powers and unit of frequency."""
+        times, powers = np.repeat(starts, len(orders)), np.tile(orders, len(starts))
+        if powers.all():
+            times, powers = np.append(0.0, times), np.append(0, powers)
+        return times, powers, float(abs(self.nodes(count)[count // _BAND] + self.decay))
 
     def _window(self, count: int) -> Array:
         flat = count // 8

@@ -81,6 +81,7 @@ def plot_law(law: Distribution, ax: Any = None) -> Any:
     ax.set_xlabel(law.label + (f" (infinite with chance {law.defect:.3g})" if law.defect else ""))
     shared = atoms and stretch == 1
     ax.set_ylabel("probability" if not continuous else "density, or mass of an atom" if shared else "density")
+    ax.margins(y=0.1)
     ax.autoscale()
     ax.set_ylim(bottom=0)
     return ax

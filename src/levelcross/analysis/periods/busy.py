@@ -61,11 +61,13 @@ class QueueProblem(Problem):
         points, ranks = np.append(points, found), np.append(np.minimum(ranks, 1.0), np.ones(len(found)))
         if self.system.speed.constant is None and self.dynamics.end == math.inf:
             far = min(self.ceiling, 1e12 * self.dynamics.length)
-            if self.levels.time(far) < (1 + 1e-9) * self.levels.time(
-                far / 2
-            ):  # it falls from infinity in a finite time
+            if self._falls_from_infinity(far):
                 points, ranks = np.append(points, far), np.append(ranks, 1.0)
         return self.timed(points, ranks, longest)
+
+    def _falls_from_infinity(self, far: float) -> bool:
+        """Whether the levels around and beyond this one take no time."""
+        return self.levels.time(far) < (1 + 1e-9) * self.levels.time(far / 2)
 
     def timed(self, points: Array, ranks: Array, longest: float) -> tuple[Array, Array]:
         """The same for any ranked levels."""
@@ -91,12 +93,22 @@ class Busy(QueueProblem):
         self._at_zero = 1 - self._starting if empty_jobs else 0.0
         self._starting += self._at_zero
         self._escapes = may_escape(dynamics)
+        if self.ceiling < dynamics.end and not self._falls_from_infinity(self.ceiling):
+            self._require_defined()
         if self._escapes:
             self.defect = cycle_maximum(system).defect * (1 - self._at_zero)
         rule, least = self.levels.rule, self._first.support()[0]
         if system.vacation is None and self.levels.cuts_jobs:
             least = min(least, rule.limit.support()[0]) if rule is not None and rule.limit is not None else 0.0
         self.shortest = self.levels.time(least) if least else 0.0
+
+    def _require_defined(self) -> None:
+        """The model is cut where a rate fails, which will do only if the workload all but never gets there."""
+        if cycle_maximum(self.system).sf(0.99 * self.ceiling) > _NEGLIGIBLE:
+            self.dynamics.fail_beyond_definition()
+            raise ModelError(
+                f"a rate is not defined beyond level {self.ceiling:g}, which the workload reaches; set a limit"
+            )
 
     def course(self, reach: float) -> Course:
         return BusyCourse(self.levels, reach, self._starting)
