@@ -21,6 +21,7 @@ from levelcross.analysis.periods.mesh import Course
 from levelcross.analysis.periods.problem import Problem
 from levelcross.analysis.periods.rhythm import Rhythm, rhythms_of
 from levelcross.analysis.race import may_escape, starts_as_drawn, starts_below
+from levelcross.errors import ModelError
 from levelcross.parts.law import Law, merge_atoms
 from levelcross.parts.laws import as_law
 from levelcross.parts.legendre import gauss
