@@ -225,3 +225,12 @@ def test_phase_type_gaps_are_solved_by_their_phases():
     queue = queue.replace(speed=lambda x: 0.6 + 0.1 * x, vacation=0.5)
     simulated = queue.simulate(200_000, seed=1).loss_probability
     assert abs(queue.solve().loss_probability - simulated.value) < 5 * simulated.stderr
+
+
+@pytest.mark.parametrize("policy", LIMITED)
+@pytest.mark.parametrize("rate", [1e-4, 0.7])
+def test_work_with_mass_too_close_to_zero_to_resolve(policy, rate):
+    queue = lc.Queue(lc.Renewal(stats.expon(scale=1 / rate)), stats.gamma(0.05, scale=20), policy(5))
+    state, exact = solved(queue), queue.solve()
+    for name in SCALARS:
+        assert getattr(state, name) == close(getattr(exact, name), 2e-7), name

@@ -209,7 +209,7 @@ def in_disguise(queue):
         {"policy": lc.PartialRejection(4), "vacation": GAMMA},
     ],
 )
-@pytest.mark.parametrize("work", [stats.gamma(0.15, scale=6), lc.Empirical([0, 0.004, 0.3, 0.71, 1.93, 4.4])])
+@pytest.mark.parametrize("work", [stats.gamma(0.06, scale=15), lc.Empirical([0, 0.004, 0.3, 0.71, 1.93, 4.4])])
 def test_rough_work_keeps_its_digits_at_single_levels(work, changes):
     queue = lc.Queue(0.6, work, **changes)
     balance, state = in_disguise(queue), queue.solve()

@@ -61,7 +61,8 @@ class Renewal(Frozen):
         """The same arrivals as a chain of phases, if the gaps are a `PhaseType` with few of those and no batches."""
         law, unit = self.law, 1.0
         while isinstance(law, Stretched):
-            law, unit = law.base, unit * law.factor
+            unit *= law.factor
+            law = law.base
         if not isinstance(law, PhaseType) or law.continuous_mass < 1 or len(law._start) > _MOST_PHASES:
             return None
         return MarkovArrivals(law._rates / unit, np.outer(law._exits, law._start) / unit)

@@ -159,6 +159,20 @@ class Law:
         )
         return smooth.plus(table) if count else smooth
 
+    def exact_at_zero(self, table: Table, *, lower: bool = False, limit: float = math.inf) -> Table:
+        """Corrects this law's `table` or `table_up_to(limit)` in place, for a caller that reads it at 0.
+
+        A table resolves a singular density only as far as integrals feel it. A gamma law of shape 0.07 has a thousandth
+        of its mass below that.
+        """
+        if not self.continuous_mass or self.support()[0] > 0:
+            return table
+        at_zero, x = float(table.at(0.0)), min(self.scale, limit) / 2
+        exact = self.mass_at(0.0) if lower else float(table.at(x)) + float(self.cdf(x)) - self.mass_at(0.0)
+        if abs(exact - at_zero) <= 1e-13 * (1.0 if lower else at_zero + self.mass_at(0.0)):
+            return table
+        return table.plus(Table.of_steps([math.ulp(0.0)], [exact - at_zero, 0.0]))
+
     def biased_table(self) -> Table:
         """A table of the share of the mean that comes from values above x."""
         positions, masses = self.atoms

@@ -54,6 +54,7 @@ class Walk:
         self.limit = math.inf if rule.limit is None or rule.limit.constant is None else rule.limit.constant
         self.is_fixed = rule.limit is not None and rule.limit.constant is not None
         self.room = math.inf if math.isnan(self.kernel.mirror) else self.kernel.mirror
+        self.work.exact_at_zero(self.job_table, limit=self.room)
         self.cutter = rule.limit if self.kernel.gain and self.room == math.inf else None
         if self.cutter is not None and len(self.cutter.atoms.positions) > MOST_CUTS:
             raise _unsupported(f"jobs cut at a limit that has over {MOST_CUTS} values")
@@ -65,14 +66,15 @@ class Walk:
         """Readies the tables for a domain this long. A light tail is cut off where following it would be in vain."""
         if length > self._covered:
             self._covered = length
-            self.job_table = _cut_off(self.work, length) or self.job_table
+            if (shorter := _cut_off(self.work, length)) is not None:
+                self.job_table = self.work.exact_at_zero(shorter)
             self.gap_table = _cut_off(self.gaps, length) or self.gap_table
 
     @cached_property
     def lower_tables(self) -> tuple[Table, Table]:
         """The chances that a job, and a gap, is at most each distance."""
         finest = 1e-4 * min(self.work.scale, self.gaps.scale, self.ceiling)
-        return _lower_table(self.work, finest), _lower_table(self.gaps, finest)
+        return self.work.exact_at_zero(_lower_table(self.work, finest), lower=True), _lower_table(self.gaps, finest)
 
     @cached_property
     def longest_job(self) -> float:

@@ -180,7 +180,7 @@ class Sharpener:
         rows[:, : len(smooth), :-1], rows[:, len(smooth) :, :-1], rows[:, 0, -1] = smooth, kinks, 1.0
         if len(self._fractions):
             rows = np.concatenate([rows, self._fractional_rows(z[:, :2], orders[:, :2], sizes[:, :2])], axis=1)
-        triangle = np.linalg.qr(rows, mode="r")[:, :-1]
+        triangle = np.asarray(np.linalg.qr(rows, mode="r"))[:, :-1]
         return np.asarray(np.linalg.solve(triangle[..., :-1], triangle[..., -1:])[..., 0] @ self._blur)
 
     def _fractional_rows(self, z: Array, orders: Array, sizes: Array) -> Array:

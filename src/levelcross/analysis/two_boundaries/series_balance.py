@@ -267,7 +267,8 @@ class SeriesBalance(Balance):
             patience = _PATIENCE * (1 if error <= WORST_RTOL and self.rtol >= GENERAL_RTOL else 5)
             with suppress(AccuracyError):
                 solved = self._measures.solved.refined(self._doubts if to_blame else None, patience)
-                self._finer = solved and SeriesBalance(self.system, self.rtol, self.arrival_rate, solved)
+                if solved is not None:
+                    self._finer = SeriesBalance(self.system, self.rtol, self.arrival_rate, solved)
         return self._finer
 
     def log_loss(self) -> float:
