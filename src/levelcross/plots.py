@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import warnings
 from collections.abc import Iterable
@@ -12,15 +13,16 @@ from numpy.typing import ArrayLike
 
 from levelcross._types import Array, Seed
 from levelcross.analysis.plots import axes, roughly
+from levelcross.analysis.simulation import SamplePath, Simulation
 from levelcross.analysis.sizing.curve import with_limit
 from levelcross.analysis.steady import SteadyState, as_poisson
 from levelcross.errors import AccuracyError, AccuracyWarning, ModelError, UnstableError, UnsupportedError
 from levelcross.models.queue import Queue
 from levelcross.parts.arrivals import Poisson
+from levelcross.parts.frozen import describe
 from levelcross.parts.policies import CompleteRejection, Impatience, PartialRejection
 
 if TYPE_CHECKING:
-    from levelcross.analysis.simulation import SamplePath, Simulation
     from levelcross.traces import Replay
 
 __all__ = ["loss_curves", "path", "replay", "sweep"]
@@ -51,10 +53,13 @@ def loss_curves(
         asymptotes: Whether to add, dashed, each asymptote that is known.
         ax: Where to draw.
     """
+    _require(isinstance(queue, Queue), "queue", queue, "a Queue")
     levels = _limits_around(queue) if limits is None else np.sort(np.ravel(limits))
     curves, refusal = [], UnsupportedError("policies is empty; give at least one")
     for policy in policies:
-        model = queue.replace(policy=policy(1.0) if isinstance(policy, type) else policy)
+        if isinstance(policy, type):
+            _require("limit" in inspect.signature(policy).parameters, "a policy", policy, "one that takes a limit")
+        model = queue.replace(policy=policy(limit=1.0) if isinstance(policy, type) else policy)
         model = model.replace(policy=with_limit(model._system, 1.0).policy)
         try:
             curves.append((model, *roughly(model.loss_curve, levels)))
@@ -75,6 +80,11 @@ def loss_curves(
     ax.grid(alpha=0.25)
     ax.legend()
     return ax
+
+
+def _require(holds: bool, name: str, value: Any, wanted: str) -> None:
+    if not holds:
+        raise ModelError(f"{name} is {describe(value)}; give {wanted}")
 
 
 def _limits_around(queue: Queue) -> Array:
@@ -110,6 +120,7 @@ def sweep(frame: Any, x: str | None = None, y: str = "loss_probability", *, ax: 
         y: A measure. A loss is drawn on a log scale.
         ax: Where to draw.
     """
+    _require(hasattr(frame, "columns"), "frame", frame, "a DataFrame from sweep()")
     swept = [name for name in frame if name not in {*dir(SteadyState), *SteadyState.__annotations__, "reason"}]
     numeric = [name for name in swept if frame[name].dtype.kind == "f"]
     x = x or max(numeric, key=lambda name: frame[name].nunique(), default=None)
@@ -143,6 +154,7 @@ def path(model: Any, duration: float, *, seed: Seed = None, dual: bool = True, a
         dual: False draws the path alone, which suits a model that has no dual.
         ax: Axes, or with the dual a pair of them. That is also what is returned.
     """
+    _require(hasattr(model, "sample_path"), "model", model, "a Queue or a Mountain")
     counterpart = model.dual() if dual else None
     own = model.sample_path(duration, seed=seed)
     if counterpart is None:
@@ -178,6 +190,8 @@ def replay(outcome: Replay, model: SteadyState | Simulation | None = None, *, ax
         model: The solved or simulated model. Without one, the workload that jobs found is drawn over time.
         ax: Where to draw.
     """
+    _require(hasattr(outcome, "admitted_work"), "outcome", outcome, "the result of trace.replay()")
+    _require(isinstance(model, SteadyState | Simulation | None), "model", model, "the result of solve() or simulate()")
     ax = axes(ax)
     if model is None:
         return _history(outcome, ax)

@@ -80,3 +80,19 @@ def test_a_replay_is_drawn_against_its_model():
 def test_a_sweep_gets_a_line_for_each_other_combination():
     ax = lc.plots.sweep(lc.sweep(QUEUE, limit=[1, 2, 3], arrivals=[0.5, 0.9]))
     assert ax.get_xlabel() == "limit" and set(labelled(ax)) == {"arrivals 0.5", "arrivals 0.9"}
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: lc.plots.loss_curves(QUEUE.solve()),
+        lambda: lc.plots.loss_curves(QUEUE, policies=[lc.AcceptAll]),
+        lambda: lc.plots.sweep(QUEUE),
+        lambda: lc.plots.path(lc.RiskProcess(1, 0.5, 1), 10),
+        lambda: lc.plots.replay(lc.Trace([0, 1], 1)),
+        lambda: lc.plots.replay(lc.Trace([0, 1], 1).replay(), QUEUE),
+    ],
+)
+def test_the_wrong_kind_of_argument_is_named(draw):
+    with pytest.raises(lc.ModelError, match="; give "):
+        draw()

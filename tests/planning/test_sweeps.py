@@ -83,6 +83,8 @@ def test_lambdas_and_laws_travel_to_processes_and_what_cannot_spoils_only_its_ow
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pd.testing.assert_frame_equal(lc.sweep(QUEUE, executor=pool, **VARIED), lc.sweep(QUEUE, **VARIED))
         assert lc.solve_many([curved], executor=pool)[0].workload.sf(1) == curved.solve().workload.sf(1)
+        made = stats.truncate(2 * stats.make_distribution(stats.gamma)(a=2.0), ub=9.0)
+        assert lc.sweep(QUEUE, executor=pool, work=[made]).equals(lc.sweep(QUEUE, work=[made]))
         frame = lc.sweep(QUEUE, executor=pool, speed=[curved.speed, stuck.speed, 2])
         assert frame["reason"].notna().tolist() == [False, True, False]
 

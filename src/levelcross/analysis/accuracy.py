@@ -37,7 +37,7 @@ class Tolerance(NamedTuple):
         message = f"{what} has a relative error of about {error:.1e}, where rtol is {self.rtol:g}; {remedy}"
         if self.given or not error <= WORST_RTOL:
             raise AccuracyError(message, result, error)
-        warnings.warn(AccuracyWarning(message), stacklevel=_callers_level())
+        warnings.warn(AccuracyWarning(message), stacklevel=callers_level())
         return result
 
 
@@ -56,7 +56,7 @@ def tolerance(rtol: Any, *laws: Law | None, default: float = DEFAULT_RTOL) -> To
     return _DEFAULT if default == DEFAULT_RTOL else Tolerance(default)
 
 
-def _callers_level() -> int:
+def callers_level() -> int:
     """The stack level of the first frame outside the package, seen from a function that calls this one."""
     level, frame = 1, sys._getframe(1)
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):

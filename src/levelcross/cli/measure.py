@@ -28,7 +28,7 @@ def solve(rtol: float | None, quantiles: tuple[float, ...], as_json: bool, plot:
 
     A trace is also replayed, and its loss is printed beside the model's.
     """
-    description = Description(**model)
+    description = Description.of(model)
     state = description.queue.solve(rtol)
     measures = state.to_dict()
     report, replay = Report(dict(measures)), None
@@ -71,7 +71,7 @@ def simulate(
     **model: Any,
 ) -> None:
     """Estimates the steady state by simulating a queue, given by --arrivals and --work or fitted to a --trace."""
-    description = Description(**model)
+    description = Description.of(model)
     run = description.queue.simulate(count, seed=seed, threads=threads)
     report, replay = Report(run.to_dict()), None
     for row in run._rows():
@@ -95,7 +95,7 @@ def simulate(
 @options.plot("the workload that each job found")
 def replay(seed: int | None, output: Path | None, as_json: bool, plot: Path | None, **model: Any) -> None:
     """Runs the jobs of a --trace, as they were recorded, through a queue that starts empty. No model is fitted."""
-    description = Description(**model)
+    description = Description.of(model)
     description.spare(output)
     service = description.service
     outcome = description.jobs.replay(**service, seed=seed)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import sys
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -14,12 +15,9 @@ from levelcross.cli.options import POLICIES
 from levelcross.models.queue import Queue
 from levelcross.parts.policies import AcceptAll
 from levelcross.parts.policy import Policy
+from levelcross.traces import Trace, read_trace
 
-if TYPE_CHECKING:
-    from levelcross.traces import Trace
-
-_READING = ("time", "dayfirst", "time_format", "time_unit", "timezone", "decimal", "delimiter", "encoding", "sheet")
-_FLAGS = {"time": "time-column", "dayfirst": "dayfirst or --monthfirst"}
+_FLAGS = {"dayfirst": "dayfirst or --monthfirst"}
 
 
 @dataclass(frozen=True)
@@ -34,16 +32,15 @@ class Description:
     vacation: Any = None
     trace: str | None = None
     fit: str | None = None
-    time: str | None = None
-    work_column: str | None = None
-    dayfirst: bool | None = None
-    time_format: str | None = None
-    time_unit: str | None = None
-    timezone: str | None = None
-    decimal: str | None = None
-    delimiter: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
+    #: The arguments of `read_trace` that were given.
+    reading: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Description:
+        """From a command's options. Those that are not about the model say how to read the trace."""
+        own = {each.name for each in fields(cls)}
+        reading = {name: value for name, value in options.items() if name not in own and value is not None}
+        return cls(**{name: value for name, value in options.items() if name in own}, reading=reading)
 
     def with_default(self, name: str, value: Any) -> Description:
         """The same, with this value for an option that was not given."""
@@ -68,10 +65,8 @@ class Description:
     @cached_property
     def jobs(self) -> Trace:
         """The trace, read."""
-        from levelcross.traces import read_trace
-
         source = sys.stdin.buffer if self.trace == "-" else self.trace
-        return read_trace(source, work=self.work_column, **{name: getattr(self, name) for name in _READING})
+        return read_trace(source, **{name.removesuffix("_column"): value for name, value in self.reading.items()})
 
     @cached_property
     def queue(self) -> Queue:
@@ -93,11 +88,11 @@ class Description:
             raise click.UsageError(f"--output {output} would replace the trace; give another name")
 
     def _check_source(self) -> None:
-        given = {field.name for field in fields(self) if getattr(self, field.name) is not None}
+        given = {each.name for each in fields(self) if getattr(self, each.name) is not None}
         if self.trace is not None:
             if clash := sorted(given & {"arrivals", "work"}):
                 raise click.UsageError(f"--{clash[0]} cannot go with --trace, which gives both arrivals and work")
-        elif stray := sorted(given & {*_READING, "work_column", "fit"}):
+        elif stray := sorted({*self.reading, *(given & {"fit"})}):
             raise click.UsageError(f"--{_FLAGS.get(stray[0], stray[0].replace('_', '-'))} needs --trace FILE")
         elif missing := [f"--{name}" for name in ("arrivals", "work") if name not in given]:
             raise click.UsageError(f"missing {' and '.join(missing)}; give both --arrivals and --work, or --trace FILE")

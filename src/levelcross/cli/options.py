@@ -117,11 +117,11 @@ def axes() -> Callable[[F], F]:
 
 
 def trace(*, required: bool = False) -> Callable[[F], F]:
-    """The options that name a trace and say how to read it. They take the names of `read_trace`'s arguments."""
+    """The options that name a trace and say how to read it."""
     return _all(
         click.option("--trace", metavar="FILE", required=required, help="A log with a row for each job; - for stdin."),
-        click.option("--time-column", "time", metavar="NAME", help="Its column of arrival times, by name or number."),
-        click.option("--work-column", "work_column", metavar="NAME", help="Its column of work, by name or number."),
+        click.option("--time-column", metavar="NAME", help="Its column of arrival times, by name or number."),
+        click.option("--work-column", metavar="NAME", help="Its column of work, by name or number."),
         click.option("--dayfirst/--monthfirst", default=None, help="How to read a date such as 01/02/2024."),
         click.option("--time-format", metavar="FORMAT", help='A strptime format, such as "%d/%b/%Y:%H:%M:%S %z".'),
         click.option("--time-unit", metavar="UNIT", help="The unit of numeric times: ns, us, ms, s, min, h or d."),

@@ -42,7 +42,7 @@ def size(loss: float, find: str, as_json: bool, plot: Path | None, **model: Any)
     What is sought may be left out. A speed or arrivals that are not a number keep their form, and the answer is the
     factor to scale them by. With a --trace, the answer is checked by a replay.
     """
-    description = Description(**model)
+    description = Description.of(model)
     if description.policy in (None, "none"):
         raise click.UsageError("size needs a policy that loses jobs; add --policy partial, complete or impatience")
     if find != "arrivals" or description.trace is None:
@@ -153,8 +153,8 @@ def sweep(
 def _base(model: dict[str, Any], axes: dict[str, list[Any]]) -> Description:
     """A sound model for the axes to vary, so that a bad value spoils only its own rows."""
     limited = [name for name in axes.get("policy", []) if name != "none"]
-    return Description(
-        **{**model, **{name: 1.0 if name in axes else None for name in _AXES}, "policy": next(iter(limited), None)}
+    return Description.of(
+        {**model, **{name: 1.0 if name in axes else None for name in _AXES}, "policy": next(iter(limited), None)}
     )
 
 

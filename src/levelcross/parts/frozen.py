@@ -98,6 +98,8 @@ def describe(value: Any) -> str:
         return f"{value.dist.name}({', '.join(arguments)})"
     if hasattr(value, "ccdf") and not isinstance(value, type):
         return " ".join(str(value).split())
+    if hasattr(value, "rvs") and type(value).__repr__ is object.__repr__:
+        return f"<{type(value).__name__}>"
     if callable(value) and hasattr(value, "__name__"):
         return str(value.__name__)
     return repr(value)

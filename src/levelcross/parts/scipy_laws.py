@@ -28,6 +28,8 @@ def from_scipy(value: Any, name: str) -> Law:
     new_style = hasattr(value, "ccdf") and hasattr(value, "sample")
     if isinstance(value, type):
         raise ModelError(f"{name} is the class {value.__name__}; call it with its parameters")
+    if new_style:
+        _restore_parameters(value)
     if hasattr(value, "atoms") and hasattr(value, "defect"):
         raise ModelError(f"{name} is {value!r}, which is a result; give Empirical(law.rvs(size)) in its place")
     if not new_style and not (hasattr(value, "sf") and hasattr(value, "rvs") and hasattr(value, "support")):
@@ -63,6 +65,14 @@ def _support(value: Any, name: str) -> tuple[float, float]:
     if lo < 0:
         raise ModelError(f"{name} is {describe(value)}, which reaches down to {lo:g}; shift it or truncate it at 0")
     return lo, hi
+
+
+def _restore_parameters(law: Any) -> None:
+    """SciPy gives a class its parameters when one is first built, so a law unpickled in a new process may lack them."""
+    for inner in (*getattr(law, "components", ()), *filter(None, [getattr(law, "_dist", None)])):
+        _restore_parameters(inner)
+    if not all(hasattr(type(law), name) for name in getattr(law, "_parameters", ())):
+        law._update_parameters()
 
 
 class _View:

@@ -11,6 +11,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from levelcross.analysis.simulation.run import available_cores
 from levelcross.errors import ModelError
 from levelcross.parts.frozen import describe
 
@@ -109,9 +110,7 @@ def _retry(submit: Callable[[range], None], batch: range) -> bool:
 @contextmanager
 def _executor(given: Any) -> Iterator[Any]:
     if given is None:
-        from levelcross.analysis.simulation.run import _available_cores
-
-        pool = ThreadPoolExecutor(_available_cores(), "levelcross")
+        pool = ThreadPoolExecutor(available_cores(), "levelcross")
         try:
             yield pool
         finally:

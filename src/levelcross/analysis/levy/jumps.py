@@ -211,22 +211,22 @@ class _Marched(ScaleFunction):
 
     def __init__(self, process: JumpProcess, q: float) -> None:
         super().__init__(process, q)
-        self.solvers = Refining(lambda mesh: process.solver(q, mesh), process.tolerance, process.jumps)
+        self._solvers = Refining(lambda mesh: process.solver(q, mesh), process.tolerance, process.jumps)
         bound = process.root_bound(q) if q or process.mean < 0 else 0.0
         self._surely_near = 200 / bound if bound else math.inf
 
     @property
     def error(self) -> float:
-        if not self.solvers.error:
-            self(self.solvers.solution.length * np.array([0.6, 1.7, 3.9]))
-        return self.solvers.error or ROUNDING
+        if not self._solvers.error:
+            self(self._solvers.solution.length * np.array([0.6, 1.7, 3.9]))
+        return self._solvers.error or ROUNDING
 
     def _near(self, kind: int, x: Array) -> Array:
         def question(solver: ScaleSolver) -> tuple[Array, float]:
             logs, distance = solver.logs(kind, x)
             return logs, SAFETY * distance + 256 * ROUNDING + self._process.own_error(0.0)
 
-        return self.solvers.answer(question, "the scale function")
+        return self._solvers.answer(question, "the scale function")
 
     def _at_zero(self, kind: int) -> float:
         process = self._process

@@ -83,7 +83,7 @@ class Run:
         self.dynamics, self.arrivals = dynamics, arrivals
         self.grid = Grid(dynamics.typical_level)
         self._entropy = draws.entropy_of(seed)
-        self._threads = _available_cores() if threads is None else whole_number(threads, "threads")
+        self._threads = available_cores() if threads is None else whole_number(threads, "threads")
         self.phase_memory = (
             draws.markov_memory(dynamics.arrivals) if isinstance(dynamics.arrivals, MarkovArrivals) else 1.0
         )
@@ -220,5 +220,5 @@ def _wait(future: Future[T]) -> T:
     return future.result()
 
 
-def _available_cores() -> int:
+def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 from levelcross._types import Array
-from levelcross.analysis.accuracy import _callers_level
+from levelcross.analysis.accuracy import callers_level
 from levelcross.analysis.simulation import stability
 from levelcross.analysis.simulation.estimate import Estimate, ratio, share
 from levelcross.analysis.simulation.observed import Observed
@@ -97,7 +97,7 @@ class Summary:
                 "limit, or simulate more if there is a steady state higher up"
             )
         if doubt := self._doubt(name):
-            warnings.warn(f"{asked}, but {doubt}", AccuracyWarning, stacklevel=_callers_level())
+            warnings.warn(f"{asked}, but {doubt}", AccuracyWarning, stacklevel=callers_level())
 
     def _doubt(self, name: str) -> str | None:
         dynamics, count = self.run.dynamics, self.run.arrivals
