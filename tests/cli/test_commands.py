@@ -40,6 +40,16 @@ def mm1_loss(limit, load=0.8):
     return (1 - load) / (np.exp((1 - load) * limit) - load)
 
 
+def test_a_shift_that_may_be_meant_as_a_scale_is_pointed_out():
+    assert "loc=2" in data("solve --arrivals 0.1 --work expon(2)")["warnings"][0]
+    for law in ("expon(loc=2)", "uniform(1,2)", "gamma(2)", "gamma(2,0)"):
+        assert "warnings" not in data(f"solve --arrivals 0.1 --work {law}")
+
+
+def test_the_table_shows_an_infinite_mean():
+    assert "mean_number_in_system  inf" in run("solve --arrivals 0.1 --work pareto(1.5)").stdout
+
+
 def test_solve_prints_the_closed_form_in_both_forms():
     answer, table = data(f"solve {MM1} --limit 10"), run(f"solve {MM1} --limit 10")
     assert answer["loss_probability"] == pytest.approx(mm1_loss(10), rel=1e-9)

@@ -39,6 +39,8 @@ def solve(rtol: float | None, quantiles: tuple[float, ...], as_json: bool, plot:
     if replayed:
         report.row("", "model", "replay")
     precision = digits(state.error)
+    if measures["mean_number_in_system"] is None and isinstance(description.queue.speed, float):
+        measures["mean_number_in_system"] = state.mean_number_in_system  # infinite, which only JSON cannot say
     for name, value in measures.items():
         if value is not None and (name != "log_loss_probability" or state.loss_probability < 1e-300):
             beside = [f"{replayed[name]:.4g}"] if name in replayed else []

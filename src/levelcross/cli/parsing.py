@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from levelcross._types import LawLike, RateLike
+from levelcross.cli.report import warn
 from levelcross.errors import ModelError
 from levelcross.parts.arrivals import MarkovArrivals, Renewal
 from levelcross.parts.laws import Empirical, Mixture
@@ -193,6 +194,9 @@ def _scipy_law(name: str, arguments: list[Any], named: dict[str, Any]) -> LawLik
         raise ModelError(f"{name} takes the parameters {', '.join(parameters)}{needed}")
     if not all(isinstance(value, float) and not math.isnan(value) for value in [*arguments, *named.values()]):
         raise ModelError(f"a parameter of {name} is not a number; give one number for each of {', '.join(given)}")
+    if given[-1:] == ["loc"] and "loc" not in named and "scale" in parameters and arguments[-1]:
+        shift = f"{arguments[-1]:g}"
+        warn(f"{name} takes the unnamed {shift} as a shift, loc={shift}; write loc= to confirm that, or scale=")
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             return family(*map(_whole, arguments), **{key: _whole(value) for key, value in named.items()})
