@@ -69,7 +69,7 @@ def main():
             warnings.simplefilter("ignore", lc.AccuracyWarning)
             best = best_time(lambda make=make: make().cdf(TIMES), least=2)
             values = (law := make()).cdf(TIMES)
-        true = "" if exact is None else f"{(abs(values - exact) / np.maximum(exact, 1e-3)).max():.0e}"
+        true = "" if exact is None else f"{(abs(values - exact) / np.maximum(exact, 1e-300)).max():.0e}"
         print(f"{name:32}{best:8.2f}{law.error:14.0e}{true:>12}   {verdict(best < TARGET)}")
 
 

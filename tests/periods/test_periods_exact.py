@@ -260,10 +260,13 @@ def test_a_loss_right_after_a_cut_keeps_its_digits():
     assert between.pdf(t) == close(0.8 * np.exp(-0.8 * t), 1e-9)
 
 
-def test_the_ripple_of_constant_jobs_is_followed():
-    """Time 16 is the last of one contour, and the next contour starts with too few nodes to see the ripple."""
-    between = lc.Queue(0.8, 1.0, lc.Impatience(4.5)).time_between_losses()
-    before, after = between.sf([16.0, 16.0 + 1e-9])
+@pytest.mark.parametrize(
+    "work", [1.0, lc.Mixture([stats.gamma(200, scale=0.005), stats.gamma(800, scale=0.0025)], [4, 1])]
+)
+def test_the_ripple_of_favoured_sizes_is_followed(work):
+    """At this time one contour ends, and the next starts with too few nodes to see the ripple."""
+    between = lc.Queue(0.8, work, lc.Impatience(4.5)).time_between_losses()
+    before, after = between.sf(16 * between._unit * np.array([1, 1 + 1e-9]))
     assert after == close(before, 2 * between.error)
     assert between.error < 1e-4
 
@@ -279,6 +282,26 @@ def test_a_rate_that_fails_within_reach_is_no_limit():
     steep = lc.Queue(0.8, stats.lomax(2.0), speed=math.exp)
     capped = steep.replace(policy=lc.PartialRejection(60.0))
     assert steep.busy_period().mean() == close(capped.busy_period().mean(), 1e-8)
+
+
+def test_many_whole_sizes_give_takacs_atoms():
+    sizes = np.arange(3, 90)
+    single = np.bincount(sizes, 1 / sizes) / (1 / sizes).sum()
+    atoms, total, n = np.zeros(201), np.ones(1), np.arange(1, 201)
+    for jobs in range(1, 67):
+        total = np.convolve(total, single)[:201]
+        atoms[1 : len(total)] += (stats.poisson.pmf(jobs - 1, 0.02 * n) / jobs)[: len(total) - 1] * total[1:]
+    busy = lc.Queue(0.04, lc.Empirical(sizes, 1 / sizes), speed=2).busy_period()
+    assert busy.cdf(np.array([3, 6, 40, 200]) / 2) == close(np.cumsum(atoms)[[3, 6, 40, 200]], 1e-9)
+
+
+@pytest.mark.parametrize("policy", [lc.PartialRejection(7.3), lc.CompleteRejection(7.3), lc.Impatience(4.6)])
+def test_two_routes_to_the_atoms_agree(policy, monkeypatch):
+    queue = lc.Queue(0.2, lc.Empirical([0, 1, 2, 3, 9], [1, 3, 3, 2, 1]), policy)
+    by_sums = [atom for atom in queue.busy_period().atoms.items() if atom[0] < 25]
+    monkeypatch.setattr("levelcross.analysis.periods.busy._FEW_SIZES", 0)
+    by_steps = [atom for atom in queue.busy_period().atoms.items() if atom[0] < 25]
+    assert np.array(by_steps) == close(np.array(by_sums), 1e-8)
 
 
 def test_units_do_not_matter():

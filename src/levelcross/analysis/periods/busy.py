@@ -17,6 +17,7 @@ from levelcross.analysis.inversion import Inverse
 from levelcross.analysis.passage import cycle_maximum
 from levelcross.analysis.periods.atoms import NO_ATOMS, TIE, Chain, KnownAtoms, Move, common_step, reaching_zero
 from levelcross.analysis.periods.courses import BusyCourse, Levels
+from levelcross.analysis.periods.lattice import lattice_atoms
 from levelcross.analysis.periods.mesh import Course
 from levelcross.analysis.periods.problem import Problem
 from levelcross.analysis.periods.rhythm import Rhythm, rhythms_of
@@ -246,6 +247,8 @@ class Busy(QueueProblem):
         pure = speed is not None and not (work.continuous_mass or self._first.continuous_mass or self.levels.cuts_jobs)
         lattice = common_step(np.append(sizes / speed, single.times)) if pure and speed else 0.0
         chain = job_chain(self.levels, list(zip(single.times.tolist(), chances.tolist(), strict=True)), sizes)
+        if chain is None and (found := lattice_atoms(self.levels, single.times * (speed or 1), chances)):
+            return _listed(*found, single)._replace(pure=pure, lattice=lattice)
         if chain is None:
             # Where the speed varies smoothly, a second job moves the end by a time that depends on when it comes.
             steady = speed is not None or isinstance(self.system.speed.given, Piecewise)
@@ -262,9 +265,13 @@ def followed(chain: Chain, single: KnownAtoms, ending: float) -> KnownAtoms:
     """The atoms of a chain that ends with this chance when no time is left; and any single jobs beyond them."""
     fastest = float(chain.hazard(np.linspace(0, single.times[-1], 64)[1:]).max())
     times, masses = reaching_zero(chain, 8 * _MOST_JOBS / fastest if fastest else single.times[-1])
+    return _listed(times, ending * masses, single)
+
+
+def _listed(times: Array, masses: Array, single: KnownAtoms) -> KnownAtoms:
     horizon = float(times[-1] * (1 + 2 * TIE))
-    later, unknown = single.times > horizon, ending * float(masses[-len(masses) // 4 :].max())
-    times, masses = np.append(times, single.times[later]), np.append(ending * masses, single.masses[later])
+    later, unknown = single.times > horizon, float(masses[-len(masses) // 4 :].max())
+    times, masses = np.append(times, single.times[later]), np.append(masses, single.masses[later])
     keep = masses > _NEGLIGIBLE * masses.max()
     return KnownAtoms(times[keep], masses[keep], horizon, unknown, partial=True)
 

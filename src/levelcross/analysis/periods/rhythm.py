@@ -11,11 +11,11 @@ import numpy as np
 from levelcross.analysis.periods.atoms import common_step
 from levelcross.parts.law import Law
 
-_MOST_SIZES, _MOST_PEAKS = 256, 2
-#: In cycles for each mean step: the frequencies among which peaks are sought.
-_FREQUENCIES = np.arange(0.25, 32, 1 / 64)
+_MOST_PEAKS = 2
+#: A law is sampled this often in each mean step, over this many of them, and its spectrum read up to this many cycles.
+_SAMPLES, _SPAN, _CYCLES = 256, 64, 32
 #: A ripple that keeps less than this share of its size with each step is gone before inversion loses sight of it.
-_FAINT = 0.3
+_FAINT = 0.15
 
 
 class Rhythm(NamedTuple):
@@ -30,19 +30,16 @@ def rhythms_of(steps: Law, speed: float) -> list[Rhythm]:
     mean, (positions, masses) = steps.mean(), steps.atoms
     if not 0 < mean < math.inf:
         return []
-    heaviest = np.argsort(-masses, kind="stable")[:_MOST_SIZES]
-    positions, masses = positions[heaviest], masses[heaviest]
-    if not (positions > 0).any():
-        variation = max(steps.moment(2) / mean**2 - 1, 0.0)
-        return [Rhythm(mean / speed, 2 * math.pi**2 * variation * speed / mean)] if variation <= 0.1 else []
-    lattice = common_step(positions[positions > 0])
-    periods = mean / _FREQUENCIES[_FREQUENCIES * lattice < 0.9 * mean]
-    kept = masses @ np.cos(2 * math.pi * np.divide.outer(positions, periods))
-    peaks = 1 + np.flatnonzero((kept[1:-1] > kept[:-2]) & (kept[1:-1] >= kept[2:]) & (kept[1:-1] > _FAINT))
-    peaks = peaks[np.argsort(-periods[peaks] * kept[peaks] ** 8)][:_MOST_PEAKS]
-    found = [*zip(periods[peaks].tolist(), kept[peaks].tolist(), strict=True)]
+    lattice = common_step(positions[positions > 0]) if (positions > 0).any() else 0.0
+    chances = np.diff(steps.cdf(mean / _SAMPLES * (np.arange(_SAMPLES * _SPAN) + 0.5)), prepend=0.0)
+    kept = np.fft.rfft(chances).real[: _CYCLES * _SPAN]
+    peaks = 1 + np.flatnonzero((kept[1:-1] > kept[:-2]) & (kept[1:-1] >= kept[2:]))
+    periods, shares = mean * _SPAN / peaks, kept[peaks]
+    strong = np.flatnonzero((shares > _FAINT + steps.mass_at(0.0) * (1 - _FAINT)) & (periods > 1.1 * lattice))
+    strong = strong[np.argsort(-periods[strong] * shares[strong] ** 8)][:_MOST_PEAKS]
+    found = [*zip(periods[strong].tolist(), shares[strong].tolist(), strict=True)]
     if lattice:
-        found.append((lattice, 1.0 if masses.sum() > 1 - 1e-12 else float(masses.sum())))
+        found.append((lattice, float(masses.sum()) if steps.continuous_mass else 1.0))
     return [Rhythm(period / speed, -math.log(min(share, 1.0)) * speed / mean) for period, share in found]
 
 

@@ -63,7 +63,7 @@ class SolvedPeriod(Period):
 
     @property
     def atoms(self) -> dict[float, float]:
-        """The point masses in order. Of an endless run of them, the first few hundred or all that matter."""
+        """The point masses in order. Of an endless run of them, the first hundreds or all that matter."""
         with self._lock:
             known = self._problem.atoms
         whole = (known.times <= known.horizon) | (not known.partial)

@@ -31,6 +31,8 @@ _CANDIDATES = 20
 _MOST_KINKS = 200
 #: The share of the nodes within which a frequency shows in the error of the sum.
 _SEEN = 0.6
+#: In typical jobs. No mesh follows a finer ripple. Its jumps are about that share of the density, which is smoothed.
+_FINEST = 1 / 8
 #: A sawtooth's height over that of its first harmonic, rounded up.
 _HARMONICS = 2.0
 
@@ -104,6 +106,8 @@ class Band:
         """The size of a ripple that is too fast for the nodes to show: a bound, or as measured if need be."""
         density = abs(self.contour.invert(self._values[:, 0, 1], t, decayed=False).values)
         bound = (2.0 if kind == "pdf" else rhythm.period / math.pi) * density * np.exp(-rhythm.fading * t)
+        if (share := rhythm.period / self._problem.typical_time) < _FINEST:
+            return np.asarray(bound * share * (kind != "pdf"))
         if not (bound > allowed).any():
             return np.asarray(bound)
         q = self.contour.around(rhythm.period)
