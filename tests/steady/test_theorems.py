@@ -140,3 +140,10 @@ def test_the_second_iterated_kernel(policy):
         for ends in [(1, 2), (2, 3)]
     )
     close(queue.resolvent(3, 1, terms=2), kernel(3, 1) + second)
+
+
+def test_admitted_work_is_what_is_served_when_limit_and_work_are_both_discrete():
+    work, limit = lc.Empirical([0.5, 1.25]), lc.Empirical([0.25, 1.25, 2, 3.5, 6])
+    state = lc.Queue(1.4, work, lc.CompleteRejection(limit)).solve()
+    admitted_work = state.sojourn_time.mean() - state.waiting_time.mean()
+    assert state.throughput * admitted_work == pytest.approx(1 - state.idle_probability, rel=1e-8)

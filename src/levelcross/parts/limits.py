@@ -13,7 +13,7 @@ import numpy as np
 from levelcross._core.quadrature import FALLING, TERMS, Table
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
-from levelcross.parts.law import Law
+from levelcross.parts.law import Law, merge_atoms
 from levelcross.parts.legendre import DERIVATIVE, NORMS, SIGNS, scaled_sum, unscale
 from levelcross.parts.tails import FARTHEST, integrate_out
 
@@ -58,6 +58,17 @@ def fitting(work: Law, limit: float) -> Table:
         absolute=rounding,
     )
     return smooth.plus(table) if count else smooth
+
+
+def fitting_by_atoms(work: Law, limit: Law) -> Table | None:
+    """The same under a random limit, if both laws are discrete and their pairs of values can be listed."""
+    if work.continuous_mass or limit.continuous_mass or len(work.atoms.masses) * len(limit.atoms.masses) > 4e6:
+        return None
+    spare = np.subtract.outer(limit.atoms.positions, work.atoms.positions).ravel()
+    levels, masses = merge_atoms(spare, np.outer(limit.atoms.masses, work.atoms.masses).ravel())
+    fits = np.append(np.cumsum(masses[::-1])[::-1], 0.0)
+    first, last = np.searchsorted(levels, 0.0, "right"), np.searchsorted(levels, math.inf)
+    return Table.of_steps(levels[first:last], fits[first : last + 1], FALLING)
 
 
 class Pieces(NamedTuple):

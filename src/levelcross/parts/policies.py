@@ -259,6 +259,8 @@ class CompleteRejection(_Rejection):
     def _acceptance(self, work: Law, end: float) -> tuple[float | Table, ...]:
         if self.law.constant is not None:
             return (limits.fitting(work, self.law.constant),) if self.law.constant < math.inf else ()
+        if (steps := limits.fitting_by_atoms(work, self.law)) is not None:
+            return (steps,)
         # Just below the level where the last job stops fitting, the chance is mostly the rounding of that level.
         last = self.law.support()[1] - work.support()[0]
         faint = float(self.acceptance(np.array(last * (1 - 1e-3)), work)) if 0 < last < math.inf else 0.0
