@@ -63,8 +63,8 @@ def loss_curves(
         model = model.replace(policy=with_limit(model._system, 1.0).policy)
         try:
             curves.append((model, *roughly(model.loss_curve, levels)))
-        except (UnsupportedError, UnstableError) as error:
-            refusal = UnsupportedError(str(error))
+        except (UnsupportedError, UnstableError) as reason:
+            refusal = UnsupportedError(str(reason))
     if not curves:
         raise refusal
     ax, dashed = axes(ax), False

@@ -23,7 +23,7 @@ from levelcross.analysis.dam_laws import AtomAndExponential, Deepening, PeakLeve
 from levelcross.analysis.distribution import Certain, Distribution
 from levelcross.analysis.far_field import look_far
 from levelcross.analysis.measure import Measure
-from levelcross.analysis.poisson_balance import PoissonBalance, _refine
+from levelcross.analysis.poisson_balance import PoissonBalance, refine
 from levelcross.analysis.profile import UNDERFLOW
 from levelcross.analysis.system import System, speeds_at
 from levelcross.errors import AccuracyError, UnstableError
@@ -121,7 +121,7 @@ class Dam(Balance):
         self.system, self.top, self.rtol, self.gaps = system, top, rtol, _gaps(system)
         self.clock = clock = depth_clock(system, top)
         dual = dual_system(system, clock).replace(policy=PartialRejection(clock.depth))
-        self.dual = _refine(PoissonBalance(dual, rtol / 2, start=self._start()).finish(), _cycle_error)
+        self.dual = refine(PoissonBalance(dual, rtol / 2, start=self._start()).finish(), _cycle_error)
         self.lock = self.dual.lock
         self.peaks = Measure(self.dual.profile, 1.0, self.dual.dynamics.ratio)
         self.loss = 1 / self.peaks.total()
@@ -155,7 +155,7 @@ class Dam(Balance):
         dual = self.dual._for_laws or self.dual
         if name in ("at_arrival", "admitted") and dual.is_rough:
             # A trough's chances sum the solution over a short stretch only, so less of its roughness cancels.
-            dual = _refine(dual, lambda finer: self._law(name, finer).error)
+            dual = refine(dual, lambda finer: self._law(name, finer).error)
         return self._law(name, dual)
 
     def _law(self, name: str, dual: PoissonBalance) -> Distribution:

@@ -48,7 +48,7 @@ class Measure:
         return Measure(self.profile, self.atom * at_start, chances, self) if chances or at_start != 1 else self
 
     def kept(self, chance: Callable[[Array], Array], *chances: float | Table) -> Measure:
-        """`times`, given the chance as a function too. A policy may treat the empty system unlike any level above it."""
+        """`times`, given the chance as a function too: a policy may treat an empty system unlike any other."""
         at_start = float(chance(np.array([self.start]))[0])
         if not self.empty:
             return self.times(at_start, *chances)

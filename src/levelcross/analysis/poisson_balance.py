@@ -37,10 +37,10 @@ _FROM_EMPTY = (Source(jump=1.0),)
 def solve_poisson(system: System, rtol: float, prepared: PoissonBalance | None = None) -> PoissonBalance:
     """The balance, to `rtol` if refinement can bring it there."""
     first = (prepared or PoissonBalance(system, rtol, QUICK)).finish()
-    return first if first.error <= rtol else _refine(first, lambda balance: balance.error)
+    return first if first.error <= rtol else refine(first, lambda balance: balance.error)
 
 
-def _refine(first: PoissonBalance, error: Callable[[PoissonBalance], float]) -> PoissonBalance:
+def refine(first: PoissonBalance, error: Callable[[PoissonBalance], float]) -> PoissonBalance:
     """Refines until the error meets the tolerance or stops falling. A rough solution's falls irregularly."""
     best = latest = first
     while not error(best) <= first.rtol and (finer := latest.refined()) is not None:
@@ -204,7 +204,7 @@ class PoissonBalance(Balance):
         value = measure(self)
         if value.error <= max(self.rtol, 2 * self.error) or not 0 < float(value) < math.inf:
             return value
-        return measure(_refine(self, lambda balance: measure(balance).error))
+        return measure(refine(self, lambda balance: measure(balance).error))
 
     def _lost_work(self) -> Scaled:
         system, found = self.system, self._found
@@ -324,7 +324,7 @@ class PoissonBalance(Balance):
         """A finer solution, if the laws need one."""
         best = (self._at_effort(0) if self.effort == QUICK and not self.is_rough else None) or self
         if best.error <= self.rtol:
-            best = _refine(best, lambda balance: balance._law_error)
+            best = refine(best, lambda balance: balance._law_error)
         return None if best is self else best
 
     def _from_higher_start(self) -> PoissonBalance | None:

@@ -19,7 +19,7 @@ from levelcross.models.mountain import Mountain
 from levelcross.models.queue import Queue
 from levelcross.models.risk import RiskProcess
 from levelcross.parts.arrivals import Poisson, Renewal
-from levelcross.parts.frozen import Frozen, _same, describe
+from levelcross.parts.frozen import Frozen, describe, same
 from levelcross.parts.policies import PartialRejection
 from levelcross.parts.rates import Piecewise, Rate
 
@@ -190,7 +190,7 @@ def _top_of_poisson_queue(queue: Queue, system: System) -> float:
         raise _has_none("arrivals", queue, " and no limit" if varying or isinstance(system.arrivals, Renewal) else "")
     if not isinstance(system.arrivals, Poisson) or system.arrivals.rate.constant == 0:
         raise _has_none("arrivals", queue, " and this work, speed and policy")
-    if system.vacation is not None and not _same(queue.vacation, queue.work):
+    if system.vacation is not None and not same(queue.vacation, queue.work):
         raise _has_none("vacation", queue)
     return limit
 

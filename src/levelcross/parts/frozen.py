@@ -39,7 +39,7 @@ class Frozen:
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
             return NotImplemented
-        return all(_same(self.__dict__[name], other.__dict__[name]) for name in self._fields)
+        return all(same(self.__dict__[name], other.__dict__[name]) for name in self._fields)
 
     def __hash__(self) -> int:
         values = (self.__dict__[name] for name in self._fields)
@@ -49,7 +49,7 @@ class Frozen:
         shown = [
             describe(value) if index < self._positional else f"{name}={describe(value)}"
             for index, (name, value) in enumerate(self._arguments().items())
-            if name not in self._defaults or not _same(value, self._defaults[name])
+            if name not in self._defaults or not same(value, self._defaults[name])
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -72,13 +72,13 @@ def _rebuild(cls: type[Frozen], arguments: bytes) -> Frozen:
     return cls(**pickle.loads(arguments))
 
 
-def _same(a: Any, b: Any) -> bool:
+def same(a: Any, b: Any) -> bool:
     if a is b:
         return True
     if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
         return np.array_equal(a, b)
     if isinstance(a, tuple) and isinstance(b, tuple):
-        return len(a) == len(b) and all(map(_same, a, b))
+        return len(a) == len(b) and all(map(same, a, b))
     if hasattr(a, "kwds") and hasattr(b, "kwds") and getattr(a.dist, "name", "").isidentifier():
         standard = type(a.dist) is type(b.dist) and type(a.dist).__name__.endswith("_gen")
         return standard and (a.dist.name, a.args, a.kwds) == (b.dist.name, b.args, b.kwds)

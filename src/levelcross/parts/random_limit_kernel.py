@@ -25,7 +25,7 @@ _IMBALANCE = 1 + 4e-15
 
 
 @cache
-def _products() -> tuple[Array, Array]:
+def term_products() -> tuple[Array, Array]:
     """With B_i half the integral of P_i from -1: terms of B_i P_j, as [i, j, k], to 32 terms and to 16."""
     nodes, weights = gauss(2 * TERMS)
     p = basis(nodes, 2 * TERMS)
@@ -66,7 +66,7 @@ class RandomLimitKernel:
             np.zeros(later.sum()),
         )
         pieces, inside, inside_exponent = self._pieces(lo, hi)
-        wide, narrow = _products()
+        wide, narrow = term_products()
         within = wide @ inside
 
         future = Pieces(*map(np.concatenate, zip(atoms, pieces, strict=True)))

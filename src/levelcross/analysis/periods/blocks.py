@@ -15,7 +15,7 @@ from levelcross.analysis.profile import UNDERFLOW
 from levelcross.parts.law import Law
 from levelcross.parts.legendre import NORMS, SIGNS, basis, gauss, unscale
 from levelcross.parts.limits import Density
-from levelcross.parts.random_limit_kernel import _products, keeps_atoms
+from levelcross.parts.random_limit_kernel import keeps_atoms, term_products
 from levelcross.parts.stated_kernel import StatedKernel
 
 _NODES, _WEIGHTS = gauss(2 * TERMS)
@@ -168,7 +168,7 @@ class Blocks:
         totals = np.einsum("stij,ti->stj", upcrossings, moments[:, :TERMS])
         from_here = np.cumsum(totals[:, ::-1], axis=1)[:, ::-1]
         beyond = np.concatenate([from_here[:, 1:], 0 * totals[:, :1]], axis=1)[:, :count]
-        wide, narrow = _products()
+        wide, narrow = term_products()
         blocks = np.einsum("ijk,tk->tij", wide, moments[:count]) @ upcrossings[:, :count]
         blocks[:, :, 0] += beyond
         cells = np.arange(count)

@@ -10,7 +10,7 @@ from levelcross._core.quadrature import TERMS
 from levelcross._types import Array
 from levelcross.errors import UnsupportedError
 from levelcross.parts.legendre import NORMS, unscale
-from levelcross.parts.random_limit_kernel import RandomLimitKernel, _products
+from levelcross.parts.random_limit_kernel import RandomLimitKernel, term_products
 from levelcross.parts.stated_kernel import StatedKernel
 from levelcross.parts.warped_kernel import WarpedKernel
 
@@ -113,7 +113,7 @@ class _RandomLimit(ExtraBlocks):
             weights = np.zeros((len(a), TERMS, TERMS))
             weights[: later.sum(), 0, 0] = kernel._masses[later]
             weights[later.sum() : -1, 0] = unscale(pieces.moments, pieces.exponents)
-            weights[-1] = unscale(_products()[0] @ inside, np.array(exponent))
+            weights[-1] = unscale(term_products()[0] @ inside, np.array(exponent))
             self._cell, self._weights = (lo, hi), (a, b, -NORMS[:, None] * weights)
         return self._weights
 
