@@ -2,13 +2,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-INSTALL := $(BIN)/python -m pip install --quiet
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 COMPILED := setup.py $(wildcard csrc/* src/levelcross/_core/*.pyx src/levelcross/_core/*.pxd)
 MAIN_JOB := solve --trace $(abspath examples/requests.csv) --speed 1300 --policy complete --limit 2000
 # The tests run one process on each core.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test lint docs bench search sanitize oldest wheel clean
+.PHONY: tools demo test lint docs bench search sanitize oldest wheel clean
+
+# All that .ci/run installs, so that its checks can then run side by side.
+tools: $(VENV)/.built $(VENV)/.group-test $(VENV)/.group-lint $(VENV)/.group-docs
 
 demo: $(VENV)/.built
 	$(BIN)/levelcross $(MAIN_JOB)

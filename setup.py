@@ -1,5 +1,6 @@
 """Builds every Cython module in src/levelcross/_core. Each names its C files in a `# distutils: sources` line."""
 
+import multiprocessing
 import os
 import sys
 from pathlib import Path
@@ -53,6 +54,8 @@ setup(
         extensions,
         build_dir="build/cython",
         include_path=["src"],
+        # A worker that is not forked would run this script again.
+        nthreads=os.cpu_count() if multiprocessing.get_start_method() == "fork" else 0,
         compiler_directives={"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True},
     ),
 )
