@@ -1,11 +1,11 @@
 """Time and achieved error of G/M/1 steady states, mountains and the number of jobs."""
 
 import math
-import time
 
 import mpmath
 import numpy as np
 from scipy import stats
+from timing import best_time
 
 import levelcross as lc
 
@@ -38,17 +38,8 @@ def erlang_loss(speed, limit):
         return float(1 / (1 + mpmath.odefun(slopes, 0, [1, 0, 0], tol=1e-16)(limit)[2]))
 
 
-def best_time(call, repeats=15):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        value = call()
-        times.append(time.perf_counter() - start)
-    return min(times), value
-
-
 def report(name, call, exact, target=None):
-    seconds, value = best_time(call)
+    seconds, value = best_time(call), call()
     verdict = "" if target is None else f"target {target * 1e3:g} ms: {'met' if seconds < target else 'MISSED'}"
     error = np.max(np.abs(np.asarray(value) / exact - 1))
     print(f"{name:<52}{seconds * 1e3:8.2f} ms   error {error:7.1e}   {verdict}")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy import stats
-from timing import best_time, duration, verdict
+from timing import best_time, best_times, duration, verdict
 
 import levelcross as lc
 
@@ -39,7 +39,7 @@ def sampled(rate, values, limit):
 
 
 def row(name, calls, target):
-    times = [best_time(call, 0.1) for call in calls]
+    times = best_times(calls)
     growth, error = max(b / a for a, b in pairwise(times)), max(call().error for call in calls)
     shown = ", ".join(map(duration, times))
     print(f"{name:44}{shown:42}{growth:5.1f}x{error:8.0e}  {target}x {verdict(growth <= target)}")
@@ -69,7 +69,7 @@ def main():
         # The exact values come from a recursion on the lattice of whole numbers.
         for speed, limit, exact in (1451, 2000, 0.02484710614426049), (2322, 8000, 1.56096365503824e-12):
             call = partial(sampled, 5.5 / speed, sizes, limit)
-            seconds, error = best_time(call), abs(call().loss_probability / exact - 1)
+            seconds, error = best_time(call, 1.0), abs(call().loss_probability / exact - 1)
             result = f"5 ms {verdict(seconds < 5e-3)}"
             print(f"conversation trace, limit {limit}: {duration(seconds)}, error {error:.0e}: {result}")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import twins
-from timing import best_time, duration, time_on, verdict
+from timing import best_times, duration, on_path, verdict
 
 from levelcross._core import quadrature
 from levelcross._core.quadrature import Table
@@ -40,11 +40,11 @@ def kernels():
 
 def main():
     print(f"{'kernel':10}{'path':10}{'compiled':>10}{'NumPy':>10}{'ratio':>8}{'difference':>12}  target")
-    for name, compiled, twin in kernels():
-        theirs, expected = best_time(twin), twin()
-        for path in quadrature.vector_paths():
-            ours = time_on(path, compiled)
-            found = compiled()
+    for path in quadrature.vector_paths():
+        for name, compiled, twin in on_path(path, lambda: list(kernels()))():  # rounding can change the mesh
+            call = on_path(path, compiled)
+            ours, theirs = best_times([call, twin], rounds=20)
+            found, expected = call(), twin()
             difference = abs((unscale(*found) if isinstance(found, tuple) else found) - expected).max() / expected.max()
             result = f"  {TARGET}x {verdict(theirs / ours >= TARGET)}" if path == quadrature.vector_path() else ""
             times = f"{duration(ours):>10}{duration(theirs):>10}{theirs / ours:7.1f}x"

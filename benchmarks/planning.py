@@ -2,9 +2,11 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 from scipy import stats
+from timing import best_times, verdict
 
 import levelcross as lc
 
@@ -28,21 +30,8 @@ SWEEPS = {
 AXES = {"arrivals": np.linspace(0.3, 1.2, 100), "limit": np.linspace(1, 50, 100)}
 
 
-def best_time(function, *arguments, budget=0.15):
-    times, deadline = [], time.perf_counter() + budget
-    while len(times) < 2 or time.perf_counter() < deadline:
-        start = time.perf_counter()
-        function(*arguments)
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
 def solved_loss(queue, limit):
     return queue.replace(policy=queue.policy.replace(limit=limit)).solve().loss_probability
-
-
-def verdict(met):
-    return "met" if met else "MISSED"
 
 
 def curves():
@@ -53,7 +42,7 @@ def curves():
             queue, limits = model.replace(policy=policy(top)), np.linspace(top / 1000, top, 1000)
             alone = [solved_loss(queue, limit) for limit in limits[::37]]
             difference = abs(queue.loss_curve(limits)[::37] / alone - 1).max()
-            solve, curve = best_time(queue.solve), best_time(queue.loss_curve, limits)
+            solve, curve = best_times([queue.solve, partial(queue.loss_curve, limits)], rounds=4)
             figures = f"{1e3 * solve:9.3f}{1e3 * curve:10.3f}{curve / solve:8.1f}{difference:12.0e}"
             print(f"{name:26}{policy.__name__:18}{figures}  {verdict(curve <= 3 * solve)}")
 

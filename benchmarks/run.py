@@ -35,7 +35,7 @@ def missed_in(name):
             if "MISSED" in line:
                 missed.append(f"{name}: {' '.join(line.split())}")
     if process.returncode:
-        raise SystemExit(f"the benchmark {name} failed")
+        missed.append(f"{name}: FAILED with status {process.returncode}")
     return missed
 
 
@@ -47,6 +47,8 @@ def main(names):
     print(f"Python {platform.python_version()}, {libraries}; {machine}")
     missed = [row for name in names or NAMES for row in missed_in(name)]
     print("\n== targets missed", *missed or ["none"], sep="\n")
+    if any("FAILED" in row for row in missed):
+        raise SystemExit(1)
 
 
 if __name__ == "__main__":

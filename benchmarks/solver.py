@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import peers
 from scipy import stats
-from timing import best_time, duration, time_on, verdict
+from timing import best_time, best_times, duration, on_path, verdict
 
 import levelcross as lc
 from levelcross._core import quadrature
@@ -63,17 +63,23 @@ def main(plot=None):
     print(f"{'case':37}{'solver':22}{'time':>9}{'error':>9}{'ratio':>9}  target")
     curves = {}
     for case in CASES:
-        times = {}
+        ours = {path: on_path(path, case.solve) for path in quadrature.vector_paths()}
+        calls, lasts = dict(ours), {}
         for name, solver, grids in case.peers():
             call, runs = peers.search(solver, grids, case.exact)
-            times[name], error = (best_time(call), runs[-1][1]) if call else runs[-1]
             curves[case.name, name] = runs
-            print(f"{case.name:37}{name + ('' if call else ', stopped'):22}{duration(times[name]):>9}{error:9.0e}")
-        for path in quadrature.vector_paths():
-            seconds = time_on(path, case.solve)
-            ratio = min(times.values()) / seconds
+            lasts[name if call else f"{name}, stopped"] = runs[-1]
+            if call and runs[-1][0] < 1:
+                calls[name] = call
+        times = {name: seconds for name, (seconds, _) in lasts.items()}
+        times.update(zip(calls, best_times(calls.values(), rounds=25), strict=True))
+        for name, (_, error) in lasts.items():
+            print(f"{case.name:37}{name:22}{duration(times[name]):>9}{error:9.0e}")
+        for path, call in ours.items():
+            seconds = times[path]
+            ratio = min(times[name] for name in lasts) / seconds
             result = f"  {case.target}x {verdict(ratio >= case.target)}" if path == quadrature.vector_path() else ""
-            error = abs(case.solve() / case.exact - 1)
+            error = abs(call() / case.exact - 1)
             print(f"{case.name:37}{'levelcross, ' + path:22}{duration(seconds):>9}{error:9.0e}{ratio:8.0f}x{result}")
     if plot:
         draw(curves, plot)

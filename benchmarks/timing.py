@@ -16,14 +16,24 @@ def best_time(call, budget=0.3, least=3):
     return best
 
 
-def time_on(path, call):
-    """The same with one set of inner loops forced."""
-    before = quadrature.vector_path()
-    quadrature.set_vector_path(path)
-    try:
-        return best_time(call)
-    finally:
-        quadrature.set_vector_path(before)
+def best_times(calls, rounds=8):
+    """The shortest time of each call. They take turns, so that all meet the same noise."""
+    turns = [[best_time(call, 0.04, least=1) for call in calls] for _ in range(rounds)]
+    return [min(times) for times in zip(*turns, strict=True)]
+
+
+def on_path(path, call):
+    """The call with one set of inner loops forced."""
+
+    def forced():
+        before = quadrature.vector_path()
+        quadrature.set_vector_path(path)
+        try:
+            return call()
+        finally:
+            quadrature.set_vector_path(before)
+
+    return forced
 
 
 def duration(seconds):
