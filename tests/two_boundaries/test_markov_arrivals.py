@@ -238,3 +238,26 @@ def test_fast_modes_fade_before_a_slow_tail_does():
     law, x = in_disguise(queue).law("over_time"), np.array([30.0, 100, 400])
     assert law.error < 1e-7
     assert law.sf(x) == pytest.approx(queue.solve().workload.sf(x), rel=1e-6, abs=0)
+
+
+def slow_phases(change):
+    rates = np.diag([0.2, 1.4])
+    return lc.MarkovArrivals(change * np.array([[-1, 1], [1, -1]]) - rates, rates)
+
+
+@pytest.mark.parametrize(("change", "work"), [(1e-4, stats.lognorm(1, scale=math.exp(-0.5))), (1e-5, 1.0)])
+def test_phases_that_last_for_thousands_of_jobs_act_as_a_fluid(change, work):
+    state = lc.Queue(slow_phases(change), work).solve()
+    assert state.idle_probability == pytest.approx(0.2, rel=1e-9)
+    # The fluid rises at 0.4 and falls at 0.8, so it is there with chance 3/4, and then has mean 0.8 / change.
+    assert state.workload.mean() == pytest.approx(0.6 / change, rel=20 * change)
+
+
+def test_impatience_at_a_limit_far_beyond_the_tail_above_it():
+    # Far out, the loss falls at the rate of the dam with the same limit.
+    arrivals, limits = slow_phases(1e-5), (2e6, 3e6)
+    ratios = [
+        lc.Queue(arrivals, stats.expon(), lc.Impatience(limit)).solve().loss_probability / exact_dam(arrivals, limit)[0]
+        for limit in limits
+    ]
+    assert ratios[0] == pytest.approx(ratios[1], rel=1e-7)

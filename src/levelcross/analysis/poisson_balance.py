@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from levelcross._core.scaled import Scaled
-from levelcross._core.volterra import Source
+from levelcross._core.volterra import MAX_WORK, Source
 from levelcross._lazy import cached_property
 from levelcross.analysis import sawtooth
 from levelcross.analysis.balance import Balance
@@ -141,6 +141,8 @@ class PoissonBalance(Balance):
         """The same on a finer mesh; None if that is beyond the solver's caps."""
         if self.is_rough and (exact := self._without_ripple(self.dynamics.first_break())) is not None:
             return exact
+        if self.is_rough and 3 * self.profile.march.effort[2] > MAX_WORK:
+            return None  # twice the cells would only run into the cap
         return self._at_effort(max(self.effort, 0) + 1) if self.effort < _MOST_EFFORT else None
 
     def _ripple(self, level: float) -> float:

@@ -26,6 +26,7 @@ from levelcross.parts.rates import Rate
 
 #: A cell counts as known once an influx at the front changes it by less than this.
 _SETTLED = 1e-13
+_MOST_CARE = 9.0
 
 
 def solve_markov(system: System, rtol: float) -> Balance:
@@ -75,11 +76,12 @@ class _Problem:
         system: With Markov arrivals.
         rtol: The accuracy aimed at.
         start: A level below which the workload is too rare to matter.
+        care: As for a `Walk`.
     """
 
-    def __init__(self, system: System, rtol: float, start: float | None = None) -> None:
+    def __init__(self, system: System, rtol: float, start: float | None = None, care: float = 1.0) -> None:
         assert isinstance(system.arrivals, MarkovArrivals)
-        self.system, self.rtol, self._restarted = system, rtol, start is not None
+        self.system, self.rtol, self._start, self._care = system, rtol, start, care
         self.phases = _Phases(system.arrivals, system.vacation is not None)
         even = system.replace(arrivals=Poisson(Rate(system.arrivals.mean_rate, "arrivals")))
         self.dynamics = dynamics = Dynamics(even, start=start)
@@ -105,10 +107,22 @@ class _Problem:
 
     def explore(self, known: Array | None = None, level: float | None = None, deep: bool = False) -> _Mesh:
         """Solves on some edges and beyond them, choosing cells until the end or until the rest does not count."""
+        try:
+            return self._explore(known, level, deep)
+        except meshes.Swamped:
+            # Slow phases leave a false mode that each wide cell damps only a little. More cells damp it more.
+            if self._care >= _MOST_CARE:
+                raise
+        mesh = _Problem(self.system, self.rtol, self._start, 3 * self._care).explore()
+        while known is not None and level is not None and mesh.front <= known[-1] < mesh.end:
+            mesh = mesh.farther(level)
+        return mesh
+
+    def _explore(self, known: Array | None, level: float | None, deep: bool) -> _Mesh:
         sweep, end, horizon = self.sweep(), self.outline.end, self.outline.horizon
         if known is not None:
             sweep.follow(known[1:])
-        walk = meshes.Walk(sweep, self.planned_edges(), self.forced)
+        walk = meshes.Walk(sweep, self.planned_edges(), self.forced, self._care)
         before = len(sweep.edges)
         while walk.front < end:
             walk.add_cell()
@@ -122,7 +136,7 @@ class _Problem:
             elif (end == math.inf or self.outline.dwindles) and self._can_close(walk, depth):
                 break
             elif (start := self._higher_start(walk)) is not None:
-                return _Problem(self.system, self.rtol, start).explore()
+                return _Problem(self.system, self.rtol, start, self._care).explore()
         front, transfer = walk.front, np.eye(len(self.phases.rates) - 1)
         while walk.front < end and abs(transfer).max(initial=0.0) > _SETTLED and walk.can_go_on():
             walk.add_cell()
@@ -130,7 +144,7 @@ class _Problem:
         if level is None and (start := self.dynamics.start) and (rise := sweep.log_peak - self._log_rate) < UNDERFLOW:
             # Close to the limit fewer jobs are admitted, so the crossings rose more slowly than they did near zero.
             limit, stretch = self.dynamics.first_break(), math.sqrt(1.3 * UNDERFLOW / max(rise, 1.0))
-            return _Problem(self.system, self.rtol, max(limit - stretch * (limit - start), 0.0)).explore()
+            return _Problem(self.system, self.rtol, max(limit - stretch * (limit - start), 0.0), self._care).explore()
         return _Mesh(self, sweep, end if walk.front >= end else front)
 
     @property
@@ -146,7 +160,7 @@ class _Problem:
 
     def _higher_start(self, walk: meshes.Walk) -> float | None:
         """In overload under a distant limit, a level below which the workload is as good as never found."""
-        if self._restarted or not self.outline.regular or self.system.vacation is not None:
+        if self._start is not None or not self.outline.regular or self.system.vacation is not None:
             return None
         if walk.log_crossings - self._log_rate < 1.1 * UNDERFLOW:
             return None
@@ -158,7 +172,7 @@ class _Mesh:
     """The solution on one mesh. Cells beyond `front` only keep the overflow at the last edge away from the others."""
 
     def __init__(self, problem: _Problem, sweep: Sweep, front: float, spent: float = 0.0) -> None:
-        self._problem, self._front, self._pairs = problem, front, sweep.pairs
+        self._problem, self.front, self._pairs = problem, front, sweep.pairs
         self._solution = solution = sweep.finish()
         self._spent = spent + self._cost(len(solution.edges))
         self.end, self.horizon, self.regular = problem.outline.end, problem.outline.horizon, problem.outline.regular
@@ -221,7 +235,7 @@ class _Mesh:
         if not len(edges) < len(finer) <= meshes.MAX_CELLS or self._spent + self._cost(len(finer)) > patience:
             return None
         problem.kernel.forget(finer)
-        return _Mesh(problem, problem.sweep().follow(finer[1:]), self._front, self._spent)
+        return _Mesh(problem, problem.sweep().follow(finer[1:]), self.front, self._spent)
 
     def _errors(self) -> tuple[Array, Array]:
         """For each cell, the size of its last terms against the mass around it; and its roughest phase's terms."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,14 @@ from levelcross.errors import AccuracyError
 
 MAX_CELLS = 4000
 #: The most e-folds by which the crossings may change within a cell of a first mesh. The sweep's damping of the
-#: fast modes must outdo that, and it is at least 4.2 e-folds a cell.
+#: fast modes must outdo that, and it is at least 4.2 e-folds a cell unless the phases last for thousands of jobs.
 _STEEPEST_FALL, _STEEPEST_RISE = 4.2, 3.8
+#: A walk is given up once so many cells have changed neither the level nor the crossings.
+_STUCK = 48
+#: In a cell of this many jobs, work comes almost as a fluid.
+_FLUID = 32.0
+#: The tail has begun after so many e-folds.
+_TAIL = 12.0
 _SIGNS = (-1.0) ** np.arange(TERMS)
 
 
@@ -53,6 +60,10 @@ def graded(edge: float, narrowest: float, widest: float, ratio: float = 4.0) -> 
     return edges
 
 
+class Swamped(AccuracyError):
+    """A false mode has outlived the solution, and makes every cell look too wide, however narrow."""
+
+
 class Walk:
     """Chooses the cells of a first mesh: as wide as the change in the upcrossings allows.
 
@@ -60,19 +71,21 @@ class Walk:
         sweep: It is moved on from where it stands.
         planned: Sorted levels that must be edges.
         forced: Those of them at which the solution starts afresh, with narrow cells.
+        care: How many times less than usual the upcrossings may fall in a cell.
 
     Attributes:
         log_crossings: The logarithm of the upcrossings in the last cell.
         depth_at_break: The `depth` at the last forced edge.
     """
 
-    def __init__(self, sweep: Sweep, planned: Array, forced: Array) -> None:
+    def __init__(self, sweep: Sweep, planned: Array, forced: Array, care: float = 1.0) -> None:
         self._sweep, self._planned, self._forced, self._dynamics = sweep, planned, forced, sweep.kernel.dynamics
         edges = sweep.edges
         self._step = power_below(edges[-1] - edges[-2] if len(edges) > 1 else self._dynamics.length)
         self.log_crossings, self._peak = sweep.log_unit, sweep.log_peak
         self._width = edges[-1] - edges[-2] if len(edges) > 1 else 0.0
-        self.depth_at_break = math.inf
+        self.depth_at_break, self._care = math.inf, care
+        self._recent: deque[tuple[float, float]] = deque(maxlen=_STUCK)
 
     @property
     def front(self) -> float:
@@ -104,8 +117,12 @@ class Walk:
             if excess <= 1 or hi - lo <= max(dynamics.length / (256 if slope < 0 else 2**30), 1e-12 * hi):
                 break
             self._step = min(self._step / 2, power_below((hi - lo) * (0.7 if excess < math.inf else 0.35)))
+        self._check_progress(hi, logs)
         if mean:
             excess = between / (_STEEPEST_RISE if logs > self.log_crossings else _STEEPEST_FALL)
+        if self._care > 1 and hi - lo > _FLUID * dynamics.length and self.depth > _TAIL:
+            # What piles up at the dam's top adds to a cell's mean, so only equal cells show a gentle fall.
+            excess = self._care * excess if math.isclose(hi - lo, self._width) else max(excess, 0.5)
         self.log_crossings, self._peak, self._width = logs, max(self._peak, logs), hi - lo
         sweep.accept()
         if hi in self._forced:
@@ -114,6 +131,12 @@ class Walk:
             self._step /= 2
         elif excess < 0.5 and hi - lo >= 0.45 * self._step and self._step <= 0.75 * (hi - dynamics.start):
             self._step *= 2
+
+    def _check_progress(self, hi: float, logs: float) -> None:
+        self._recent.append((hi, logs))
+        lo, before = self._recent[0]
+        if len(self._recent) == _STUCK and hi - lo < self._dynamics.length / 16 and abs(logs - before) < _STUCK / 2:
+            raise Swamped(f"the solution loses all its digits at level {lo:g}; use simulate()")
 
 
 def _change(mean: float, slope: float) -> float:

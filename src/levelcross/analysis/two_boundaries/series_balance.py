@@ -34,7 +34,8 @@ _ROUNDING = 2.0**-48
 _MOST_REFINEMENTS = 24
 #: Refinement stops at about this many seconds of work, counted and not timed.
 _PATIENCE = 3.0
-#: A tail plunges if it falls by this many e-folds in a job's length, and is left once it has fallen by so many more.
+#: A tail plunges if it falls by this many e-folds in a job's length or a thousandth of its level, and is left once it
+#: has fallen by so many more.
 _PLUNGE, _NEGLIGIBLE = 8.0, 36.0
 
 
@@ -118,7 +119,7 @@ class _Known(Profile):
             return False
         edges = self.crossings.edges[-3:].tolist()
         before, last = (self.crossings.integral(lo, hi).log - math.log(hi - lo) for lo, hi in pairwise(edges))
-        return bool((before - last) * self.scale > _PLUNGE * (edges[2] - edges[0]) / 2)
+        return bool((before - last) * max(self.scale, 1e-3 * self.front) > _PLUNGE * (edges[2] - edges[0]) / 2)
 
     def _log_rest(self, series: Series, power: int = 0) -> float:
         """A generous bound on an integral beyond the front of a tail that plunges."""
