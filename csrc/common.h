@@ -4,6 +4,7 @@
 
 #include <float.h>
 #include <math.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -54,6 +55,17 @@ static inline double lc_largest(const double *values, int count) {
     double largest = 0;
     for (int i = 0; i < count; i++) largest = lc_max(largest, fabs(values[i]));
     return largest;
+}
+
+/* How many of these sorted points are at most x. */
+static inline ptrdiff_t lc_rank(const double *points, ptrdiff_t count, double x) {
+    ptrdiff_t low = 0, high = count;
+    while (low < high) {
+        ptrdiff_t middle = low + (high - low) / 2;
+        if (points[middle] <= x) low = middle + 1;
+        else high = middle;
+    }
+    return low;
 }
 
 typedef struct { double lo, hi; } lc_span;

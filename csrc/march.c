@@ -1,15 +1,7 @@
 /* Chooses the cells. Widths are powers of two where nothing intervenes, so that equal cells share their blocks. */
 #include "volterra.h"
 
-static ptrdiff_t first_hint_after(const lc_march *m, double x) {
-    ptrdiff_t low = 0, high = m->hint_count;
-    while (low < high) {
-        ptrdiff_t middle = low + (high - low) / 2;
-        if (m->hints[middle] <= x) low = middle + 1;
-        else high = middle;
-    }
-    return low;
-}
+static ptrdiff_t first_hint_after(const lc_march *m, double x) { return lc_rank(m->hints, m->hint_count, x); }
 
 static double first_forced_edge(const lc_march *m, double lo, double hi) {
     for (ptrdiff_t i = first_hint_after(m, lo); i < m->hint_count && m->hints[i] < hi; i++)

@@ -67,15 +67,7 @@ void lc_table_free(lc_table *table) {
     table->rough = NULL, table->root = NULL;
 }
 
-ptrdiff_t lc_table_rank(const lc_table *table, double x) {
-    ptrdiff_t low = 0, high = table->break_count;
-    while (low < high) {
-        ptrdiff_t middle = low + (high - low) / 2;
-        if (table->breaks[middle] <= x) low = middle + 1;
-        else high = middle;
-    }
-    return low;
-}
+ptrdiff_t lc_table_rank(const lc_table *table, double x) { return lc_rank(table->breaks, table->break_count, x); }
 
 static void find_breaks(const lc_table *table, lc_piece *piece) {
     piece->first = lc_table_rank(table, piece->lo);
