@@ -14,6 +14,7 @@ from setuptools.modified import newer_group
 # Baseline instructions and strict floating point only: vector paths are chosen when the package loads.
 FLAGS = ["/O2", "/std:c11"] if sys.platform == "win32" else ["-O3", "-g0", "-std=c11", "-fvisibility=hidden"]
 FLAGS += os.environ.get("LEVELCROSS_CFLAGS", "").split()
+LINK_FLAGS = [flag for flag in FLAGS if flag.startswith("-fsanitize")]
 HEADERS = sorted(header.as_posix() for header in Path("csrc").glob("*.h"))
 
 
@@ -44,6 +45,7 @@ extensions = [
         depends=HEADERS,
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
         extra_compile_args=FLAGS,
+        extra_link_args=LINK_FLAGS,
     )
     for path in sorted(Path("src/levelcross/_core").glob("*.pyx"))
 ]
