@@ -53,7 +53,10 @@ static double family_log(const lc_family *law, double x) {
     switch (law->kind) {
     case LC_GAMMA: return gamma_log(law, x);
     case LC_LOGNORMAL: return normal_log_upper((law->lower ? -1 : 1) * log(x) / law->shape);
-    case LC_WEIBULL: upper = -pow(x, law->shape); break;
+    case LC_WEIBULL:
+        upper = -pow(x, law->shape);
+        if (law->lower && upper > -1e-200) return law->shape * log(x); /* the power loses digits as it underflows */
+        break;
     case LC_LOMAX: upper = -law->shape * log1p(x); break;
     default: upper = x < 1 ? log1p(-x) : -HUGE_VAL;
     }
@@ -62,6 +65,10 @@ static double family_log(const lc_family *law, double x) {
 
 int lc_sample_family(void *family, double *points, ptrdiff_t count) {
     const lc_family *law = family;
-    for (ptrdiff_t i = 0; i < count; i++) points[i] = family_log(law, (points[i] - law->loc) / law->scale);
+    for (ptrdiff_t i = 0; i < count; i++) {
+        points[i] = family_log(law, (points[i] - law->loc) / law->scale);
+        /* A narrow law rises from millions of e-folds below underflow, and a march would follow it all the way. */
+        if (law->lower && points[i] < -750) points[i] = -HUGE_VAL;
+    }
     return 0;
 }

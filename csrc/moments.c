@@ -84,7 +84,7 @@ static void add_steps(query *q, const lc_table *table, const lc_piece *piece, do
 
 static int collect(query *q, lc_table *table, lc_piece *piece);
 
-/* The lowest bound that a falling table's pieces give for it at x. */
+/* The lowest bound that a table's pieces give for it at x. */
 static int64_t known_top(const lc_piece *piece, double x) {
     int64_t top = piece->top;
     while (piece->state == LC_SPLIT) {
@@ -105,6 +105,7 @@ static int collect_inside(query *q, lc_table *table, lc_piece *piece, double lo,
     else { /* the larger side first, so that the smaller can be skipped */
         LC_TRY(collect(q, table, table->shape == LC_RISING ? piece->right : piece->left));
         if (table->shape == LC_FALLING) tighten(piece->right, known_top(piece->left, piece->left->hi));
+        if (table->shape == LC_RISING) tighten(piece->left, known_top(piece->right, piece->right->lo));
         LC_TRY(collect(q, table, table->shape == LC_RISING ? piece->left : piece->right));
     }
     return LC_OK;

@@ -3,6 +3,7 @@
 import math
 import pickle
 
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -179,6 +180,21 @@ class ByDensity(stats.rv_continuous):
 def test_a_law_whose_cdf_scipy_integrates_keeps_nine_digits(numerical, closed):
     ours, theirs = (lc.Queue(0.7 / closed.mean(), law, lc.CompleteRejection(25)).solve() for law in (numerical, closed))
     assert ours.to_dict() | {"error": 0} == pytest.approx(theirs.to_dict() | {"error": 0}, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("law", "exact"),
+    [
+        (stats.foldnorm(2), lambda x: mpmath.ncdf(x - 2) - mpmath.ncdf(-x - 2)),
+        (stats.truncweibull_min(6, 0, 3), lambda x: -mpmath.expm1(-(x**6))),
+        (stats.weibull_min(30), lambda x: -mpmath.expm1(-(x**30))),
+    ],
+)
+def test_a_cdf_keeps_its_digits_where_scipys_cancels(law, exact):
+    x = np.array([5e-11, 1e-5, 0.02, 0.3, 0.6])
+    with mpmath.workdps(60):
+        expected = [float(mpmath.log(exact(mpmath.mpf(point)))) for point in x]
+    assert_allclose(as_law(law, "work").log_part(lower=True)(x), expected, rtol=0, atol=1e-11)
 
 
 def test_a_result_is_refused_as_a_law_with_a_remedy():

@@ -210,3 +210,23 @@ def test_balking_thins_the_arrivals_also_with_vacations_and_a_speed_that_vanishe
     thinned = lc.Queue(0.1, stats.expon(), speed=lambda x: x**0.92, vacation=0.5)
     balking = thinned.replace(arrivals=0.4, policy=lc.Balking(0.25))
     assert balking.solve().workload.mean() == pytest.approx(thinned.solve().workload.mean(), rel=1e-9)
+
+
+@pytest.mark.parametrize("policy", [lc.PartialRejection, lc.CompleteRejection])
+def test_a_narrow_random_limit_is_nearly_a_fixed_one(policy):
+    narrow, fixed = (lc.Queue(0.8, EXPON, policy(limit)).solve() for limit in (stats.lognorm(1e-3, scale=5), 5))
+    assert narrow.loss_probability == pytest.approx(fixed.loss_probability, rel=1e-4)
+
+
+@pytest.mark.parametrize("work", [stats.weibull_min(30), stats.lognorm(1e-3)])
+@pytest.mark.parametrize("limit", [0, 5])
+def test_narrow_work_whose_tail_plunges_beyond_the_limit(work, limit):
+    state, load = lc.Queue(0.8, work, lc.Impatience(limit)).solve(), 0.8 * work.mean()
+    waits = lc.Queue(0.8, work).solve().waiting_time.sf(limit)
+    assert state.loss_probability == pytest.approx((1 - load) * waits / (1 - load * waits), rel=1e-9)
+
+
+@pytest.mark.parametrize("work", [stats.weibull_min(30), stats.lognorm(0.01), stats.foldnorm(2, scale=0.5)])
+def test_the_cycle_maximum_of_work_that_is_rarely_small(work):
+    dam = lc.Queue(0.8, work, lc.PartialRejection(4)).solve()
+    assert lc.Queue(0.8, work).cycle_maximum().sf(4) == pytest.approx(dam.loss_probability, rel=1e-9)

@@ -10,7 +10,9 @@ from levelcross._core.volterra import March
 from levelcross.analysis.dynamics import Dynamics
 from levelcross.analysis.far_field import look_far
 from levelcross.analysis.profile import Profile
+from levelcross.analysis.system import System
 from levelcross.errors import ModelError, UnstableError
+from levelcross.parts import limits
 from levelcross.parts.law import Law
 
 #: With a ceiling more jobs away than this, it pays to see whether the crossings fade before it.
@@ -23,16 +25,17 @@ def cycle_profile(dynamics: Dynamics, march: March, rtol: float) -> Profile:
     horizon = dynamics.start + max(system.work.span, system.vacation.span if system.vacation else 0.0)
     profile = Profile(march, dynamics.start, dynamics.end, dynamics.length, rtol, horizon=horizon, regular=plain)
     if not plain:
-        profile.defined_to = dynamics.defined_to
+        profile.defined_to, profile.rises_to = dynamics.defined_to, 0.0
         profile.before_step = guard(dynamics, march)
     if dynamics.end < math.inf:
         # At constant rates a random limit admits less at each higher level. Other rates may rise again anywhere.
         profile.dwindles = not plain and dynamics.has_constant_rates and system.policy.rule() is not None
         if not plain and not profile.dwindles:
-            profile.horizon = dynamics.end
+            rises_to = dynamics.end
             if dynamics.end > dynamics.start + _FAR * system.work.scale:
-                overloaded_to = look_far(system, dynamics.rate, dynamics.start, dynamics.end).overloaded_to
-                profile.horizon = min(dynamics.end, max(horizon, 1.25 * overloaded_to))
+                rises_to = 1.25 * look_far(system, dynamics.rate, dynamics.start, dynamics.end).overloaded_to
+            profile.horizon = min(dynamics.end, max(horizon, rises_to))
+            profile.rises_to = _under_limit(system, min(dynamics.end, rises_to))
         return profile
 
     joins = dynamics.kernel.joins
@@ -51,7 +54,18 @@ def cycle_profile(dynamics: Dynamics, march: March, rtol: float) -> Profile:
         if far.overloaded_to == math.inf:
             raise _unstable(f"the load tends to {far.load:.6g}{' or more' if far.load >= 1e6 else ''} at high levels")
         profile.horizon = max(horizon, 1.25 * far.overloaded_to)
+        profile.rises_to = _under_limit(system, 1.25 * far.overloaded_to)
     return profile
+
+
+def _under_limit(system: System, level: float) -> float:
+    """This level, or less: under rejection no job crosses one that its random limit is as good as never above."""
+    rule = system.policy.rule()
+    if rule is None or rule.limit is None or rule.limit.constant is not None:
+        return level
+    if rule.kind == "impatience" or system.vacation is not None:
+        return level
+    return limits.underflows_at(rule.limit, level)
 
 
 def _unstable(cause: str) -> UnstableError:

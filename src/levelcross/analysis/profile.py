@@ -25,12 +25,13 @@ class Profile:
         end: The solution is zero beyond it.
         scale: A typical length.
         rtol: For closing the tail, and for deciding which cells need polishing.
-        horizon: The solution may rise again up to this level, however far it has fallen.
+        horizon: Up to this level the solution may change its course, so its tail is not extrapolated from below it.
         regular: Whether nothing changes beyond the horizon, so that the tail may be extrapolated from there.
 
     Attributes:
         crossings: The solution.
         defined_to: How far the model's functions may be called.
+        rises_to: Up to this level the solution may rise again, however far it has fallen.
         dwindles: Whether a solution with an end may become negligible long before it, and then stays so.
         is_patient: While set, the solution is followed below underflow, for the sake of a logarithm.
         exact: If set, gives the integral of x**order times the solution, or None if that is infinite.
@@ -50,7 +51,7 @@ class Profile:
         regular: bool = False,
     ) -> None:
         self.march, self.start, self.end, self.scale, self.rtol = march, start, end, scale, rtol
-        self.horizon, self.regular = horizon, regular
+        self.horizon, self.regular, self.rises_to = horizon, regular, 0.0 if regular else horizon
         self.before_step: Callable[[float], float] | None = None
         self.crossings = march.solution(0, 2 * rtol)
         self.defined_to, self.dwindles, self.is_patient = end, False, False
@@ -69,9 +70,10 @@ class Profile:
 
     def has_faded(self) -> bool:
         """Whether all that lies beyond the front is lost to underflow."""
-        if self.is_patient or self.front < self.horizon or self.front <= self.start:
+        if self.is_patient or self.front < self.rises_to or self.front <= self.start:
             return False
-        width = min(max(self.scale, 1e-3 * self.front), (self.front - self.start) / 4)
+        # A job that crosses a level has crossed all below it, so the front tells. A plunge must not be followed far.
+        width = 1e-6 * (self.front - self.start)
         last = self.crossings.integral(self.front - width).log
         return last == -math.inf or last + math.log(self.front / width) < self.crossings.integral().log - UNDERFLOW
 

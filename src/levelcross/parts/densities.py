@@ -23,7 +23,11 @@ def side_from_density(
         return np.where((logs < math.inf) & (logs > -705), logs, -math.inf)
 
     body = Table(finite, scale, start=lo, end=start, reach=start, logarithmic=True)
-    beyond = tail(np.array([start]))[0]
+    beyond, near_zero = tail(np.array([start]))[0], None
+    if lower and lo == 0:  # the body's digits are those of its larger values, so take this end as a tail in 1 / x
+        near_zero = tail_from_density(
+            lambda u: finite(1 / u) - 2 * np.log(u), 1 / scale, math.inf, 1 / scale, 4 / scale
+        )
 
     def side(x: Array) -> Array:
         inner, far = np.clip(x, lo, start), (x > start) & (x < end)
@@ -32,6 +36,8 @@ def side_from_density(
             logs = body.log_means(a, b) + np.log(b - a)
         if not lower:
             logs = np.logaddexp(logs, beyond)
+        elif near_zero is not None and (low := (x > 0) & (x < scale) & ~(logs > -7)).any():
+            logs[low] = near_zero(1 / np.maximum(x[low], 1e-250))
         if far.any():
             logs[far] = np.log1p(-np.exp(tail(x[far]))) if lower else tail(x[far])
         return np.where(x < end, logs, 0.0 if lower else -math.inf)

@@ -6,12 +6,14 @@ The room at a level is the limit less that level.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from levelcross._core.quadrature import FALLING, TERMS, Table
 from levelcross._core.scaled import Scaled
+from levelcross._lazy import cached_property
 from levelcross._types import Array
 from levelcross.parts.law import Law, merge_atoms
 from levelcross.parts.legendre import DERIVATIVE, NORMS, SIGNS, scaled_sum, unscale
@@ -19,6 +21,9 @@ from levelcross.parts.tails import FARTHEST, integrate_out
 
 if TYPE_CHECKING:
     from levelcross.analysis.measure import Measure
+
+#: The logarithm of less than the smallest float.
+_UNDERFLOW = -750.0
 
 
 def reached(limit: Law, y: Array) -> Array:
@@ -103,16 +108,26 @@ class Density:
 
     def reach(self, x: float, depth: float = 42.0) -> float:
         """A level above which lies a share `exp(-depth)` of what lies above x."""
-        floor, end = self.mass_above(x).log - depth, x + self.limit.scale
+        floor, before, end = self.mass_above(x).log - depth, x, x + self.limit.scale
         while end < min(self._top, FARTHEST * self.limit.scale) and self.mass_above(end).log > floor:
-            end += 0.5 * (end - x)
-        return min(end, self._top)
+            before, end = end, end + 0.5 * (end - x)
+        if end >= self._top and self.mass_above(self._top - 1e-3 * (self._top - before)).log > floor - depth:
+            return self._top
+        return _just_past(lambda level: self.mass_above(level).log, floor, depth, before, min(end, self._top))
+
+    @cached_property
+    def _onset(self) -> float:
+        """Below this level the law has less than the smallest float."""
+        if self._below.at(self._bottom + 1e-3 * (self.limit.scale - self._bottom)).log > _UNDERFLOW:
+            return 0.0
+        return _just_past(lambda level: self._below.at(level).log, _UNDERFLOW, 50.0, self.limit.scale, self._bottom)
 
     def edges(self, lo: float, hi: float) -> Array:
         """Ends of intervals on which 16 terms describe the density."""
         if self._smooth is None:
             return np.array([lo, hi])
-        edges = np.union1d(self._smooth.edges(lo, hi), self._below.edges(lo, min(hi, max(lo, self.limit.scale))))
+        first, last = (min(hi, max(lo, level)) for level in (self._onset, self.limit.scale))
+        edges = np.union1d(self._smooth.edges(lo, hi), self._below.edges(first, max(first, last)))
         return np.union1d(edges, (edges[1:] + edges[:-1]) / 2)
 
     def on(self, lo: Array, hi: Array, count: int = TERMS) -> Pieces:
@@ -167,9 +182,30 @@ def over_room(
 def _underflows_at(table: Table, scale: float, farthest: float) -> float:
     """A point beyond which a falling table is below the smallest float, or else one past `farthest`."""
     x = scale
-    while x <= farthest and table.at(x).log > -750:
+    while x <= farthest and table.at(x).log > _UNDERFLOW:
         x *= 2
-    return x
+    return _just_past(lambda level: table.at(level).log, _UNDERFLOW, 50.0, 0.0, x)
+
+
+def underflows_at(limit: Law, farthest: float) -> float:
+    """A level that the limit is above with less than the smallest float, or `farthest` if that comes first."""
+    if limit.logsf(0.999 * farthest) > _UNDERFLOW:
+        return farthest
+    return _just_past(lambda level: float(limit.logsf(level)), _UNDERFLOW, 50.0, 0.0, farthest)
+
+
+def _just_past(log: Callable[[float], float], floor: float, slack: float, near: float, far: float) -> float:
+    """Draws `far` in until a logarithm that falls toward it is within `slack` below `floor`.
+
+    A narrow law plunges by millions of e-folds, which no table or mesh could follow.
+    """
+    value = log(far)
+    while value < floor - slack and abs(far - near) > 1e-12 * max(near, far) > 1e-300:
+        if (found := log(middle := (near + far) / 2)) > floor:
+            near = middle
+        else:
+            far, value = middle, found
+    return far
 
 
 def total_passed(limit: Law, found: Measure) -> Scaled:

@@ -23,6 +23,10 @@ from levelcross.parts.laws import Discrete, Empirical, Mixture
 MAX_LATTICE = 1 << 18
 
 
+#: Shares of the way from the lowest value to the median, at which a cdf is tried.
+_DOWNWARD = 2.0 ** -np.concatenate([np.arange(0.25, 4, 0.25), np.arange(4, 60, 2)])
+
+
 def from_scipy(value: Any, name: str) -> Law:
     """Reads a frozen or new-style distribution, or raises ModelError."""
     new_style = hasattr(value, "ccdf") and hasattr(value, "sample")
@@ -94,11 +98,11 @@ class _View:
             return np.log(self.call("pdf", x))
 
     def integrates(self) -> bool:
-        """Whether it is a truncated new-style law, or a subclass of `rv_continuous` that defines no `_cdf`."""
+        """Whether it is a truncated new-style law, or a subclass of `rv_continuous` with no `_cdf` in closed form."""
         if self.new_style:
             return "truncate(" in repr(self.source)
         owners = [base for base in type(getattr(self.source, "dist", self.source)).__mro__ if "_cdf" in vars(base)]
-        return bool(owners) and owners[0].__name__ == "rv_continuous"
+        return bool(owners) and owners[0].__name__ in ("rv_continuous", "geninvgauss_gen")
 
     def quantile(self, above: float) -> float:
         return float(self.call("isf", above))
@@ -140,7 +144,7 @@ class Continuous(Law):
         if self._rests_on_density:
             return self._integrated(lower)
         if lower:
-            return lambda x: self._logs("cdf", x)
+            return self._integrated(True) if self._cancels_at_bottom else lambda x: self._logs("cdf", x)
         start, end = float(self._quantiles[-1]), self._support[1]
         if not start < end:
             return lambda x: self._logs("sf", x)
@@ -169,8 +173,13 @@ class Continuous(Law):
 
     @cached_property
     def _rests_on_density(self) -> bool:
-        """Whether SciPy integrates the density for each point, slowly and roughly, and a table of it has mass 1."""
-        if not self._view.integrates() or not self._quantiles[-1] < self._support[1]:
+        """Whether SciPy integrates the density for each point, slowly and roughly, and a table can do better."""
+        return self._view.integrates() and self._density_is_whole
+
+    @cached_property
+    def _density_is_whole(self) -> bool:
+        """Whether a table of the density has mass 1."""
+        if not self._quantiles[-1] < self._support[1]:
             return False
         try:
             return bool(abs(self._integrated(False)(np.array(self._support[:1]))[0]) < 1e-13)
@@ -198,6 +207,20 @@ class Continuous(Law):
         exact = self._tail()
         rounding = 1e-15 * x[small] * np.exp(self._view.logpdf(x[small])) / values[small]
         return bool((abs(exact(x[small]) - np.log(values[small])) > 3e-12 + rounding).any())
+
+    @cached_property
+    def _cancels_at_bottom(self) -> bool:
+        """Whether SciPy's cdf loses its digits where it is small. A sound one's differences follow the density."""
+        lo = self._support[0]
+        distances = (self._quantiles[0] - lo) * _DOWNWARD
+        distances = distances[distances > 1e-5 * lo]
+        x = lo + distances
+        before, after, densities = x - 1e-5 * distances, x + 1e-5 * distances, self._view.call("pdf", x)
+        rises = self._view.call("cdf", after) - self._view.call("cdf", before)
+        with np.errstate(all="ignore"):
+            masses = densities * distances
+            wrong = ~(abs(rises / (after - before) / densities - 1) < 1e-3) & (masses > 1e-200) & (masses < 1e-6)
+        return bool(wrong.any()) and self._density_is_whole
 
     @staticmethod
     def _looks_rounded(values: Array) -> bool:
