@@ -59,6 +59,9 @@ class Constant(Discrete):
     def support(self) -> tuple[float, float]:
         return self._value, self._value
 
+    def _steps(self, lower: bool) -> Array:
+        return np.array([0.0, 1.0] if lower else [1.0, 0.0])
+
 
 class Empirical(Frozen, Discrete):
     """The law that takes each of the given values, such as the job sizes in a log.
