@@ -230,3 +230,10 @@ def test_narrow_work_whose_tail_plunges_beyond_the_limit(work, limit):
 def test_the_cycle_maximum_of_work_that_is_rarely_small(work):
     dam = lc.Queue(0.8, work, lc.PartialRejection(4)).solve()
     assert lc.Queue(0.8, work).cycle_maximum().sf(4) == pytest.approx(dam.loss_probability, rel=1e-9)
+
+
+def test_narrow_work_in_overload_at_a_speed_that_varies():
+    work, speed = stats.lognorm(1e-3), lambda x: 1 + x / 10
+    narrow, constant = (lc.Queue(30, law, lc.Impatience(7.5), speed=speed).solve() for law in (work, 1.0))
+    assert narrow.loss_probability == pytest.approx(constant.loss_probability, rel=1e-5)
+    assert narrow.workload.sf(8.0) == pytest.approx(constant.workload.sf(8.0), rel=1e-4)

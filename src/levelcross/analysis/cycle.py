@@ -59,13 +59,9 @@ def cycle_profile(dynamics: Dynamics, march: March, rtol: float) -> Profile:
 
 
 def _under_limit(system: System, level: float) -> float:
-    """This level, or less: under rejection no job crosses one that its random limit is as good as never above."""
+    """This level, or less: the crossings cannot grow where next to no job is admitted."""
     rule = system.policy.rule()
-    if rule is None or rule.limit is None or rule.limit.constant is not None:
-        return level
-    if rule.kind == "impatience" or system.vacation is not None:
-        return level
-    return limits.underflows_at(rule.limit, level)
+    return level if rule is None or rule.limit is None else limits.last_admission(rule.limit, level)
 
 
 def _unstable(cause: str) -> UnstableError:

@@ -14,6 +14,8 @@ from levelcross.parts.tails import FARTHEST, integrate_out, remainder
 
 #: A solution this many e-folds below its total adds nothing that a float can hold.
 UNDERFLOW = 780.0
+#: So many e-folds below an integral, no slowly falling tail or rising rate could bring the rest back into it.
+_PLUNGED = 60.0
 
 
 class Profile:
@@ -72,25 +74,30 @@ class Profile:
         """Whether all that lies beyond the front is lost to underflow."""
         if self.is_patient or self.front < self.rises_to or self.front <= self.start:
             return False
-        # A job that crosses a level has crossed all below it, so the front tells. A plunge must not be followed far.
-        width = 1e-6 * (self.front - self.start)
-        last = self.crossings.integral(self.front - width).log
-        return last == -math.inf or last + math.log(self.front / width) < self.crossings.integral().log - UNDERFLOW
+        last = self._log_ahead(self.crossings)
+        return last == -math.inf or last < self.crossings.integral().log - UNDERFLOW
+
+    def _log_ahead(self, series: Series, power: int = 0) -> float:
+        """The logarithm of an integral, were the series to keep its value at the front for as far again.
+
+        A job that crosses a level has crossed all below it, so the front tells, and a plunge need not be followed.
+        """
+        return series.integral(self.front - 1e-6 * (self.front - self.start), math.inf, power).log + math.log(1e6)
 
     def step(self, toward: float, cells: int) -> None:
         """Adds some cells."""
         toward = min(toward, self.end)
         self.march.advance(toward if self.before_step is None else self.before_step(toward), cells)
 
-    def reach(self, level: float, patience: float = 0) -> bool:
-        """Marches to a level, or stops with False once the solution has faded and has more cells than `patience`."""
+    def reach(self, level: float, patience: float = 0, enough: Callable[[], bool] | None = None) -> bool:
+        """Marches to a level, or stops with False: at `enough`, or once faded with more cells than `patience`."""
         level = min(level, self.end)
         while self.front < level:
-            if len(self.crossings) >= patience and self.has_faded():
+            if (len(self.crossings) >= patience and self.has_faded()) or (enough and enough()):
                 return False
             self.step(
                 min(level, 8 * max(self.front, 8 * self.scale)) if self.before_step else level,
-                64 + len(self.crossings) // 2,
+                12 + len(self.crossings) // 8 if enough else 64 + len(self.crossings) // 2,
             )
         return True
 
@@ -120,14 +127,20 @@ class Profile:
         if self.end < math.inf and not self.dwindles:
             self.reach(self.end, patience)
             return series.integral(lo, math.inf, power)
-        if not self.reach(max(self.horizon, 1.05 * lo + 4 * self.scale), patience):
+        larger, first = series if envelope is None else envelope, max(self.horizon, 1.05 * lo + 4 * self.scale)
+
+        def has_plunged() -> bool:
+            if self.regular or self.front <= max(self.rises_to, self.start, lo):
+                return False
+            return self._log_ahead(larger, power) < series.integral(lo, math.inf, power).log - _PLUNGED
+
+        if not self.reach(first, patience, None if self.regular else has_plunged):
             return series.integral(lo, math.inf, power)
-        larger = series if envelope is None else envelope
         return integrate_out(
             lambda a, b: series.integral(a, b, power),
             lo,
             self.front,
-            lambda level: self.extend(level, patience),
+            lambda level: None if has_plunged() else self.extend(level, patience),
             farthest=FARTHEST * self.scale,
             rtol=self.rtol / 64,
             regular_from=0.0 if self.regular else 1e15 * self.scale,
@@ -139,6 +152,9 @@ class Profile:
         if self.is_complete or self.has_faded():
             return Scaled()
         rest, doubt = remainder(series.integral, self.front)
+        stake = (series.integral() if rest is None else rest).log
+        if self.front > self.rises_to and self._log_ahead(series) < stake - _PLUNGED / 2:
+            return Scaled()  # the stretches that gave the remainder lie before a plunge
         if rest is None:
             raise AccuracyError(f"the tail beyond level {self.front:.3g} falls too slowly to be summed; use simulate()")
         return rest.widened(doubt)

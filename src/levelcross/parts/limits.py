@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 #: The logarithm of less than the smallest float.
 _UNDERFLOW = -750.0
+_SELDOM = -100.0
 
 
 def reached(limit: Law, y: Array) -> Array:
@@ -115,6 +116,10 @@ class Density:
             return self._top
         return _just_past(lambda level: self.mass_above(level).log, floor, depth, before, min(end, self._top))
 
+    def vanishes_at(self, farthest: float) -> float:
+        """A level above which lies less than the smallest float, or else one past `farthest`."""
+        return _underflows_at(self._above, self.limit.scale, farthest)
+
     @cached_property
     def _onset(self) -> float:
         """Below this level the law has less than the smallest float."""
@@ -160,7 +165,8 @@ def over_room(
         total[mine] += mass * np.exp(table.log_means(position - y[mine], position - y[mine]))
     if limit.continuous_mass and len(y):
         density = Density(limit)
-        edges = density.edges(starts.min(), max(density.reach(starts.max()), starts.max()))
+        highest = max(min(starts.max(), density.vanishes_at(starts.max())), starts.min())
+        edges = density.edges(starts.min(), max(density.reach(highest), highest))
         whole = density.on(edges[:-1], edges[1:])
         first = np.minimum(np.searchsorted(edges, starts, "right"), len(edges) - 1)
         depths = np.maximum.accumulate(-density.log_mass_above(edges))
@@ -187,11 +193,13 @@ def _underflows_at(table: Table, scale: float, farthest: float) -> float:
     return _just_past(lambda level: table.at(level).log, _UNDERFLOW, 50.0, 0.0, x)
 
 
-def underflows_at(limit: Law, farthest: float) -> float:
-    """A level that the limit is above with less than the smallest float, or `farthest` if that comes first."""
-    if limit.logsf(0.999 * farthest) > _UNDERFLOW:
+def last_admission(limit: Law, farthest: float) -> float:
+    """A level that the limit is above too rarely for any load to make up, or `farthest` if that comes first."""
+    if limit.constant is not None:
+        return min(limit.constant, farthest)
+    if limit.logsf(0.999 * farthest) > _SELDOM:
         return farthest
-    return _just_past(lambda level: float(limit.logsf(level)), _UNDERFLOW, 50.0, 0.0, farthest)
+    return _just_past(lambda level: float(limit.logsf(level)), _SELDOM, 20.0, 0.0, farthest)
 
 
 def _just_past(log: Callable[[float], float], floor: float, slack: float, near: float, far: float) -> float:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from levelcross._core.quadrature import Table
+from levelcross._core.quadrature import FALLING, Table
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array, LawLike, RateLike
 from levelcross.parts import limits
@@ -264,7 +264,7 @@ class CompleteRejection(_Rejection):
         # Just below the level where the last job stops fitting, the chance is mostly the rounding of that level.
         last = self.law.support()[1] - work.support()[0]
         faint = float(self.acceptance(np.array(last * (1 - 1e-3)), work)) if 0 < last < math.inf else 0.0
-        return (self._tabulate("acceptance", work, end, 1e-12 * faint),)
+        return (self._tabulate("acceptance", work, end, 1e-12 * faint, FALLING),)
 
     def _lost_work(self, found: Measure, work: Law, lost: Scaled) -> Scaled:
         return limits.total_passed(self.law, found) + limits.total_over_room(self.law, work.biased_table(), found)

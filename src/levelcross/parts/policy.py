@@ -184,9 +184,14 @@ class Policy:
             raise ModelError(f"{name} is {values[bad][0]:g} at level {levels[bad][0]:g}; it must be a probability")
         return np.maximum(values, 0.0)
 
-    def _tabulate(self, method: str, work: Law, end: float, absolute: float = 0.0) -> Table:
+    def _tabulate(self, method: str, work: Law, end: float, absolute: float = 0.0, shape: int = 0) -> Table:
         points = np.unique(self._rough(work)[0])
         breaks = points[points < math.inf].tolist() if len(points) <= 1000 else []
         return rate_table(
-            lambda y: self._checked(method, y, work), work.scale, breaks, end=end or math.inf, absolute=absolute
+            lambda y: self._checked(method, y, work),
+            work.scale,
+            breaks,
+            end=end or math.inf,
+            absolute=absolute,
+            shape=shape,
         )

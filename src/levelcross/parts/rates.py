@@ -111,6 +111,7 @@ def rate_table(
     end: float = math.inf,
     reach: float = 0.0,
     absolute: float = 0.0,
+    shape: int = 0,
 ) -> Table:
     """A table of something made from rates. Values near underflow have lost digits, and count as zero."""
 
@@ -118,7 +119,7 @@ def rate_table(
         values = function(x)
         return values if extremes(values)[0] > 1e-290 else np.where(values > 1e-290, values, 0.0)
 
-    return Table(flushed, scale, start=start, end=end, reach=reach, breaks=breaks, absolute=absolute)
+    return Table(flushed, scale, start=start, end=end, reach=reach, breaks=breaks, absolute=absolute, shape=shape)
 
 
 def vectorised(function: Callable[[Any], Any], x: Array, name: str) -> Array:

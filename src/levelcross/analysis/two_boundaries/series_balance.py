@@ -146,8 +146,8 @@ class _Known(Profile):
 
     # Below underflow the solution is followed only for a logarithm that was asked for.
 
-    def reach(self, level: float, patience: float = 0) -> bool:
-        return super().reach(level, patience if patience == math.inf else 0)
+    def reach(self, level: float, patience: float = 0, enough: Callable[[], bool] | None = None) -> bool:
+        return super().reach(level, patience if patience == math.inf else 0, enough)
 
     def extend(self, level: float, patience: float = 0) -> float | None:
         return super().extend(level, patience if patience == math.inf else 0)
