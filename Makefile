@@ -8,16 +8,16 @@ MAIN_JOB := solve --trace $(abspath examples/requests.csv) --speed 1300 --policy
 # The tests run one process on each core.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: tools demo test lint docs bench search sanitize oldest wheel clean
-
-# All that .ci/run installs, so that its checks can then run side by side.
-tools: $(VENV)/.built $(VENV)/.group-test $(VENV)/.group-lint $(VENV)/.group-docs
+.PHONY: demo test tools lint docs bench search sanitize oldest wheel clean
 
 demo: $(VENV)/.built
 	$(BIN)/levelcross $(MAIN_JOB)
 
 test: $(VENV)/.built $(VENV)/.group-test
 	$(PYTEST) $(TESTS)
+
+# All that .ci/run installs, so that its checks can then run side by side.
+tools: $(VENV)/.built $(VENV)/.group-test $(VENV)/.group-lint $(VENV)/.group-docs
 
 lint: $(VENV)/.built $(VENV)/.group-test $(VENV)/.group-lint
 	$(BIN)/ruff check .

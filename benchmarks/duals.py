@@ -5,7 +5,7 @@ import math
 import mpmath
 import numpy as np
 from scipy import stats
-from timing import best_time
+from timing import best_time, verdict
 
 import levelcross as lc
 
@@ -40,9 +40,9 @@ def erlang_loss(speed, limit):
 
 def report(name, call, exact, target=None):
     seconds, value = best_time(call), call()
-    verdict = "" if target is None else f"target {target * 1e3:g} ms: {'met' if seconds < target else 'MISSED'}"
+    result = "" if target is None else f"target {target * 1e3:g} ms: {verdict(seconds < target)}"
     error = np.max(np.abs(np.asarray(value) / exact - 1))
-    print(f"{name:<52}{seconds * 1e3:8.2f} ms   error {error:7.1e}   {verdict}")
+    print(f"{name:<52}{seconds * 1e3:8.2f} ms   error {error:7.1e}   {result}")
 
 
 def steady_states():

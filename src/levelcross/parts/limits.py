@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 #: The logarithm of less than the smallest float.
 _UNDERFLOW = -750.0
+#: The logarithm of a chance of admission that no load makes up for.
 _SELDOM = -100.0
 
 

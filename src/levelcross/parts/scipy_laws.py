@@ -21,8 +21,6 @@ from levelcross.parts.laws import Discrete, Empirical, Mixture
 
 #: A law on the integers keeps this many of its atoms; the rest of its tail is smoothed.
 MAX_LATTICE = 1 << 18
-
-
 #: Shares of the way from the lowest value to the median, at which a cdf is tried.
 _DOWNWARD = 2.0 ** -np.concatenate([np.arange(0.25, 4, 0.25), np.arange(4, 60, 2)])
 
