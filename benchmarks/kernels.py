@@ -7,7 +7,7 @@ from timing import best_times, duration, on_path, verdict
 from levelcross._core import quadrature
 from levelcross._core.quadrature import Table
 from levelcross._core.volterra import March, Source
-from levelcross.parts.legendre import unscale
+from levelcross.numerics.legendre import unscale
 
 TARGET = 10
 RATE, LIMIT = 0.75, 200.0

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import expm_multiply
 from timing import best_time, duration, verdict
 
 import levelcross as lc
-from levelcross.analysis.two_boundaries.markov import solve_markov
+from levelcross.analysis.steady.markov.phases import solve_markov
 
 STEADY_SECONDS, TRANSIENT_SECONDS = 0.2, 0.5
 GAMMA = stats.gamma(2, scale=0.5)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 import levelcross as lc
-from levelcross.analysis.renewal import solve_renewal
+from levelcross.analysis.steady.renewal.routes import solve_renewal
 
 SECONDS = 1.0
 

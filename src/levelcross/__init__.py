@@ -1,13 +1,11 @@
 """Exact answers for queues, dams and reserves with a limit on their workload."""
 
 from levelcross import plots
-from levelcross.analysis.asymptotics import Asymptotics
-from levelcross.analysis.distribution import Distribution
+from levelcross.analysis.asymptotics.formulas import Asymptotics
 from levelcross.analysis.levy.process import ScaleFunction
-from levelcross.analysis.mountain import MountainState
+from levelcross.analysis.on_off.mountain_state import MountainState
 from levelcross.analysis.periods import Period
-from levelcross.analysis.simulation import Estimate, SamplePath, Simulation
-from levelcross.analysis.steady import SteadyState
+from levelcross.analysis.steady.steady_state import SteadyState
 from levelcross.errors import (
     AccuracyError,
     AccuracyWarning,
@@ -23,12 +21,14 @@ from levelcross.models.mountain import Mountain
 from levelcross.models.queue import Queue
 from levelcross.models.risk import RiskProcess
 from levelcross.parts.arrivals import MarkovArrivals, Renewal
-from levelcross.parts.laws import Empirical, Mixture
-from levelcross.parts.phase_type import PhaseType
+from levelcross.parts.laws.builtin import Empirical, Mixture
+from levelcross.parts.laws.phase_type import PhaseType
 from levelcross.parts.policies import AcceptAll, Balking, CompleteRejection, Impatience, PartialRejection
 from levelcross.parts.policy import Policy
 from levelcross.parts.rates import Piecewise
 from levelcross.planning import solve_many, sweep
+from levelcross.results.distribution import Distribution
+from levelcross.simulation import Estimate, SamplePath, Simulation
 from levelcross.traces import FitWarning, Replay, Trace, read_trace
 
 __version__ = "0.1.0"

@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._types import Array, Seed
-from levelcross.analysis.plots import axes, roughly
-from levelcross.analysis.simulation import SamplePath, Simulation
 from levelcross.analysis.sizing.curve import with_limit
-from levelcross.analysis.steady import SteadyState, as_poisson
+from levelcross.analysis.steady.steady_state import SteadyState, as_poisson
 from levelcross.errors import AccuracyError, AccuracyWarning, ModelError, UnstableError, UnsupportedError
 from levelcross.models.queue import Queue
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.frozen import describe
 from levelcross.parts.policies import CompleteRejection, Impatience, PartialRejection
+from levelcross.results.display import axes, roughly
+from levelcross.simulation import SamplePath, Simulation
 
 if TYPE_CHECKING:
     from levelcross.traces import Replay

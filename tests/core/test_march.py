@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import levelcross as lc
 from levelcross._core.quadrature import Table
 from levelcross._core.volterra import March, Source, advance_together
-from levelcross.parts.legendre import unscale
+from levelcross.numerics.legendre import unscale
 
 X = np.array([0.3, 2.0, 7.7, 11.9])
 

@@ -13,7 +13,7 @@ import levelcross as lc
 from levelcross._core import quadrature
 from levelcross._core.quadrature import FALLING, Table
 from levelcross._core.scaled import Scaled
-from levelcross.parts.legendre import unscale
+from levelcross.numerics.legendre import unscale
 
 
 def test_the_forced_path_is_in_use(vector_path):

@@ -13,11 +13,11 @@ from search import main, random_law
 from search_arrivals import random_markov
 
 import levelcross as lc
-from levelcross.analysis.accuracy import GENERAL_RTOL, tolerance
-from levelcross.analysis.renewal import solve_renewal
-from levelcross.analysis.steady import SteadyState
-from levelcross.analysis.two_boundaries.markov import solve_markov
+from levelcross.analysis.steady.markov.phases import solve_markov
+from levelcross.analysis.steady.renewal.routes import solve_renewal
+from levelcross.analysis.steady.steady_state import SteadyState
 from levelcross.parts.frozen import describe
+from levelcross.results.accuracy import GENERAL_RTOL, tolerance
 
 #: An error is an estimate, so it may be exceeded by this factor; and the least that is held against it.
 SLACK, ROUNDING = 3.0, 1e-11

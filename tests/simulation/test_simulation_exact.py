@@ -7,9 +7,9 @@ import pytest
 from scipy import integrate, stats
 
 import levelcross as lc
-from levelcross.analysis.simulation import simulate_mountain
-from levelcross.parts.laws import as_law
+from levelcross.parts.laws.builtin import as_law
 from levelcross.parts.rates import as_rate
+from levelcross.simulation import simulate_mountain
 
 N = 300_000
 EXP = stats.expon()

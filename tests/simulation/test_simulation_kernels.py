@@ -8,9 +8,9 @@ from scipy import stats
 
 import levelcross as lc
 from levelcross._core import simulate as core
-from levelcross.analysis.simulation.curves import Span, Table
-from levelcross.analysis.simulation.dynamics import Dynamics, Terrain
-from levelcross.analysis.simulation.walker import Walker
+from levelcross.simulation.curves import Span, Table
+from levelcross.simulation.motion import Dynamics, Terrain
+from levelcross.simulation.walker import Walker
 
 SPAN = Span(2.0**-32, 1.0, 1.0)
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import levelcross as lc
-from levelcross.analysis.simulation import mountain_path
-from levelcross.parts.laws import as_law
+from levelcross.parts.laws.builtin import as_law
 from levelcross.parts.rates import as_rate
+from levelcross.simulation import mountain_path
 
 EXP = stats.expon()
 

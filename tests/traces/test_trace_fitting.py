@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import levelcross as lc
 from levelcross._core import em
-from levelcross.traces import FitWarning, Trace, markov, read_trace
+from levelcross.traces import FitWarning, Trace, gap_em, read_trace
 from levelcross.traces.chain import MAX_PHASES, MAX_SPREAD
 
 JOBS = 6000
@@ -82,7 +82,7 @@ def test_auto_takes_the_simplest_model_and_says_why(times, model, reason):
 
 @pytest.mark.parametrize("searched", [JOBS, 1200])
 def test_a_markov_fit_finds_the_process_that_made_the_trace(monkeypatch, searched):
-    monkeypatch.setattr(markov, "_SEARCH_GAPS", searched)
+    monkeypatch.setattr(gap_em, "_SEARCH_GAPS", searched)
     rng = np.random.default_rng(2)
     trace = trace_of(rng.exponential(switching(rng, [0.2, 3], 20)), rng)
     fitted = trace.fit(arrivals="markov").arrivals

@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 import click
 
 from levelcross import __version__
-from levelcross.cli import measure, plan
-from levelcross.cli.report import say, warn
+from levelcross.cli import measuring, plan
+from levelcross.cli.output import say, warn
 from levelcross.errors import LevelcrossError
 
 BAD_INPUT = 2
@@ -56,7 +56,7 @@ def _fail(message: str, status: int = BAD_INPUT) -> NoReturn:
 @click.group(
     "levelcross",
     cls=_Program,
-    commands=[measure.solve, measure.simulate, measure.replay, plan.size, plan.sweep],
+    commands=[measuring.solve, measuring.simulate, measuring.replay, plan.size, plan.sweep],
     invoke_without_command=True,
     subcommand_metavar="COMMAND [OPTIONS]",
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},

@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 from levelcross.cli.model import Description
-from levelcross.cli.report import Report, warn
+from levelcross.cli.output import Report, warn
 from levelcross.models.queue import Queue
 
 if TYPE_CHECKING:

@@ -59,8 +59,8 @@ def _share(text: str) -> float:
 
 
 def _picture(text: str) -> Path:
-    from levelcross.analysis.plots import picture_format
     from levelcross.planning.files import check_writable
+    from levelcross.results.display import picture_format
 
     picture_format(text)
     return check_writable(text)

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 
 from levelcross._types import LawLike, RateLike
-from levelcross.cli.report import warn
+from levelcross.cli.output import warn
 from levelcross.errors import ModelError
 from levelcross.parts.arrivals import MarkovArrivals, Renewal
-from levelcross.parts.laws import Empirical, Mixture
-from levelcross.parts.phase_type import PhaseType
+from levelcross.parts.laws.builtin import Empirical, Mixture
+from levelcross.parts.laws.phase_type import PhaseType
 from levelcross.parts.rates import Piecewise
 
 MOST_VALUES = 1_000_000

@@ -15,7 +15,7 @@ from levelcross import planning, plots
 from levelcross.cli import options
 from levelcross.cli.checking import add_fit, add_replay
 from levelcross.cli.model import Description
-from levelcross.cli.report import Report, digits, release_warnings, rounded, warn
+from levelcross.cli.output import Report, digits, release_warnings, rounded, warn
 from levelcross.errors import ModelError
 from levelcross.models.queue import Queue
 from levelcross.parts.rates import Piecewise

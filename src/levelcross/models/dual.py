@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._types import Array, RateLike
-from levelcross.analysis import arguments, dual_paths, duals, mountain
-from levelcross.analysis.clock import Clock
-from levelcross.analysis.steady import as_poisson
-from levelcross.analysis.system import System, speeds_at
+from levelcross.analysis.on_off import mountain_state
+from levelcross.analysis.steady.gm1 import duality
+from levelcross.analysis.steady.steady_state import as_poisson
 from levelcross.errors import ModelError, UnsupportedError
+from levelcross.models import dual_paths
 from levelcross.models.mountain import Mountain
 from levelcross.models.queue import Queue
 from levelcross.models.risk import RiskProcess
@@ -22,9 +22,12 @@ from levelcross.parts.arrivals import Poisson, Renewal
 from levelcross.parts.frozen import Frozen, describe, same
 from levelcross.parts.policies import PartialRejection
 from levelcross.parts.rates import Piecewise, Rate
+from levelcross.parts.system import System, speeds_at
+from levelcross.results import arguments
+from levelcross.solvers.drain_time import Clock
 
 if TYPE_CHECKING:
-    from levelcross.analysis.simulation import SamplePath
+    from levelcross.simulation import SamplePath
 
 _WHAT_HAS_ONE = (
     "A dual exists for Poisson arrivals at a constant rate with no limit; for Poisson arrivals with a fixed limit "
@@ -117,7 +120,7 @@ _CUT = "The on-periods are cut out of time and become jobs. A level becomes the 
 def dual_of_queue(queue: Queue) -> Dual:
     """The dual of a queue; `UnsupportedError` if it has none."""
     system = as_poisson(queue._system)
-    arrivals, limit = system.arrivals, duals.dam_limit(system)
+    arrivals, limit = system.arrivals, duality.dam_limit(system)
     rate = arrivals.rate.constant if isinstance(arrivals, Poisson) else None
     if limit == math.inf and rate is not None and system.vacation is None:
         return _RiskDual(RiskProcess(queue.speed, rate, queue.work), queue, dual_paths.Correspondence(), _REVERSED)
@@ -142,8 +145,8 @@ def dual_of_risk(risk: RiskProcess) -> Dual:
 
 def dual_of_mountain(model: Mountain) -> Dual:
     """The dam whose jobs are the on-periods."""
-    clock = mountain.height_clock(model._slopes)
-    dam = mountain.dual_dam(model._slopes, clock)
+    clock = mountain_state.height_clock(model._slopes)
+    dam = mountain_state.dual_dam(model._slopes, clock)
     assert isinstance(dam.arrivals, Poisson)
     queue = Queue(_as_given(dam.arrivals.rate), model.on, speed=_as_given(dam.speed))
     return _QueueDual(queue, model, dual_paths.OnPeriodsCut(clock), _CUT)
@@ -151,8 +154,8 @@ def dual_of_mountain(model: Mountain) -> Dual:
 
 def _gaps_as_work(queue: Queue, system: System, limit: float) -> Dual:
     """A gap starts at once whenever the dual is empty, which is a vacation."""
-    clock = duals.depth_clock(system, limit)
-    dual = duals.dual_system(system, clock)
+    clock = duality.depth_clock(system, limit)
+    dual = duality.dual_system(system, clock)
     assert isinstance(system.arrivals, Renewal) and isinstance(dual.arrivals, Poisson)
     gaps = system.arrivals.gaps
     model = Queue(_as_given(dual.arrivals.rate), gaps, dual.policy, vacation=gaps)
@@ -185,8 +188,8 @@ def _top_of_poisson_queue(queue: Queue, system: System) -> float:
     limit = rule.limit.constant if rule is not None and rule.limit is not None else None
     if rule is None or rule.kind not in ("partial", "impatience") or limit is None or not 0 < limit < math.inf:
         varying = isinstance(system.arrivals, Poisson) and system.arrivals.rate.constant is None
-        if system.vacation is not None or duals.dam_limit(system) != math.inf:
-            raise _has_none("vacation" if duals.dam_limit(system) == math.inf else "policy", queue)
+        if system.vacation is not None or duality.dam_limit(system) != math.inf:
+            raise _has_none("vacation" if duality.dam_limit(system) == math.inf else "policy", queue)
         raise _has_none("arrivals", queue, " and no limit" if varying or isinstance(system.arrivals, Renewal) else "")
     if not isinstance(system.arrivals, Poisson) or system.arrivals.rate.constant == 0:
         raise _has_none("arrivals", queue, " and this work, speed and policy")
@@ -234,7 +237,7 @@ def _plain(model: Any) -> Any:
 
 
 def _checked(path: Any) -> SamplePath:
-    from levelcross.analysis.simulation import SamplePath
+    from levelcross.simulation import SamplePath
 
     if not isinstance(path, SamplePath):
         raise ModelError(f"path is a {type(path).__name__}; give what the original's sample_path() returned")

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._types import LawLike
-from levelcross.analysis.arguments import broadcast, levels
 from levelcross.analysis.levy.exponent import ExponentProcess
 from levelcross.analysis.levy.jumps import JumpProcess
 from levelcross.analysis.levy.process import Process, ScaleFunction
@@ -18,7 +17,8 @@ from levelcross.analysis.levy.surplus import SurplusBeforeRuin
 from levelcross.errors import ModelError, UnsupportedError
 from levelcross.parts import checks
 from levelcross.parts.frozen import Frozen, describe
-from levelcross.parts.laws import as_law
+from levelcross.parts.laws.builtin import as_law
+from levelcross.results.arguments import broadcast, levels
 
 
 class LevyProcess(Frozen):

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from levelcross._types import LawLike, RateLike, Seed
-from levelcross.analysis import mountain
-from levelcross.analysis.distribution import Distribution
-from levelcross.analysis.mountain import MountainState, Slopes
-from levelcross.analysis.system import speeds_at
+from levelcross.analysis.on_off import mountain_state
+from levelcross.analysis.on_off.mountain_state import MountainState, Slopes
 from levelcross.errors import ModelError
 from levelcross.parts.frozen import Frozen
-from levelcross.parts.laws import as_law
+from levelcross.parts.laws.builtin import as_law
 from levelcross.parts.rates import as_rate
+from levelcross.parts.system import speeds_at
+from levelcross.results.distribution import Distribution
 
 if TYPE_CHECKING:
-    from levelcross.analysis.simulation import MountainSimulation, SamplePath
     from levelcross.models.dual import Dual
+    from levelcross.simulation import MountainSimulation, SamplePath
 
 _PROBES = np.arange(1, 65) / 16
 
@@ -64,7 +64,7 @@ class Mountain(Frozen):
             UnstableError: If there is no steady state.
             AccuracyError: If a given `rtol` cannot be met, or not even three digits can be had.
         """
-        state = mountain.solve(self._slopes, rtol)
+        state = mountain_state.solve(self._slopes, rtol)
         state.content._recipe = (_content, (self, rtol))
         return state
 
@@ -73,7 +73,7 @@ class Mountain(Frozen):
 
         It is defective if the level may never return.
         """
-        law = mountain.top(self._slopes)
+        law = mountain_state.top(self._slopes)
         law._recipe = (Mountain.cycle_maximum, (self,))
         return law
 
@@ -91,14 +91,14 @@ class Mountain(Frozen):
             seed: The same seed gives the same result, whatever the number of threads.
             threads: By default, one for each core.
         """
-        from levelcross.analysis.simulation import simulate_mountain
+        from levelcross.simulation import simulate_mountain
 
         on, off_rate, rise, fall = self._slopes
         return simulate_mountain(on, off_rate, rise, fall, cycles, seed, threads)  # type: ignore[arg-type]
 
     def sample_path(self, duration: float, *, start: float = 0, seed: Seed = None) -> SamplePath:
         """A simulated path that begins with an off-period, and unpacks as `times, levels`."""
-        from levelcross.analysis.simulation import mountain_path
+        from levelcross.simulation import mountain_path
 
         on, off_rate, rise, fall = self._slopes
         return mountain_path(on, off_rate, rise, fall, duration, start, seed)  # type: ignore[arg-type]

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from numpy.typing import ArrayLike
 
 from levelcross._types import Array, LawLike, RateLike, Seed
-from levelcross.analysis import steady
-from levelcross.analysis.asymptotics import Asymptotics, asymptotics
-from levelcross.analysis.distribution import Distribution
-from levelcross.analysis.passage import cycle_maximum, exit_probability
+from levelcross.analysis.asymptotics.formulas import Asymptotics, asymptotics
+from levelcross.analysis.passage.first_passage import cycle_maximum, exit_probability
+from levelcross.analysis.passage.resolvent import resolvent
 from levelcross.analysis.periods import Period, busy_period, idle_period, time_between_losses
-from levelcross.analysis.resolvent import resolvent
-from levelcross.analysis.simulation import SamplePath, Simulation, sample_path, simulate
 from levelcross.analysis.sizing import loss_curve, max_arrival_rate, required_limit, required_speed
-from levelcross.analysis.steady import SteadyState, as_poisson
-from levelcross.analysis.system import System, make_system
-from levelcross.analysis.two_boundaries.transient import transient
+from levelcross.analysis.steady import steady_state
+from levelcross.analysis.steady.steady_state import SteadyState, as_poisson
+from levelcross.analysis.transient.transient_law import transient
 from levelcross.parts.arrivals import MarkovArrivals, Renewal
 from levelcross.parts.frozen import Frozen
 from levelcross.parts.policies import AcceptAll, Policy
+from levelcross.parts.system import System, make_system
+from levelcross.results.distribution import Distribution
+from levelcross.simulation import SamplePath, Simulation, sample_path, simulate
 
 if TYPE_CHECKING:
     from levelcross.models.dual import Dual
@@ -78,7 +78,7 @@ class Queue(Frozen):
             UnstableError: If there is no steady state.
             AccuracyError: If a given `rtol` cannot be met, or not even three digits can be had.
         """
-        return steady.solve(self._system, rtol)
+        return steady_state.solve(self._system, rtol)
 
     def resolvent(self, x: ArrayLike, y: ArrayLike, terms: int | None = None) -> Any:
         """The kernel `K*(x, y)` of Bekker (2004), or the sum of its first `terms` iterated kernels.

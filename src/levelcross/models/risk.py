@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from levelcross._types import LawLike, RateLike
-from levelcross.analysis.ruin import Ruin
+from levelcross.analysis.ruin.ultimate import Ruin
 from levelcross.parts import checks
 from levelcross.parts.frozen import Frozen
-from levelcross.parts.laws import as_law
+from levelcross.parts.laws.builtin import as_law
 from levelcross.parts.rates import as_rate
 
 if TYPE_CHECKING:

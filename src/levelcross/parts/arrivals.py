@@ -12,11 +12,11 @@ from levelcross._types import Array, LawLike
 from levelcross.errors import ModelError
 from levelcross.parts import checks
 from levelcross.parts.frozen import Frozen, describe
-from levelcross.parts.law import Law
-from levelcross.parts.laws import as_law
-from levelcross.parts.phase_type import PhaseType
+from levelcross.parts.laws.base import Law
+from levelcross.parts.laws.builtin import as_law
+from levelcross.parts.laws.phase_type import PhaseType
+from levelcross.parts.laws.stretched import Stretched
 from levelcross.parts.rates import Rate, as_rate
-from levelcross.parts.stretched import Stretched
 
 _MOST_PHASES = 16
 

@@ -15,12 +15,12 @@ from levelcross._core.quadrature import FALLING, TERMS, Table
 from levelcross._core.scaled import Scaled
 from levelcross._lazy import cached_property
 from levelcross._types import Array
-from levelcross.parts.law import Law, merge_atoms
-from levelcross.parts.legendre import DERIVATIVE, NORMS, SIGNS, scaled_sum, unscale
-from levelcross.parts.tails import FARTHEST, integrate_out
+from levelcross.numerics.legendre import DERIVATIVE, NORMS, SIGNS, scaled_sum, unscale
+from levelcross.numerics.tails import FARTHEST, integrate_out
+from levelcross.parts.laws.base import Law, merge_atoms
 
 if TYPE_CHECKING:
-    from levelcross.analysis.measure import Measure
+    from levelcross.solvers.march.measure import Measure
 
 #: The logarithm of less than the smallest float.
 _UNDERFLOW = -750.0

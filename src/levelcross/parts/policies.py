@@ -12,14 +12,14 @@ from levelcross._core.scaled import Scaled
 from levelcross._types import Array, LawLike, RateLike
 from levelcross.parts import limits
 from levelcross.parts.frozen import Frozen
-from levelcross.parts.law import Law
-from levelcross.parts.laws import as_law
+from levelcross.parts.kernels.random_limit import RandomLimitKernel, keeps_atoms
+from levelcross.parts.laws.base import Law
+from levelcross.parts.laws.builtin import as_law
 from levelcross.parts.policy import Kernel, Policy, Rule
-from levelcross.parts.random_limit_kernel import RandomLimitKernel, keeps_atoms
 from levelcross.parts.rates import Rate, as_rate
 
 if TYPE_CHECKING:
-    from levelcross.analysis.measure import Measure
+    from levelcross.solvers.march.measure import Measure
 
 __all__ = ["AcceptAll", "Balking", "CompleteRejection", "Impatience", "Limited", "PartialRejection", "Policy", "Rule"]
 

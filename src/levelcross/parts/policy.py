@@ -12,13 +12,13 @@ from levelcross._core.quadrature import Table
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
 from levelcross.errors import ModelError, UnsupportedError
-from levelcross.parts.law import Law
+from levelcross.parts.kernels.stated import StatedKernel
+from levelcross.parts.kernels.warped import WarpedKernel
+from levelcross.parts.laws.base import Law
 from levelcross.parts.rates import Rate, rate_table
-from levelcross.parts.stated_kernel import StatedKernel
-from levelcross.parts.warped_kernel import WarpedKernel
 
 if TYPE_CHECKING:
-    from levelcross.analysis.measure import Measure
+    from levelcross.solvers.march.measure import Measure
 
 
 class Rule(NamedTuple):

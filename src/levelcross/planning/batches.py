@@ -11,9 +11,9 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from levelcross.analysis.simulation.run import available_cores
 from levelcross.errors import ModelError
 from levelcross.parts.frozen import describe
+from levelcross.simulation.run import available_cores
 
 #: Takes a slice of the items, and gives a result for each in turn.
 Task = Callable[[Any], Iterator[Any]]

@@ -13,8 +13,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from levelcross.analysis.plots import picture_format
 from levelcross.errors import ModelError, UnsupportedError
+from levelcross.results.display import picture_format
 
 _TABLES = ("csv", "parquet", "json")
 #: A spreadsheet takes a cell that starts with one of these for a formula.

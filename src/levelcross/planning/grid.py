@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from levelcross.analysis.system import System, make_system
 from levelcross.errors import ModelError
 from levelcross.models.queue import Queue
 from levelcross.parts import checks
 from levelcross.parts.arrivals import as_arrivals
 from levelcross.parts.frozen import describe
-from levelcross.parts.laws import as_law
+from levelcross.parts.laws.builtin import as_law
 from levelcross.parts.policy import Policy
 from levelcross.parts.rates import as_rate
+from levelcross.parts.system import System, make_system
 from levelcross.planning.batches import Failure
 from levelcross.planning.solving import attempt
 

@@ -10,16 +10,16 @@ from functools import partial
 from typing import Any, TypeVar
 
 from levelcross._core.volterra import March, advance_together
-from levelcross.analysis import accuracy
-from levelcross.analysis.accuracy import Tolerance
-from levelcross.analysis.balance import Balance
-from levelcross.analysis.poisson_balance import QUICK, PoissonBalance, solve_poisson
-from levelcross.analysis.steady import SteadyState, as_poisson, choose_solver
-from levelcross.analysis.system import System
+from levelcross.analysis.steady.poisson import QUICK, PoissonBalance, solve_poisson
+from levelcross.analysis.steady.steady_state import SteadyState, as_poisson, choose_solver
 from levelcross.errors import ModelError
 from levelcross.models.queue import Queue
 from levelcross.parts.frozen import describe
+from levelcross.parts.system import System
 from levelcross.planning.batches import Failure, run_all
+from levelcross.results import accuracy
+from levelcross.results.accuracy import Tolerance
+from levelcross.results.stationary import Balance
 
 T = TypeVar("T")
 Solved = tuple[System, Tolerance, Balance]

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from levelcross.analysis import accuracy
-from levelcross.analysis.accuracy import Tolerance
-from levelcross.analysis.steady import SteadyState
+from levelcross.analysis.steady.steady_state import SteadyState
 from levelcross.errors import AccuracyError, ModelError, UnsupportedError
 from levelcross.models.queue import Queue
 from levelcross.planning.batches import Failure, run_all
 from levelcross.planning.grid import Grid, Patch
 from levelcross.planning.solving import Solved, attempt, solve_each
+from levelcross.results import accuracy
+from levelcross.results.accuracy import Tolerance
 
 #: These come with the solve.
 BASIC = ("loss_probability", "log_loss_probability", "idle_probability", "arrival_rate", "throughput")

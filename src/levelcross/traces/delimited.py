@@ -11,8 +11,8 @@ from itertools import chain, islice
 from typing import IO
 
 from levelcross.errors import TraceError
+from levelcross.traces.cell_layout import Grid, Record
 from levelcross.traces.columns import is_value
-from levelcross.traces.grid import Grid, Record
 from levelcross.traces.table import SAMPLE_ROWS, Cells, Chunk, Options, Table
 
 _BLOCK_CHARACTERS = 1 << 20

@@ -15,8 +15,8 @@ from typing import IO, Any
 import numpy as np
 
 from levelcross.errors import TraceError
+from levelcross.traces.cell_layout import Grid, Record
 from levelcross.traces.columns import value_columns
-from levelcross.traces.grid import Grid, Record
 from levelcross.traces.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, Options, Table, folded, quoted
 
 _SAVED_INDEX = "__index_level_0__"  # what pandas calls an unnamed index in Parquet

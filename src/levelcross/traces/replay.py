@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from levelcross._core import simulate as core
 from levelcross._types import Array, RateLike, Seed
-from levelcross.analysis.simulation import draws
-from levelcross.analysis.simulation.dynamics import Dynamics, Flow, Terrain
-from levelcross.analysis.simulation.walker import Walker
-from levelcross.analysis.system import make_system
-from levelcross.parts.laws import Empirical
+from levelcross.parts.laws.builtin import Empirical
 from levelcross.parts.policy import Policy
+from levelcross.parts.system import make_system
+from levelcross.simulation import draws
+from levelcross.simulation.motion import Dynamics, Flow, Terrain
+from levelcross.simulation.walker import Walker
 
 _MEASURES = "jobs losses loss_probability lost_work_fraction idle_probability throughput mean_workload max_workload"
 

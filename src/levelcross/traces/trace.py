@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from levelcross._types import Array, RateLike, Seed
 from levelcross.errors import ModelError, TraceError
 from levelcross.models.queue import Queue
-from levelcross.parts.laws import Empirical
+from levelcross.parts.laws.builtin import Empirical
 from levelcross.parts.policies import AcceptAll
 from levelcross.parts.policy import Policy
 from levelcross.traces.fitting import ArrivalFitter, Diagnosis

@@ -11,13 +11,13 @@ import numpy as np
 
 from levelcross._core.scale import DERIVATIVE, INTEGRAL, VALUE
 from levelcross._types import Array, Function
-from levelcross.analysis.accuracy import Tolerance
 from levelcross.analysis.levy.inverse import log_inverse
 from levelcross.analysis.levy.process import Process, ScaleFunction
-from levelcross.analysis.profile import UNDERFLOW
-from levelcross.analysis.transforms import FADED
 from levelcross.errors import AccuracyError, ModelError
 from levelcross.parts.frozen import describe
+from levelcross.parts.laws.transforms import FADED
+from levelcross.results.accuracy import Tolerance
+from levelcross.solvers.march.profile import UNDERFLOW
 
 _TOLERANCE = Tolerance()
 _REMEDY = "if the jumps are compound Poisson, give LevyProcess their rate and law instead"

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from levelcross._types import Array, Function
-from levelcross.analysis.inversion import SPREAD, Contour
+from levelcross.numerics.laplace_inversion import SPREAD, Contour
 
 _GOAL = 3e-10
 _PRECISION = 5e-17

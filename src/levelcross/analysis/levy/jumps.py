@@ -12,19 +12,19 @@ from levelcross._core.quadrature import Table
 from levelcross._core.scale import DERIVATIVE, VALUE, ScaleSolver
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
-from levelcross.analysis import accuracy
-from levelcross.analysis.dynamics import Dynamics
 from levelcross.analysis.levy.process import Process, ScaleFunction
-from levelcross.analysis.profile import UNDERFLOW, Profile
-from levelcross.analysis.refining import ROUNDING, SAFETY, Mesh, Refining, log_distance
-from levelcross.analysis.system import System
-from levelcross.analysis.tail_kind import tail_kind
-from levelcross.analysis.transforms import FADED, Transforms
 from levelcross.errors import AccuracyError, ModelError, UnsupportedError
 from levelcross.parts.arrivals import Poisson
-from levelcross.parts.law import Law
+from levelcross.parts.laws.base import Law
+from levelcross.parts.laws.tail_kind import tail_kind
+from levelcross.parts.laws.transforms import FADED, Transforms
 from levelcross.parts.policies import AcceptAll
 from levelcross.parts.rates import Rate
+from levelcross.parts.system import System
+from levelcross.results import accuracy
+from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.march.profile import UNDERFLOW, Profile
+from levelcross.solvers.refining import ROUNDING, SAFETY, Mesh, Refining, log_distance
 
 _UNIT = Rate(1.0, "speed")
 _PLAIN = Poisson(_UNIT), AcceptAll()

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from levelcross._core.scale import DERIVATIVE, INTEGRAL, VALUE
 from levelcross._types import Array
-from levelcross.analysis.arguments import levels
-from levelcross.analysis.transforms import FADED
+from levelcross.parts.laws.transforms import FADED
+from levelcross.results.arguments import levels
 
 
 class Process:

@@ -18,16 +18,16 @@ from levelcross._core.scale import ScaleSolver
 from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._types import Array
-from levelcross.analysis.distribution import Distribution
 from levelcross.analysis.levy.jumps import JumpProcess
 from levelcross.analysis.levy.process import ScaleFunction
-from levelcross.analysis.profile import UNDERFLOW
-from levelcross.analysis.refining import ROUNDING, SAFETY, Mesh, Refining
-from levelcross.analysis.sampled import nodes_on, series_of_logs
-from levelcross.analysis.transforms import FADED, Rule
 from levelcross.errors import ModelError
-from levelcross.parts.law import Law
-from levelcross.parts.tails import log_tails, table_tail
+from levelcross.numerics.sampled import nodes_on, series_of_logs
+from levelcross.numerics.tails import log_tails, table_tail
+from levelcross.parts.laws.base import Law
+from levelcross.parts.laws.transforms import FADED, Rule
+from levelcross.results.distribution import Distribution
+from levelcross.solvers.march.profile import UNDERFLOW
+from levelcross.solvers.refining import ROUNDING, SAFETY, Mesh, Refining
 
 _LABEL = "surplus before ruin"
 _MOST_SPLITS = 6

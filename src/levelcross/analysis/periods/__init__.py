@@ -6,19 +6,19 @@ import functools
 import math
 from collections.abc import Callable
 
-from levelcross.analysis import steady
-from levelcross.analysis.arguments import Carried
-from levelcross.analysis.duals import has_poisson_dual
-from levelcross.analysis.dynamics import Dynamics
 from levelcross.analysis.periods import dam
+from levelcross.analysis.periods.boundary_conditions import Levels
 from levelcross.analysis.periods.busy import Busy
-from levelcross.analysis.periods.courses import Levels
-from levelcross.analysis.periods.law import Exponential, Period
 from levelcross.analysis.periods.losses import Losses
+from levelcross.analysis.periods.period import Exponential, Period
 from levelcross.analysis.periods.solved import SolvedPeriod
-from levelcross.analysis.system import System
+from levelcross.analysis.steady import steady_state
+from levelcross.analysis.steady.gm1.duality import has_poisson_dual
 from levelcross.errors import AccuracyError, ModelError, UnsupportedError
 from levelcross.parts.arrivals import Poisson
+from levelcross.parts.system import System
+from levelcross.results.arguments import Carried
+from levelcross.solvers.equation import Dynamics
 
 __all__ = ["Period", "busy_period", "idle_period", "time_between_losses"]
 
@@ -82,7 +82,7 @@ def idle_period(system: System) -> Period:
 def time_between_losses(system: System) -> Period:
     """The time from one loss to the next, in the steady state. It is infinite if there are no losses."""
     label = "time between losses"
-    state = steady.solve(system)
+    state = steady_state.solve(system)
     if not state.arrival_rate or state.log_loss_probability == -math.inf:
         return Exponential(0.0, label)
     if state.log_loss_probability < -600:

@@ -10,23 +10,24 @@ import numpy as np
 
 from levelcross._core.quadrature import Table
 from levelcross._types import Array, Function
-from levelcross.analysis import accuracy, hints
-from levelcross.analysis.clock import Clock
-from levelcross.analysis.dynamics import Dynamics
-from levelcross.analysis.inversion import Inverse
-from levelcross.analysis.passage import cycle_maximum
-from levelcross.analysis.periods.atoms import NO_ATOMS, TIE, Chain, KnownAtoms, Move, common_step, reaching_zero
-from levelcross.analysis.periods.courses import BusyCourse, Levels
-from levelcross.analysis.periods.lattice import lattice_atoms
-from levelcross.analysis.periods.mesh import Course
+from levelcross.analysis.passage.first_passage import cycle_maximum
+from levelcross.analysis.passage.two_sided_exit import may_escape, starts_as_drawn, starts_below
+from levelcross.analysis.periods.boundary_conditions import BusyCourse, Levels
+from levelcross.analysis.periods.busy_atoms import NO_ATOMS, TIE, Chain, KnownAtoms, Move, common_step, reaching_zero
+from levelcross.analysis.periods.lattice_atoms import lattice_atoms
+from levelcross.analysis.periods.oscillations import Rhythm, rhythms_of
 from levelcross.analysis.periods.problem import Problem
-from levelcross.analysis.periods.rhythm import Rhythm, rhythms_of
-from levelcross.analysis.race import may_escape, starts_as_drawn, starts_below
 from levelcross.errors import ModelError
-from levelcross.parts.law import Law, merge_atoms
-from levelcross.parts.laws import as_law
-from levelcross.parts.legendre import gauss
+from levelcross.numerics.laplace_inversion import Inverse
+from levelcross.numerics.legendre import gauss
+from levelcross.parts.laws.base import Law, merge_atoms
+from levelcross.parts.laws.builtin import as_law
 from levelcross.parts.rates import Piecewise
+from levelcross.results import accuracy
+from levelcross.solvers import breakpoints
+from levelcross.solvers.drain_time import Clock
+from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.two_boundary.backward_mesh import Course
 
 #: With more favoured sizes than this, only periods of a single job are listed as atoms.
 _FEW_SIZES = 64
@@ -191,13 +192,13 @@ class Busy(QueueProblem):
 
     def kinks(self, longest: float) -> Sequence[float]:
         breaks, strengths = self.special_times(longest)
-        sizes, weights = self.timed(*hints.rough_sizes(self.system.work), longest)
-        firsts, shares = self.timed(*hints.rough_sizes(self._first), longest)
+        sizes, weights = self.timed(*breakpoints.rough_sizes(self.system.work), longest)
+        firsts, shares = self.timed(*breakpoints.rough_sizes(self._first), longest)
         seeds, ranks = np.append(breaks, firsts), np.append(strengths, shares)
         steps, weights = np.append(sizes, breaks), np.append(weights, 0.1 * strengths)
         # Sums of levels, where the speed changes with the level; and sums of times.
         summed = self.timed(*self.dynamics.hints, longest) if self.system.speed.constant is None else (seeds, ranks)
-        return strongest(hints.spread(seeds, ranks, steps, weights, longest), summed)
+        return strongest(breakpoints.spread(seeds, ranks, steps, weights, longest), summed)
 
     @cached_property
     def atoms(self) -> KnownAtoms:

@@ -15,25 +15,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._types import Array, Function
-from levelcross.analysis import accuracy, hints
-from levelcross.analysis.clock import Clock
-from levelcross.analysis.duals import Dam, OpenDam, dam_limit, depth_clock, dual_system, solve_by_duality
-from levelcross.analysis.dynamics import Dynamics
-from levelcross.analysis.periods.atoms import NO_ATOMS, KnownAtoms
+from levelcross.analysis.periods.boundary_conditions import Levels, OverflowCourse
 from levelcross.analysis.periods.busy import Busy, followed, job_chain, strongest
-from levelcross.analysis.periods.courses import Levels, OverflowCourse
-from levelcross.analysis.periods.law import Exponential, Following, Period
-from levelcross.analysis.periods.mesh import Course
+from levelcross.analysis.periods.busy_atoms import NO_ATOMS, KnownAtoms
+from levelcross.analysis.periods.oscillations import Rhythm, rhythms_of
+from levelcross.analysis.periods.period import Exponential, Following, Period
 from levelcross.analysis.periods.problem import Problem
-from levelcross.analysis.periods.rhythm import Rhythm, rhythms_of
 from levelcross.analysis.periods.solved import SolvedPeriod
-from levelcross.analysis.periods.sweep import Sweep
-from levelcross.analysis.system import System
+from levelcross.analysis.steady.gm1.duality import Dam, OpenDam, dam_limit, depth_clock, dual_system, solve_by_duality
 from levelcross.errors import ModelError, UnstableError
 from levelcross.parts.arrivals import Renewal
-from levelcross.parts.law import Atoms, Law
+from levelcross.parts.laws.base import Atoms, Law
 from levelcross.parts.policies import PartialRejection
 from levelcross.parts.rates import rate_table
+from levelcross.parts.system import System
+from levelcross.results import accuracy
+from levelcross.solvers import breakpoints
+from levelcross.solvers.drain_time import Clock
+from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.two_boundary.backward import Sweep
+from levelcross.solvers.two_boundary.backward_mesh import Course
 
 
 def busy_period(system: System, label: str) -> Period:
@@ -105,10 +106,10 @@ class DamBusy(Problem):
     def kinks(self, longest: float) -> Sequence[float]:
         levels = [level for level in (self.ceiling, *self._system.speed.breaks) if 0 < level <= self.ceiling]
         falls = np.array([self.time_from(level) for level in levels if level < math.inf])
-        sizes, weights = hints.rough_sizes(self._gaps)
+        sizes, weights = breakpoints.rough_sizes(self._gaps)
         seeds, ranks = np.append(falls, sizes), np.append(np.ones(len(falls)), weights)
         steps, weights = np.append(sizes, falls), np.append(weights, np.full(len(falls), 0.1))
-        return strongest(hints.spread(seeds[seeds < longest], ranks[seeds < longest], steps, weights, longest))
+        return strongest(breakpoints.spread(seeds[seeds < longest], ranks[seeds < longest], steps, weights, longest))
 
     @cached_property
     def atoms(self) -> KnownAtoms:
@@ -170,7 +171,7 @@ class Overshoot(Law):
         self.atoms = Atoms(positions[beyond] - self._depth, np.exp(np.log(masses[beyond]) + self._from_full))
         self.continuous_mass = max(1 - float(self.atoms.masses.sum()), 1e-300)
         self.scale, self.span = gaps.scale, gaps.span
-        rough = hints.rough_sizes(gaps)[0]
+        rough = breakpoints.rough_sizes(gaps)[0]
         self.breaks = tuple(np.union1d(rough, rough[rough > self._depth] - self._depth).tolist())
 
     def support(self) -> tuple[float, float]:

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from levelcross._types import Array
-from levelcross.analysis import hints
-from levelcross.analysis.clock import Clock
-from levelcross.analysis.dynamics import Dynamics
-from levelcross.analysis.inversion import Inverse
+from levelcross.analysis.periods.boundary_conditions import LossCourse
 from levelcross.analysis.periods.busy import QueueProblem, strongest
-from levelcross.analysis.periods.courses import LossCourse
-from levelcross.analysis.periods.mesh import Course
-from levelcross.parts.legendre import gauss
+from levelcross.numerics.laplace_inversion import Inverse
+from levelcross.numerics.legendre import gauss
+from levelcross.solvers import breakpoints
+from levelcross.solvers.drain_time import Clock
+from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.two_boundary.backward_mesh import Course
 
 
 class Losses(QueueProblem):
@@ -63,7 +63,7 @@ class Losses(QueueProblem):
 
     def kinks(self, longest: float) -> Sequence[float]:
         """The times to fall from one special level to another, and their sums."""
-        sizes, weights = hints.rough_sizes(self.system.work)
+        sizes, weights = breakpoints.rough_sizes(self.system.work)
         breaks, strengths = self.special_times(math.inf)
         points, ranks = self.levels.breaks[0][:8], np.minimum(self.levels.breaks[1][:8], 1.0)
         nearby = np.append(np.add.outer(points, np.append(-sizes, sizes)), sizes)
@@ -73,7 +73,7 @@ class Losses(QueueProblem):
         falls, ranks = falls[(falls > 0) & (falls < longest)], ranks[(falls > 0) & (falls < longest)]
         steps, weights = self.timed(sizes, weights, longest)
         return strongest(
-            hints.spread(falls, ranks, np.append(steps, breaks), np.append(weights, 0.1 * strengths) / 4, longest)
+            breakpoints.spread(falls, ranks, np.append(steps, breaks), np.append(weights, 0.1 * strengths) / 4, longest)
         )
 
     def _loses_below(self, level: float) -> bool:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from levelcross._types import Array
-from levelcross.analysis.accuracy import Tolerance
-from levelcross.analysis.inversion import Inverse
-from levelcross.analysis.periods.atoms import NO_ATOMS, KnownAtoms
-from levelcross.analysis.periods.mesh import MAX_CELLS, Course, Fit, fit
-from levelcross.analysis.periods.rhythm import Rhythm
-from levelcross.analysis.periods.sweep import Grid, Sweep, Values
+from levelcross.analysis.periods.busy_atoms import NO_ATOMS, KnownAtoms
+from levelcross.analysis.periods.oscillations import Rhythm
+from levelcross.numerics.laplace_inversion import Inverse
+from levelcross.results.accuracy import Tolerance
+from levelcross.solvers.two_boundary.backward import Grid, Sweep, Values
+from levelcross.solvers.two_boundary.backward_mesh import MAX_CELLS, Course, Fit, fit
 
 #: In first reaches. A moment that still grows steadily beyond the first of these is infinite.
 _REGULAR, _FARTHEST = 1e14, 1e40

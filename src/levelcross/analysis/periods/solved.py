@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._types import Array
-from levelcross.analysis.accuracy import WORST_RTOL, Tolerance
-from levelcross.analysis.inversion import SPREAD, Complex, contour_index
-from levelcross.analysis.periods.atoms import TIE
-from levelcross.analysis.periods.law import Period
+from levelcross.analysis.periods.busy_atoms import TIE
+from levelcross.analysis.periods.period import Period
 from levelcross.analysis.periods.problem import Problem
-from levelcross.analysis.periods.sweep import Sweep
-from levelcross.analysis.periods.timing import Band, Kind
+from levelcross.analysis.periods.time_band import Band, Kind
 from levelcross.errors import AccuracyError
+from levelcross.numerics.laplace_inversion import SPREAD, Complex, contour_index
+from levelcross.results.accuracy import WORST_RTOL, Tolerance
+from levelcross.solvers.two_boundary.backward import Sweep
 
 #: Inversion aims at the first. It warns short of that, or of the second for a density or a law with kinks.
 INVERSION_RTOL, ROUGH_RTOL = 1e-6, 1e-4

@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._types import Array
-from levelcross.analysis.accuracy import Tolerance
-from levelcross.analysis.balance import Balance
-from levelcross.analysis.duals import Dam
-from levelcross.analysis.poisson_balance import PoissonBalance, solve_poisson
 from levelcross.analysis.sizing.impatience import ImpatienceCurve
 from levelcross.analysis.sizing.shared import DamCurve, PartialCurve, SharedCurve
-from levelcross.analysis.steady import as_poisson, choose_solver
-from levelcross.analysis.system import System
+from levelcross.analysis.steady.gm1.duality import Dam
+from levelcross.analysis.steady.poisson import PoissonBalance, solve_poisson
+from levelcross.analysis.steady.steady_state import as_poisson, choose_solver
 from levelcross.errors import ModelError, UnsupportedError
 from levelcross.parts import checks
 from levelcross.parts.arrivals import Poisson
+from levelcross.parts.system import System
+from levelcross.results.accuracy import Tolerance
+from levelcross.results.stationary import Balance
 
 #: The first finer mesh costs about as much as this many single solves.
 _REFINING = 10

@@ -13,13 +13,13 @@ from levelcross._types import Array
 from levelcross.analysis.sizing.curve import curve_and_error, shares_crossings, with_limit
 from levelcross.analysis.sizing.load import arrival_rates
 from levelcross.analysis.sizing.search import Search
-from levelcross.analysis.steady import as_poisson
-from levelcross.analysis.system import System
+from levelcross.analysis.steady.steady_state import as_poisson
 from levelcross.errors import AccuracyError
+from levelcross.numerics.tails import FARTHEST
 from levelcross.parts.arrivals import Poisson
-from levelcross.parts.law import Law
+from levelcross.parts.laws.base import Law
 from levelcross.parts.policies import CompleteRejection, Impatience, PartialRejection
-from levelcross.parts.tails import FARTHEST
+from levelcross.parts.system import System
 
 #: Levels at which the load is looked at, in typical jobs.
 _LEVELS = 2.0 ** np.arange(0, 40, 0.25)

@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from levelcross.analysis.sizing.search import Search
-from levelcross.analysis.system import System
 from levelcross.errors import AccuracyError, ModelError
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.rates import Rate
+from levelcross.parts.system import System
 
 #: A search starts at a load within these, where solving is quick.
 _START = (0.05, 1.5)

@@ -9,8 +9,8 @@ import numpy as np
 from levelcross._core.quadrature import TERMS, Table
 from levelcross._core.series import Series
 from levelcross._types import Array
-from levelcross.analysis.dynamics import Dynamics
-from levelcross.parts.legendre import NORMS, SIGNS, basis, gauss, unscale
+from levelcross.numerics.legendre import NORMS, SIGNS, basis, gauss, unscale
+from levelcross.solvers.equation import Dynamics
 
 _NODES, _WEIGHTS = gauss(2 * TERMS)
 #: From terms to values at the nodes, and back.

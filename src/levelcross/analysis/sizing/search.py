@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from levelcross.analysis.accuracy import Tolerance
 from levelcross.analysis.sizing.curve import balance_of
-from levelcross.analysis.system import System
 from levelcross.errors import AccuracyError, ModelError, UnstableError
 from levelcross.parts import checks
 from levelcross.parts.frozen import describe
+from levelcross.parts.system import System
+from levelcross.results.accuracy import Tolerance
 
 #: The relative width at which a bracket is closed.
 _WIDTH = 1e-11

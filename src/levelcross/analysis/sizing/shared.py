@@ -16,9 +16,9 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._lazy import cached_property
 from levelcross._types import Array
-from levelcross.analysis.poisson_balance import PoissonBalance
+from levelcross.analysis.steady.poisson import PoissonBalance
+from levelcross.numerics.tails import log_tails
 from levelcross.parts.rates import rate_table
-from levelcross.parts.tails import log_tails
 
 #: Limits within this factor of a floor would have had a lower floor of their own.
 _ABOVE_FLOOR = 1e9

@@ -1,0 +1,1 @@
+"""How the loss falls as a fixed limit grows."""

@@ -1,0 +1,1 @@
+"""First passage: cycle maxima, exits from an interval, and the resolvent."""

@@ -1,0 +1,138 @@
+"""First passage of the workload: the highest level of a busy period, and the exit from an interval."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from levelcross._core.quadrature import FALLING, RISING, Table
+from levelcross._core.volterra import Source
+from levelcross._types import Array
+from levelcross.analysis.passage.cycle_maximum import CycleMaximum
+from levelcross.analysis.passage.two_sided_exit import (
+    Race,
+    Sources,
+    free_process,
+    is_free,
+    job_sources,
+    law_sources,
+    may_escape,
+)
+from levelcross.errors import ModelError, UnsupportedError
+from levelcross.parts import checks
+from levelcross.parts.arrivals import Poisson, Renewal
+from levelcross.parts.frozen import describe
+from levelcross.parts.laws.builtin import as_law
+from levelcross.parts.system import System
+from levelcross.results import accuracy
+from levelcross.results.arguments import Carried, broadcast, levels
+from levelcross.results.distribution import Distribution
+from levelcross.solvers import breakpoints
+from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.refining import Refining
+
+
+def cycle_maximum(system: System) -> Distribution:
+    """The law of the highest workload between leaving zero and returning there.
+
+    A busy period starts with a job that raises the level, or with a vacation if the system takes them.
+    """
+    if isinstance(system.arrivals, Renewal):
+        from levelcross.analysis.passage.renewal_maximum import renewal_cycle_maximum
+
+        return renewal_cycle_maximum(system)
+    _require_poisson(system, "cycle_maximum()")
+    zero = np.zeros(1)
+    if system.vacation is None and not system.policy._checked("crossing", zero, zero, system.work)[0]:
+        raise ModelError(
+            f"policy is {system.policy!r}, and with this work no job raises the workload above 0, so no busy period "
+            "starts; raise the limit, or give work that can be positive"
+        )
+    dynamics = Dynamics(system)
+    if not dynamics.floor.emptying:
+        raise ModelError(
+            f"{system.speed.name} vanishes at 0 so fast that the level never returns there, so there are no cycles; "
+            "use exit_probability() with lower above 0, or keep it positive at 0"
+        )
+    law = CycleMaximum(_races(dynamics, law_sources(system.vacation) if system.vacation else job_sources(dynamics)))
+    law._recipe = (_rebuilt, (Carried(system),))
+    return law
+
+
+def exit_probability(system: System, start: ArrayLike, lower: float, upper: ArrayLike) -> Any:
+    """The chance that the workload, from `start`, exceeds `upper` before it falls to `lower`."""
+    _require_poisson(system, "exit_probability()")
+    lower = checks.number(lower, "lower")
+    starts, uppers = broadcast(start=levels(start, "start", least=lower), upper=levels(upper, "upper", least=lower))
+    if np.isinf(starts).any():
+        raise ModelError(f"start is {describe(start)}; give finite levels")
+    system = system.replace(vacation=None)
+    chances = np.where(starts > uppers, 1.0, 0.0)
+    undecided = (starts > lower) & (starts <= uppers)
+    for mine in (undecided & (uppers < system.ceiling), undecided & (uppers == system.ceiling) & np.isinf(uppers)):
+        if mine.any():
+            chances[mine] = _exits(system, starts[mine], lower, uppers[mine])
+    return chances[()]
+
+
+def _rebuilt(carried: Carried) -> Distribution:
+    return cycle_maximum(carried.system)
+
+
+def _require_poisson(system: System, measure: str) -> None:
+    if not isinstance(system.arrivals, Poisson):
+        raise UnsupportedError(
+            f"{measure} does not cover arrivals {system.arrivals!r}; solve() and simulate() work for these, and "
+            "sample_path() gives the peaks of a run"
+        )
+
+
+def _races(dynamics: Dynamics, sources: Sources) -> Refining[Race]:
+    system, rule = dynamics.system, dynamics.system.policy.rule()
+    laws = (system.work, system.vacation, rule and rule.limit)
+    tolerance = accuracy.tolerance(None, *laws)
+    return Refining(lambda mesh: Race(dynamics, sources, mesh, tolerance.rtol), tolerance, *laws)
+
+
+def _exits(system: System, starts: Array, lower: float, uppers: Array) -> Array:
+    """For upper levels that are all finite or all infinite. One march for each start serves them all."""
+    dynamics = Dynamics(system, start=lower, end=min(float(uppers.max()) * (1 + 1e-9), system.ceiling))
+    if dynamics.end < math.inf and is_free(dynamics):  # only distances matter, so one march serves every start too
+        return free_process(dynamics).drop_probability(uppers - starts, starts - lower)
+    chances = np.zeros(starts.shape)
+    if dynamics.end == math.inf and not dynamics.floor.emptying:
+        return np.ones(starts.shape)
+    if dynamics.end < math.inf or may_escape(dynamics):
+        for start in np.unique(starts).tolist():
+            chances[starts == start] = _exits_from(dynamics, start, uppers[starts == start])
+    return chances
+
+
+def _exits_from(dynamics: Dynamics, start: float, uppers: Array) -> Array | float:
+    floor = dynamics.floor
+    if start <= floor.level:
+        # Either a job comes before the system is empty, and starts a busy period as if from zero, or none does.
+        comes = 1 - floor.emptying / floor.descent(np.array([start]))[0] if floor.emptying else 1.0
+        races = _races(dynamics, job_sources(dynamics))
+    else:
+        before, after = Table.of_steps([start], [1.0, 0.0], FALLING), Table.of_steps([start], [0.0, 1.0], RISING)
+        comes, races = 1.0, _races(_with_jump(dynamics, start), (Source(table=before), Source(table=after)))
+    if dynamics.end == math.inf:
+        return comes * races.answer(
+            lambda race: race.escape(as_law(start, "start"), lowered=dynamics.start), "the exit probability"
+        )
+    return comes * np.exp(races.answer(lambda race: race.chances(uppers), "the exit probability"))
+
+
+def _with_jump(dynamics: Dynamics, level: float) -> Dynamics:
+    """The same tables, with hints for a source that jumps at this level."""
+    sizes, weights = breakpoints.rough_sizes(dynamics.system.work)
+    more = breakpoints.spread(np.array([level]), np.array([math.inf]), sizes, weights, dynamics.end)
+    points, ranks = map(np.concatenate, zip(dynamics.hints, more, strict=True))
+    order, hinted = np.argsort(points), copy.copy(dynamics)
+    hinted.hints = points[order], ranks[order]
+    return hinted

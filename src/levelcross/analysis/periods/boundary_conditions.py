@@ -1,0 +1,243 @@
+"""Periods of a queue with Poisson arrivals, set up on a mesh."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from levelcross._core.quadrature import SHADOW_TERMS, TERMS, Table
+from levelcross._types import Array
+from levelcross.errors import UnsupportedError
+from levelcross.parts.rates import rate_table
+from levelcross.solvers import breakpoints
+from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.two_boundary.backward import Grid
+from levelcross.solvers.two_boundary.backward_mesh import Course, joined, shortened
+from levelcross.solvers.two_boundary.mesh_blocks import Blocks, Measured, Mirrored, terms_of, weighted_values
+
+_SMALL = 1e-12
+_TRIALS = 300
+
+
+class Levels:
+    """What all the courses of one queue share: tables, blocks, and the chances that a job has at each level."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.system, self.blocks = dynamics, dynamics.system, Blocks(dynamics)
+        self.rule = self.system.policy.rule()
+        self.ceiling = min(dynamics.end, dynamics.defined_to)
+        self.vacation = self.system.vacation and self.system.vacation.table()
+
+    def chance(self, method: str, *levels: Array | float) -> Array:
+        """The policy's `crossing`, `loss` or `acceptance`."""
+        return self.system.policy._checked(method, *np.atleast_1d(*levels, 0.0)[:-1], self.system.work)
+
+    def time(self, level: float) -> float:
+        """How long the workload takes to fall from this level to the lowest, with no arrivals."""
+        pace, start = self.dynamics.pace[0], self.dynamics.start
+        if not isinstance(pace, Table):
+            return level * pace
+        return self.time_below + float(pace.integral(start, min(max(level, start), self.ceiling)))
+
+    @cached_property
+    def time_below(self) -> float:
+        """The time from a floor down to zero, where the speed is a power of the level; 0 if it never gets there."""
+        level, speed = self.dynamics.start, self.system.speed
+        power = math.log2(speed.at(2 * level) / speed.at(level)) if level else 1.0
+        return level / speed.at(level) / (1 - power) if power < 1 - 1e-7 else 0.0
+
+    @cached_property
+    def breaks(self) -> tuple[Array, Array]:
+        """Levels at which the policy or a rate changes its rule, and their ranks."""
+        points, ranks = self.system.policy._rough(self.system.work)
+        jumps = [*self.dynamics.rate.breaks, *self.system.speed.breaks, *self._undeclared(points)]
+        points, ranks = np.append(points, jumps), np.append(ranks, np.full(len(jumps), math.inf))
+        inside = (points > self.dynamics.start) & (points < math.inf)
+        return points[inside], ranks[inside]
+
+    def _undeclared(self, declared: Array) -> list[float]:
+        """Levels at which a user's kernel is found to jump, other than for the law of the work."""
+        if self.rule is not None:
+            return []
+        work, found = self.system.work, set()
+        known = np.concatenate([declared[declared < math.inf], work.atoms.positions, work.breaks])
+        for chance in (lambda x: self.chance("crossing", x, 0 * x), lambda y: self.chance("crossing", y, y)):
+            table = Table(chance, work.scale, breaks=np.unique(known), absolute=1e-14)
+            table.integral(0.0, min(self.ceiling, 256 * work.scale))
+            found |= {float(f"{x:.12g}") for x in table.rough if x > 1e-9 * work.scale}
+        return sorted(x for x in found if not (abs(known - x) <= 1e-9 * x).any())[:16]
+
+    def found_jumps(self, top: float) -> list[float]:
+        """Levels below `top` at which the table of a rate has found it rough."""
+        dynamics = self.dynamics
+        tables = [part for part in dynamics.ratio + dynamics.pace + dynamics.kernel.weight if isinstance(part, Table)]
+        for table in tables:
+            table.integral(dynamics.start, top)
+        return sorted({point for table in tables for point in table.rough if dynamics.start < point < top})
+
+    @cached_property
+    def loss(self) -> Measured:
+        """The chance of a loss, by level."""
+        rule, work = self.rule, self.system.work
+        if rule is not None and rule.limit is not None:
+            if rule.kind == "impatience":
+                return rule.limit.table(lower=True)
+            if rule.limit.constant is not None:
+                return Mirrored(work.table(rule.limit.constant), rule.limit.constant, 1.0)
+        breaks = np.unique(self.breaks[0])[:1000].tolist()
+        if rule is not None and rule.join is not None:  # one minus a chance is known only to the rounding of one
+            return Table(lambda y: self.chance("loss", y), work.scale, end=self.ceiling, breaks=breaks, absolute=3e-16)
+        return rate_table(lambda y: self.chance("loss", y), work.scale, breaks, end=self.ceiling)
+
+    @cached_property
+    def cuts_jobs(self) -> bool:
+        """Whether a job may be admitted in part."""
+        if self.rule is not None:
+            return self.rule.kind == "partial" and self.rule.limit is not None and self.rule.limit.constant != math.inf
+        return bool((self._cut_share(self._probes) > _SMALL).any())
+
+    def cut(self, edges: Array) -> Array | None:
+        """The part of the kernel that is due to such jobs."""
+        if not self.cuts_jobs:
+            return None
+        if self.rule is not None:
+            return self.blocks.over_limit(edges)
+        return self.blocks.stated(self._cut_crossing, edges)
+
+    def require_ordered_cuts(self) -> None:
+        """A user's `crossing` and `loss` tell which jobs are cut only if those leave the highest levels."""
+        if self.rule is not None or not self.cuts_jobs:
+            return
+        policy, rng = self.system.policy, np.random.default_rng(0)
+        shares = self._cut_share(self._probes)
+        for level in self._probes[np.argsort(abs(shares - 0.5))[:6]].tolist():
+            jobs = [(policy.admit(level, size, rng), size) for size in self.system.work.sample(rng, _TRIALS).tolist()]
+            cut = min((taken for taken, size in jobs if taken is not None and taken < size), default=math.inf)
+            if cut < max((size for taken, size in jobs if taken == size), default=0.0):
+                raise UnsupportedError(
+                    f"policy {policy!r} cuts some jobs to less than others that it admits whole, so its crossing() and "
+                    "loss() do not tell the level after a loss; use sample_path()"
+                )
+
+    @cached_property
+    def _probes(self) -> Array:
+        top = min(self.ceiling, 2 * self.breaks[0].max(initial=0.0) + 64 * self.system.work.scale)
+        return top * np.append(np.linspace(0, 1, 257)[:-1], np.geomspace(1e-6, 0.999, 64))
+
+    def _cut_share(self, y: Array) -> Array:
+        return self.chance("loss", y) - (1 - self.chance("acceptance", y))
+
+    def _cut_crossing(self, x: Array, y: Array) -> Array:
+        return np.clip(self._cut_share(y), 0.0, self.chance("crossing", x, y))
+
+
+class QueueCourse(Course):
+    """The mesh for a queue whose jobs are cut at `reach`, without that counting as a loss."""
+
+    def __init__(self, levels: Levels, reach: float) -> None:
+        self.levels, dynamics = levels, levels.dynamics
+        start, top = dynamics.start, min(reach, levels.ceiling)
+        points, ranks = levels.breaks
+        jumps = np.array(levels.found_jumps(top))
+        dynamics.check_speed(top)
+        # Powers of two of one length, so that the meshes of different reaches share their cells.
+        steps = dynamics.length * 4.0 ** np.arange(-1 if dynamics.floor.level else 0, 200)
+        steps = steps[(steps < 1e3 * dynamics.length) | (np.arange(len(steps)) % 2 == 0)]
+        graded = dynamics.length * 16.0 ** -np.arange(1, 60) if dynamics.floor.level else np.empty(0)
+        steps = steps + (start - dynamics.floor.level)
+        forced = joined(np.array([start, top]), np.append(points[np.isinf(ranks)], jumps))
+        self.seeds = joined(forced, np.append(steps[steps < 0.8 * top], graded[graded > 2 * start]))
+
+        # The forward solution is rough a few jobs above each break, and the backward one a few jobs below it.
+        sizes, weights = breakpoints.rough_sizes(dynamics.system.work)
+        seeds = top - np.concatenate([points[points <= top], jumps, [top]])
+        below, strengths = breakpoints.spread(seeds, np.ones(len(seeds)), sizes, weights, top)
+        points, ranks = np.append(dynamics.hints[0], top - below), np.append(dynamics.hints[1], strengths)
+        order = np.argsort(points)
+        self.hints = points[order], np.minimum(ranks[order], 1.0)
+
+
+class BusyCourse(QueueCourse):
+    """From a job that finds the system empty, or from the start of a vacation, until the workload is zero."""
+
+    def __init__(self, levels: Levels, reach: float, starting: float) -> None:
+        super().__init__(levels, reach)
+        self._starting = starting
+
+    def grids(self, edges: Array) -> tuple[Grid, Grid]:
+        levels, dynamics = self.levels, self.levels.dynamics
+        jumps, first = levels.blocks.with_rates(levels.blocks.kernel(edges), edges)
+        start = terms_of(levels.vacation, edges) if levels.vacation else first / self._starting
+        time = weighted_values(dynamics.pace, edges)
+        # From a floor the workload either falls to zero or is lifted by one more job.
+        emptying = dynamics.floor.emptying
+        lift = first * ((1 - emptying) / levels.chance("crossing", edges[0], edges[0])[0] if emptying < 1 else 0.0)
+        grid = Grid(jumps, time, np.zeros(time.shape), start, lift, levels.time_below, emptying)
+        return grid, shortened(grid)
+
+
+class LossCourse(QueueCourse):
+    """From the level that a loss leaves in the steady state, until the next loss."""
+
+    def grids(self, edges: Array) -> tuple[Grid, Grid]:
+        levels, dynamics = self.levels, self.levels.dynamics
+        kernel, cut = levels.blocks.kernel(edges), levels.cut(edges)
+        jumps, first = levels.blocks.with_rates(kernel, edges)
+        cut_jumps, cut_first = (
+            (0 * jumps[:, :, :1, :1], 0 * first) if cut is None else levels.blocks.with_rates(cut, edges)
+        )
+        ending = weighted_values((*dynamics.ratio, levels.loss), edges)
+        time = weighted_values(dynamics.pace, edges)
+
+        # At the bottom a vacation starts, or else the next job is awaited.
+        vacations = dynamics.floor.emptying if levels.vacation else 0.0
+        away = vacations * terms_of(levels.vacation, edges) if levels.vacation else 0.0
+        awaited, bottom = 1 - vacations, edges[0]
+        wait = (
+            awaited / dynamics.rate.at(0.0 if dynamics.floor.level and dynamics.floor.emptying > 0.5 else bottom)
+            if awaited
+            else 0.0
+        )
+        lost = awaited * float(levels.chance("loss", bottom)[0])
+        source = away + awaited * first
+        grid = Grid(jumps - cut_jumps, time, ending, source, source - awaited * cut_first, wait, lost)
+
+        def after_a_loss(terms: int) -> Array:
+            crossings, weight = _cycle(jumps[:, :, :terms, :terms], source[:, :terms])
+            # Terms of the losses above x within each cell, then those in higher cells, then the cut jobs that cross x.
+            above = np.einsum("sji,sj->si", ending[:, :terms, 1 : terms + 1], crossings)
+            in_cells = np.einsum("sj,sj->s", ending[:, :terms, 0], crossings)
+            above[:, 0] += np.append(np.cumsum(in_cells[:0:-1])[::-1], 0.0)
+            if cut is not None:
+                above += np.einsum("stij,sj->ti", cut_jumps[:, :, :terms, :terms], crossings)
+                above += weight * awaited * cut_first[:, :terms]
+            with np.errstate(all="ignore"):
+                return np.asarray(above / (weight * lost + in_cells.sum()))
+
+        return grid._replace(start=after_a_loss(TERMS)), shortened(grid)._replace(start=after_a_loss(SHADOW_TERMS))
+
+
+class OverflowCourse(QueueCourse):
+    """From the limit until a job would pass it, with a new job at once whenever the workload is zero."""
+
+    def grids(self, edges: Array) -> tuple[Grid, Grid]:
+        levels, dynamics = self.levels, self.levels.dynamics
+        jumps, first = levels.blocks.with_rates(levels.blocks.kernel(edges) - levels.blocks.over_limit(edges), edges)
+        time, ending = weighted_values(dynamics.pace, edges), weighted_values((*dynamics.ratio, levels.loss), edges)
+        grid = Grid(jumps, time, ending, None, first, 0.0, float(levels.chance("loss", edges[0])[0]))
+        return grid, shortened(grid)
+
+
+def _cycle(jumps: Array, source: Array) -> tuple[Array, float]:
+    """The crossings of a cycle on this mesh, times a weight that keeps them from overflowing; and that weight."""
+    crossings, weight = source.copy(), 1.0
+    with np.errstate(all="ignore"):
+        own = np.linalg.inv(np.eye(source.shape[1]) - np.einsum("ssij->sij", jumps))
+        for cell in range(len(source)):
+            crossings[cell] = own[cell] @ crossings[cell]
+            crossings[cell + 1 :] += jumps[cell, cell + 1 :] @ crossings[cell]
+            if (size := abs(crossings[cell]).max()) > 1e30:
+                crossings, weight = crossings / size, weight / size
+    return crossings, weight

@@ -1,0 +1,199 @@
+"""A period's law on one band of times, by inversion of its transform."""
+
+from __future__ import annotations
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from levelcross._types import Array
+from levelcross.analysis.periods.busy_atoms import TIE
+from levelcross.analysis.periods.oscillations import Rhythm, continued
+from levelcross.analysis.periods.problem import Problem, Settled, change
+from levelcross.numerics.laplace_inversion import SPREAD, Complex, Contour, Inverse
+from levelcross.solvers.two_boundary.backward import Grid, Sweep, Values
+from levelcross.solvers.two_boundary.backward_mesh import Fit, fit
+
+Kind = Literal["sf", "cdf", "pdf"]
+
+#: In longest times: how far ahead the model must be true, so that its cut leaves no trace.
+_AHEAD = 1.35
+_PRECISION = 2e-15
+#: A mesh is judged by its shadow, and inversion has fewer digits to give than the transform has.
+_MESH_SLACK = 10.0
+_MOST_CELLS, _MOST_TILTED_CELLS = 64, 100
+#: Nodes are doubled while their number times the square of the cells stays under this.
+_MOST_WORK = 1.5e6
+_MOST_NODES = 460
+_BATCH = 64
+_CANDIDATES = 20
+_MOST_KINKS = 200
+#: The share of the nodes within which a frequency shows in the error of the sum.
+_SEEN = 0.6
+#: In typical jobs. No mesh follows a finer ripple. Its jumps are about that share of the density, which is smoothed.
+_FINEST = 1 / 8
+#: A sawtooth's height over that of its first harmonic, rounded up.
+_HARMONICS = 2.0
+
+
+class Band:
+    """The transform on the contour for times from `longest / SPREAD` to `longest`.
+
+    Args:
+        problem: The period.
+        longest: The longest time.
+        plain: If given, this band moves that one's contour left to the first singularity, for the sake of the tail.
+    """
+
+    _settled: Settled
+
+    def __init__(self, problem: Problem, longest: float, plain: Band | None = None) -> None:
+        self._problem, self._longest = problem, longest
+        self._rtol = _MESH_SLACK * problem.tolerance.rtol
+        atoms = problem.atoms
+        kinks = () if atoms.lattice else problem.kinks(_AHEAD * longest)
+        self._kinks = continued(kinks, problem.rhythms, 1.15 * longest, _MOST_KINKS)
+        # On a lattice, a run of atoms is smooth as a sequence, and to take out its first members would spoil that.
+        removed = (atoms.times < _AHEAD * longest) & (not atoms.lattice or atoms.horizon < 3 * atoms.times[:1].sum())
+        self._times, self._masses = atoms.times[removed], atoms.masses[removed]
+        self.contour = self._contour(0.0)
+        self._settled = self._tilted(plain._settled) if plain else self._settle(self.contour.count, _MOST_CELLS)
+        self._values = _evaluate(self._settled.fit, self.contour.nodes())
+        self._sidebands: dict[float, Values] = {}
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the law is on a lattice, and there are nodes enough to tell all its points apart."""
+        return self.contour.is_exact(len(self._values))
+
+    def invert(self, kind: Kind, t: Array, rtol: float) -> Inverse:
+        """Values and absolute errors, both times `exp(contour.decay * t)`. A ripple above `rtol` is measured."""
+        decay = self.contour.decay
+        transform = self._without_atoms(kind, self.contour.nodes(self.count), self._values)
+        bound = 0.0 if decay or self._problem.is_concave else 1 / self._longest if kind == "pdf" else 1.0
+        values, errors = self.contour.invert(
+            transform,
+            t,
+            self._kinks,
+            bound,
+            decayed=False,
+            continuous=kind != "pdf",
+            power=self._problem.power,
+            alike=True,
+        )
+        error = errors[:, 0] + abs(values[:, 0] - values[:, 1]) + self._settled.error * abs(values[:, 0])
+        for rhythm in self._problem.rhythms:
+            if _SEEN * self.count * rhythm.period < self.contour.period:
+                error = error + self._ripple(rhythm, kind, t, rtol * abs(values[:, 0]))
+        if kind == "sf":
+            steps = np.append(np.cumsum(self._masses[::-1])[::-1], 0.0)
+        else:
+            steps = np.append(0.0, np.cumsum(self._masses)) * (kind == "cdf")
+        steps = steps[np.searchsorted(self._times, t * (1 + TIE))]
+        with np.errstate(divide="ignore"):
+            return Inverse(values[:, 0] + np.exp(np.log(steps) + decay * t), error)
+
+    def _without_atoms(self, kind: Kind, q: Complex, values: Values) -> Complex:
+        """The transform of one function's continuous part, as [q, solution or shadow]."""
+        delays = np.multiply.outer(q, self._times)
+        if kind == "sf":
+            return np.asarray(values[:, :, 0] + (np.expm1(-delays) @ self._masses / q)[:, None])
+        density = values[:, :, 1] - (np.exp(-delays) @ self._masses)[:, None]
+        return np.asarray(density / q[:, None] if kind == "cdf" else density)
+
+    def _ripple(self, rhythm: Rhythm, kind: Kind, t: Array, allowed: Array) -> Array:
+        """The size of a ripple that is too fast for the nodes to show: a bound, or as measured if need be."""
+        density = abs(self.contour.invert(self._values[:, 0, 1], t, decayed=False).values)
+        bound = (2.0 if kind == "pdf" else rhythm.period / math.pi) * density * np.exp(-rhythm.fading * t)
+        if (share := rhythm.period / self._problem.typical_time) < _FINEST:
+            return np.asarray(bound * share * (kind != "pdf"))
+        if not (bound > allowed).any():
+            return np.asarray(bound)
+        q = self.contour.around(rhythm.period)
+        if rhythm.period not in self._sidebands:
+            course, probes = self._problem.course(self._settled.reach), q[[len(q) // 2, 3 * len(q) // 4]]
+            mesh = fit(course, lambda grid: [Sweep(grid, probes)], self._rtol, self._settled.fit.edges, _MOST_CELLS)
+            self._sidebands[rhythm.period] = _evaluate(mesh, q)
+        own, shadow = self._without_atoms(kind, q, self._sidebands[rhythm.period]).T
+        measured = self.contour.amplitude(np.column_stack([own, own - shadow]), t).sum(axis=1)
+        return np.asarray(np.fmin(bound, _HARMONICS * measured))
+
+    @property
+    def count(self) -> int:
+        """The number of nodes."""
+        return len(self._values)
+
+    def refine(self, effort: float) -> bool:
+        """Doubles the nodes, if that takes at most this multiple of the usual effort."""
+        count, cells = 2 * len(self._values), len(self._settled.fit.edges)
+        if self.is_exact or count > _MOST_NODES * max(effort, 1) or count * cells**2 > _MOST_WORK * effort:
+            return False
+        mesh, reach, error = self._settled
+        probes = self._probes(self.contour, count)
+        mesh = fit(self._problem.course(reach), lambda grid: [Sweep(grid, probes)], self._rtol, mesh.edges, _MOST_CELLS)
+        self._settled = Settled(mesh, reach, error)
+        self._values = _evaluate(mesh, self.contour.nodes(count))
+        return True
+
+    def _contour(self, decay: float) -> Contour:
+        return Contour(self._longest, SPREAD, precision=_PRECISION, decay=decay, lattice=self._problem.atoms.lattice)
+
+    def _probes(self, contour: Contour, count: int) -> Complex:
+        """The window damps the highest nodes, so the mesh need not serve them unless kinks are fitted to them."""
+        nodes, share = contour.nodes(count), 0.9 if self._kinks and count > contour.count else 0.6
+        return nodes[[0, len(nodes) // 5, -1 if contour.is_exact(len(nodes)) else int(share * len(nodes))]]
+
+    def _settle(self, count: int, most: int) -> Settled:
+        return self._problem.settle(self._probes(self.contour, count), _AHEAD * self._longest, self._rtol, most)
+
+    def _tilted(self, settled: Settled) -> Settled:
+        """Finds the decay, the mesh and the reach together, since each depends on the others."""
+        problem, latest, error = self._problem, settled.fit, math.inf
+
+        def solve(grid: Grid) -> list[Sweep]:
+            return [Sweep(grid, self._probes(self.contour, self.contour.count))]
+
+        self.contour = self._contour(_first_singularity(latest.grid, self._longest))
+        for reach, final in problem.reaches(_AHEAD * self._longest, settled.reach, growth=2):
+            earlier, course = latest, problem.course(reach)
+            for attempt in range(8):
+                edges = latest.edges if attempt or problem.nested else None
+                latest = fit(course, solve, self._rtol, edges, _MOST_TILTED_CELLS, everywhere=True)
+                found = _first_singularity(latest.grid, self._longest, self.contour.decay)
+                if abs(found - self.contour.decay) * self._longest < 1.0:
+                    break
+                self.contour = self._contour(found)
+            else:
+                return Settled(latest, reach, math.inf)
+            if final or reach > settled.reach:
+                error = 0.0 if final else change(solve(earlier.grid)[0].means, latest.means)
+            if error <= self._rtol or len(latest.edges) > _MOST_TILTED_CELLS:
+                break
+        return Settled(latest, reach, error)
+
+
+def _evaluate(mesh: Fit, q: Complex) -> Values:
+    """As [q, solution or shadow, reward]."""
+    batches = np.array_split(q, math.ceil(len(q) / _BATCH))
+    return np.stack([np.concatenate([Sweep(grid, part).means for part in batches]) for grid in mesh[1:3]], axis=1)
+
+
+def _first_singularity(grid: Grid, longest: float, guess: float = 0.0) -> float:
+    """The rate at which the tail falls, from below and to well within one over the longest time."""
+    candidates = np.append(0.0, np.geomspace(0.25, 1e6, _CANDIDATES) / longest)
+    if guess:
+        near = guess + np.array([-9, -3, -1.2, -0.8, -0.4, 0, 0.4, 0.8, 1.2, 3]) / longest
+        candidates = np.union1d(candidates, near[near > 0])
+    for _ in range(9):
+        sweep = Sweep(grid, -candidates[1:])
+        with np.errstate(all="ignore"):
+            centres = np.append(longest / 2, np.diff(np.log(sweep.means[:, 0])) / np.diff(candidates[1:]))
+        # The slope of the logarithm is the centre of the tilted tail, which should not move beyond the band.
+        good = sweep.is_convergent & (centres > 0) & (centres < longest)
+        first_bad = 1 + int(np.argmin(good)) if not good.all() else len(good)
+        lo, hi = candidates[first_bad - 1], candidates[first_bad]
+        if (hi - candidates[max(first_bad - 2, 0)]) * longest < 1.0:
+            break
+        candidates = np.linspace(candidates[max(first_bad - 3, 0)], hi, _CANDIDATES)
+    return float(lo)

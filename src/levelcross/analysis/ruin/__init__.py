@@ -1,0 +1,1 @@
+"""The ruin of an insurer's reserve."""

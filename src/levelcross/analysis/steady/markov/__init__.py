@@ -1,0 +1,1 @@
+"""The steady state under Markov arrivals, by the forward sweep."""

@@ -1,0 +1,347 @@
+"""The solution on a mesh: its measures, its error, and a finer one."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from levelcross._core.quadrature import SHADOW_TERMS, TERMS
+from levelcross._core.scaled import Scaled
+from levelcross._core.series import Series
+from levelcross._types import Array
+from levelcross.analysis.steady.renewal import renewal_mesh
+from levelcross.analysis.steady.renewal.atom_lineage import FEW, Lineage, admitted_atoms, lineages, on_mesh
+from levelcross.analysis.steady.renewal.fluxes import Cells, units
+from levelcross.analysis.steady.renewal.galerkin import Equations, State
+from levelcross.analysis.steady.renewal.lattice_chain import walk_spacing
+from levelcross.analysis.steady.renewal.level_masses import Levels, Points, at_zero, weighed
+from levelcross.analysis.steady.renewal.lindley import Walk
+from levelcross.analysis.steady.renewal.sloan_steps import Polish
+from levelcross.analysis.steady.renewal.solution import Solution
+from levelcross.analysis.steady.renewal.tail_estimate import Outline
+from levelcross.analysis.steady.renewal.transition_form import SteepEquations
+from levelcross.errors import AccuracyError
+from levelcross.numerics.legendre import NORMS, SIGNS
+from levelcross.parts.laws.base import Atoms
+from levelcross.results.accuracy import ROUGH_RTOL, tolerance
+
+_LN2 = math.log(2)
+_ROUNDING = 2.0**-50
+#: The shadow's distance is multiplied by this.
+_SAFETY, _JAGGED_SAFETY = 3.0, 6.0
+#: At a rough law's default tolerance, more cells than this would cost seconds and gain less than a digit.
+_JAGGED_CELLS = 104
+#: Where convergence is slow and irregular the shadow may agree by chance, so a cruder one is asked too.
+_CRUDE_TERMS = 9
+_MANY_CELLS = 48
+#: The loss is polished at this many of the work's atoms.
+_MOST_SIZES = 1500
+#: An error is traced back along this many of them.
+_MOST_BLAMED = 8
+#: A steeper outline than this would cost the balance of fluxes too many digits.
+_STEEP = 6.0
+#: Where in each cell a law is held against its shadow.
+_PROBES = np.array([0.0, 0.03, 0.41, 0.78, 0.98])
+#: Where a law's support ends, probabilities below this share of their surroundings are judged absolutely.
+_SMALL = 1e-3
+#: A cell this narrow for its level ends at a singular point, and floats can get no closer to that.
+_SLIVER = 1e-8
+
+
+class Layout:
+    """What all the meshes of one domain share."""
+
+    def __init__(self, walk: Walk, outline: Outline, rtol: float) -> None:
+        self.walk, self.outline, self.rtol = walk, outline, rtol
+        self.lineages = lineages(walk, outline, 1e-3 * rtol * math.exp(-outline.steepness), FEW)
+        self.kinks = renewal_mesh.kinks(walk, outline)
+        self.edges = renewal_mesh.first_edges(walk, outline, self.kinks)
+        #: With atoms in both laws the workload is rough at every scale, and the error falls slowly and irregularly.
+        self.is_jagged = bool(len(walk.work.atoms.masses) and len(walk.gaps.atoms.masses))
+        self.is_steep = outline.steepness > _STEEP and (walk.cutter is None or walk.is_fixed)
+        self.most_cells = renewal_mesh.MOST_CELLS
+        if rtol >= ROUGH_RTOL and (walk.is_discrete or tolerance(None, walk.work, walk.gaps).rtol >= ROUGH_RTOL):
+            self.most_cells = min(max(_JAGGED_CELLS, 2 * len(self.edges)), renewal_mesh.MOST_CELLS)
+        #: The spacing of a lattice that holds the laws' atoms but is too fine to be solved on.
+        self.grain = walk_spacing(walk, outline.levels[-1]) if self.is_jagged else 0.0
+
+    def solve(self, edges: Array | None = None) -> MeshSolution:
+        """The solution on a mesh, by default the first."""
+        walk, outline, edges = self.walk, self.outline, self.edges if edges is None else edges
+        if len(edges) > 2 * renewal_mesh.MOST_CELLS:
+            raise AccuracyError(f"the workload needs {len(edges)} cells, more than can be solved; use simulate()")
+        logs = outline.at(edges)
+        cells = Cells(edges, np.rint(np.maximum(logs[1:], logs[:-1]) / _LN2).astype(np.int64))
+        lines = [
+            line._replace(found=on_mesh(line.found, edges), left=on_mesh(line.left, edges)) for line in self.lineages
+        ]
+        scales = np.rint(outline.at(np.array([line.origin for line in lines])) / _LN2).astype(np.int64)
+        drops = np.clip(outline.at(cells.lo + outline.lag) - logs[:-1], -300.0, 0.0)
+        sizes = np.exp2(np.rint(self.is_steep * drops / _LN2))
+        equations = (SteepEquations if self.is_steep else Equations)(walk, cells, lines, scales, sizes)
+        state = equations.solve(TERMS)
+        if not np.isfinite(state.found).all():
+            raise AccuracyError("the equations for these renewal arrivals are singular; use simulate()")
+        solution = MeshSolution(self, equations, [state, equations.solve(SHADOW_TERMS)])
+        if not self.is_jagged and cells.count > _MANY_CELLS and solution.error() > self.rtol:
+            # Where two more terms gain this much, the last two gain no less, and that spares a finer mesh.
+            closer = MeshSolution(self, equations, [state, equations.solve(TERMS - 2)])
+            if closer.error() < solution.error() / 30:
+                return closer
+        if solution.defects(bold=False).max() > 3e-2 * self.rtol and (self.is_jagged or cells.count <= _MANY_CELLS):
+            solution.crude = MeshSolution(self, equations, [state, equations.solve(_CRUDE_TERMS)])
+        return solution
+
+
+class MeshSolution(Solution):
+    """The measures of a solution and its shadow on one mesh.
+
+    Attributes:
+        crude: The same with a cruder shadow, where one might agree by chance.
+    """
+
+    def __init__(self, layout: Layout, equations: Equations, states: list[State]) -> None:
+        self.layout, self.walk, self.outline, self.states = layout, layout.walk, layout.outline, states
+        self.cells, self.lineages, self.scales = equations.cells, equations.lineages, equations.scales
+        self.effort, self.is_steep = self.cells.count / renewal_mesh.MOST_CELLS, layout.is_steep
+        self.crude: Solution | None = None
+        self._atom_flux = equations.up[:, :, equations.size :].copy()
+        self._known_misses: dict[str, Array] = {}
+        walk, end = self.walk, self.walk.system.ceiling
+        found, left = self._series([state.found for state in states]), self._series([state.left for state in states])
+        self.found = Levels(
+            found, self._weighed([line.found for line in self.lineages]), walk.work.atoms.positions, end
+        )
+        self.left = Levels(left, self._weighed([line.left for line in self.lineages]), walk.gaps.atoms.positions, end)
+        self.doubt = self._rounding() + self._graininess ** (2 if walk.is_discrete else 1)
+        self.doubt += walk.work.table_error(min(walk.limit, self.found.front)) + walk.gaps.table_error(0.0)
+
+    def _series(self, lanes: list[Array] | Array) -> Series:
+        """A density from its unknowns."""
+        widths, powers = np.frexp(self.cells.widths)
+        return Series(
+            self.cells.edges, np.stack(list(lanes), axis=1) / widths[:, None, None], self.cells.scales - powers
+        )
+
+    def _flux_series(self, lanes: list[Array]) -> Series:
+        return Series(self.cells.edges, np.stack(lanes, axis=1)[:, :, 1:] * NORMS, self.cells.scales)
+
+    def _weighed(self, parts: list[Atoms]) -> Points:
+        """Atoms of each lineage, times its factor."""
+        return weighed(parts, np.column_stack([state.origins for state in self.states]), self.scales)
+
+    def _rounding(self) -> float:
+        """Near load one, rounding in the drift adds up over the levels at which the workload dwells."""
+        step = max(self.walk.work.scale, self.walk.gaps.scale)
+        logs, levels = self.outline.logs, self.outline.levels
+        dwelling = float(np.ptp(levels[logs > logs.max() - 3]))
+        cancelling = math.exp(0 if self.is_steep else self.outline.steepness)
+        return self.states[0].rounding + _ROUNDING * (16 * cancelling + dwelling / step - logs.min() + self.cells.count)
+
+    @cached_property
+    def _graininess(self) -> float:
+        """The chance of a tie among the atoms that are not listed, which the polynomials spread out."""
+        walk, grain = self.walk, self.layout.grain
+        if not grain:
+            return 0.0
+        dropped = weighed(
+            [Atoms(np.zeros(1), np.array([line.dropped])) for line in self.lineages],
+            np.column_stack([self.states[0].origins] * 2),
+            self.scales,
+        )
+        share = abs(float(dropped.total() / self.arrivals))
+        if walk.is_discrete:  # what is dropped stays on the lattice
+            share = 1.0 if share > 1e-3 * self.layout.rtol else 0.0
+        share *= (1 - walk.work.continuous_mass) * (1 - walk.gaps.continuous_mass)
+        return min(share, 1.0) * grain * (1 + self.outline.steepness) / min(walk.work.scale, walk.gaps.scale) / 2
+
+    def _count_lost(self) -> Scaled:
+        """The chance of a cut jumps at the limit less each size of job, where the polynomials miss the gaps' atoms."""
+        walk = self.walk
+        if walk.cutter is None or not walk.is_fixed or not len(walk.work.atoms.masses):
+            return super()._count_lost()
+        # On a lattice, half of what is spread about a tie would count as cut.
+        level = walk.limit + self.layout.grain / 2 * walk.is_discrete
+        lost = self.found.convolution(walk.job_table, level)
+        heaviest = np.argsort(-walk.work.atoms.masses)[:_MOST_SIZES]
+        x, masses = level - walk.work.atoms.positions[heaviest], walk.work.atoms.masses[heaviest]
+        if not (lost and (rough := self._in_rough_cell(x) & (x > self.cells.lo[0])).any()):
+            return lost
+        changes = (
+            masses[rough] @ self._polish.correction("at_arrival", x[rough], lost, lane) for lane in (False, True)
+        )
+        return lost * Scaled(*(1 + change for change in changes))
+
+    # The laws
+
+    @cached_property
+    def crossings(self) -> Series:
+        """The upcrossings of each level."""
+        return self._flux_series([state.flux for state in self.states])
+
+    @cached_property
+    def atom_crossings(self) -> Series:
+        """Those of them that start from a listed atom."""
+        return self._flux_series([self._atom_flux @ state.origins * (state.flux != 0) for state in self.states])
+
+    @cached_property
+    def time(self) -> Levels:
+        return Levels(self.crossings, at_zero(self.idle_work))
+
+    @cached_property
+    def peaks(self) -> Levels:
+        """The levels that admitted jobs find, changed by the crossings. Its atoms are taken out of the polynomials."""
+        cells, points = self.cells, self._weighed([self._peak_atoms(line) for line in self.lineages])
+        terms, exponents = self.accepted.density.terms()
+        widths, powers = np.frexp(cells.widths)
+        lanes = terms * (widths * units(exponents + powers - cells.scales))[:, None, None]
+        lanes += cells.change(np.stack([state.flux for state in self.states], axis=-1)).transpose(0, 2, 1)
+        for lane in range(2):
+            for atoms, sign in ((self.accepted.points, 1.0), (points, -1.0)):
+                own = Atoms(atoms.positions, atoms.masses[:, lane])
+                lanes[:, lane] += sign * cells.atom_terms(own, atoms.exponents)
+        return Levels(self._series(lanes.transpose(1, 0, 2)), points)
+
+    def _peak_atoms(self, line: Lineage) -> Atoms:
+        atoms = admitted_atoms(self.walk, self.outline, line, is_cut=line is not self.lineages[0])
+        return on_mesh(atoms, self.cells.edges)
+
+    @cached_property
+    def _polish(self) -> Polish:
+        return Polish(self)
+
+    @cached_property
+    def _is_rough(self) -> Array:
+        """The cells in which the polynomials alone fall short."""
+        return self.defects(bold=True) > 1e-2 * self.layout.rtol
+
+    def _in_rough_cell(self, x: Array) -> Array:
+        edges = self.cells.edges
+        cell = np.clip(np.searchsorted(edges, x, "right") - 1, 0, self.cells.count - 1)
+        return np.asarray(self._is_rough[cell] & (x > edges[cell]) & (x < edges[-1]))
+
+    def side(self, name: str, x: Array, upper: bool, unit: Scaled, shadow: bool = False) -> Array:
+        masses = super().side(name, x, upper, unit, shadow)
+        if (rough := self._in_rough_cell(x)).any():
+            masses[rough] += (1 if upper else -1) * self._polish.correction(name, x[rough], unit, shadow)
+        return masses
+
+    def pdf(self, name: str, x: Array, unit: Scaled) -> Array:
+        values = super().pdf(name, x, unit)
+        if (rough := self._in_rough_cell(x)).any():
+            values[rough] = self._polish.pdf(name, x[rough], unit, values[rough])
+        return values
+
+    # Errors
+
+    @property
+    def _safety(self) -> float:
+        return _JAGGED_SAFETY if self.layout.is_jagged else _SAFETY
+
+    def error(self) -> float:
+        distance = max(total.error for total in self.totals)
+        if self.crude is not None:
+            distance = max(distance, max(total.error for total in self.crude.totals) / 6)
+        return super().error() + self._safety * distance
+
+    def error_of(self, value: Scaled) -> float:
+        return self.doubt + self._safety * value.error
+
+    def law_error(self, name: str) -> float:
+        return max(super().law_error(name) + self._graininess + float(abs(self._misses(name)).max()), self.error() / 2)
+
+    def _misses(self, name: str) -> Array:
+        """The relative distance of a law from its shadow, at a few points in each cell."""
+        if name not in self._known_misses:
+            cells, levels = self.cells, self.levels(name)
+            x, total = cells.lo + np.outer(_PROBES, cells.widths), levels.total()
+            upper, misses = levels.side(x, True, total) < 0.5, np.zeros(x.shape)
+            below, above = self._log_sides[name in ("over_time", "after_arrival")]
+            least = np.maximum(_SMALL * np.exp(np.where(upper, above, below)), 1e-290)
+            for side in (False, True):
+                mine = (upper == side) & (x < self.outline.trusted) & (cells.widths > _SLIVER * cells.hi)
+                own, shadow = (self.side(name, x[mine], side, total, shadow) for shadow in (False, True))
+                misses[mine] = (own - shadow) / np.maximum(own, least[mine]) * (1 if side else -1)
+            self._known_misses[name] = misses
+        return self._known_misses[name]
+
+    @cached_property
+    def _log_sides(self) -> dict[bool, tuple[Array, Array]]:
+        """For what arrivals find (False) and leave: the logarithm of the share in or below each cell, and in or above.
+
+        Where the support ends, the tail is self-similar and no mesh gives relative accuracy. So each is taken a little
+        further in.
+        """
+        total, cells, steepness = self.arrivals, self.cells, self.outline.steepness
+        slack = 0.1 * min(self.walk.work.scale, cells.hi[-1] - cells.lo[0]) / (1 + steepness)
+        x = np.maximum(cells.lo - slack, cells.lo[0])
+        below = np.log(np.maximum(self.found.side(cells.hi + slack, False, total), 1e-300))
+        if self.walk.work.support()[0] >= self.walk.gaps.support()[1]:
+            below = np.maximum(below, math.log(_SMALL))
+        found, left = (_falling(levels.log_above(x, total)) for levels in (self.found, self.left))
+        found = np.maximum(found, left - steepness - 7) if self.is_steep and not self.walk.never_waits else left
+        return {False: (below, found), True: (below, left)}
+
+    def defects(self, bold: bool) -> Array:
+        """What each cell's last terms are worth, against the tail that it is in. `bold` follows all of the tail."""
+        cells, total = self.cells, self.arrivals
+        worst = np.full(cells.count, -math.inf)
+        for terms, (is_left, (below, above)) in zip(self._own, self._log_sides.items(), strict=True):
+            if bold:
+                least = np.interp(min(self.outline.trusted, cells.lo[-1]), cells.lo, np.maximum(above, -700.0))
+            else:  # only as far as the loss and the mean can feel it
+                mean = max(float(self.left.between(0.0, cells.hi[-1], 1) / total), 1e-300)
+                least = np.minimum(
+                    np.log(mean / cells.hi), (self.lost / total).log if self.lost.log > -math.inf else 0.0
+                )
+            least = least - is_left * self.is_steep * self.outline.steepness  # a long gap brings these levels down
+            with np.errstate(divide="ignore"):
+                logs = np.log(abs(terms[:, SHADOW_TERMS:] / NORMS[SHADOW_TERMS:]).max(axis=1)) + cells.scales * _LN2
+            worst = np.maximum(worst, logs - total.log - np.maximum(np.minimum(below, np.maximum(above, least)), -1e4))
+        return np.exp(np.minimum(worst, 0.0))
+
+    @property
+    def _own(self) -> tuple[Array, Array]:
+        return self.states[0].found, self.states[0].left
+
+    def _leanings(self) -> Array:
+        """The terms of a function that is singular at a cell's end are all alike, or alternate."""
+        found, left = (terms[:, TERMS // 2 :] for terms in self._own)
+        terms = np.where((abs(found).sum(axis=1) > abs(left).sum(axis=1))[:, None], found, left)
+        size = abs(terms).sum(axis=1) + 1e-300
+        slow = abs(terms[:, -1]) > 0.02 * abs(terms[:, 0])
+        return np.asarray(slow * (abs(terms.sum(axis=1)) - abs(terms @ SIGNS[TERMS // 2 : TERMS])) / size)
+
+    def _blame(self, name: str) -> Array:
+        """The part of a law's error that arises within each cell, or that jobs of one size carry up from it."""
+        cells, misses, (sizes, masses) = self.cells, self._misses(name), self.walk.work.atoms
+        blame = np.ptp(misses, axis=0)
+        if name not in ("over_time", "after_arrival") or not len(sizes):
+            return np.asarray(blame)
+        found, left = (abs(own[:, SHADOW_TERMS:]).sum(axis=1) / (abs(own[:, 0]) + 1e-300) for own in self._own)
+        blame = np.minimum(blame, 100 * np.maximum(found, left))
+        for size in sizes[np.argsort(-masses)[:_MOST_BLAMED]].tolist():
+            sources = np.searchsorted(cells.edges, cells.lo + np.outer(_PROBES, cells.widths) - size, "right") - 1
+            inside = sources >= 0
+            np.maximum.at(blame, sources[inside], np.minimum(abs(misses[inside]), found[sources[inside]]))
+        return np.asarray(blame)
+
+    def refined(self, name: str | None = None) -> MeshSolution | None:
+        layout, defects = self.layout, self.defects(bold=name is not None)
+        if name is not None:
+            defects = np.maximum(defects, self._blame(name))
+        if not defects.max() > 1e-14:
+            return None
+        goal = 0.1 * min(layout.rtol, float(defects.max()))
+        edges = renewal_mesh.finer_edges(
+            self.cells.edges, defects, self._leanings(), layout.kinks, goal, layout.most_cells
+        )
+        return None if edges is None else layout.solve(edges)
+
+
+def _falling(logs: Array) -> Array:
+    """A tail without the dips that rounding makes where it ends."""
+    logs = np.maximum.accumulate(logs[::-1])[::-1]
+    return np.maximum(logs, np.append(0.0, logs[:-1]) - 7)

@@ -1,0 +1,163 @@
+"""The laws of the workload under renewal arrivals."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from levelcross._core.scaled import Scaled
+from levelcross._types import Array
+from levelcross.analysis.steady.renewal.atom_lineage import join
+from levelcross.analysis.steady.renewal.level_masses import Levels
+from levelcross.analysis.steady.renewal.solution import Solution
+from levelcross.errors import AccuracyError
+from levelcross.parts.laws.base import Atoms
+from levelcross.results.distribution import Distribution
+
+if TYPE_CHECKING:
+    from levelcross.analysis.steady.renewal.routes import RenewalBalance
+
+_LABELS = {
+    "over_time": "workload",
+    "at_arrival": "workload found by arrivals",
+    "admitted": "workload found by admitted jobs",
+    "after_arrival": "workload after an arrival",
+}
+_TINY = 1e-280
+
+
+class RenewalLaw(Distribution):
+    """One law of a balance. Where the domain is cut short, levels beyond it are solved for on demand."""
+
+    def __init__(self, balance: RenewalBalance, name: str) -> None:
+        self._balance, self._name, self.label = balance, name, _LABELS[name]
+        self._solution, self.error = balance.for_law(name)
+        self._farther = self._solution
+
+    @property
+    def _lock(self) -> Any:
+        return self._balance.lock
+
+    def support(self) -> tuple[float, float]:
+        return self._support
+
+    @cached_property
+    def _support(self) -> tuple[float, float]:
+        walk, name = self._solution.walk, self._name
+        with self._lock:
+            levels = self._solution.levels(name)
+            if not levels.density.integral() and self._solution.outline.trusted == math.inf:
+                return min(self.atoms), max(self.atoms)
+            lo, hi = walk.floor, walk.ceiling
+            if name == "after_arrival":
+                lo = (
+                    walk.work.support()[0]
+                    if walk.cutter is None
+                    else min(walk.work.support()[0], walk.cutter.support()[0])
+                )
+            elif name != "over_time":
+                hi = max(hi - walk.gaps.support()[0], 0.0)
+            if name == "admitted":
+                hi = min(hi, walk.limit, max(walk.room - walk.work.support()[0], 0.0))
+            return min(lo, hi), hi
+
+    @cached_property
+    def atoms(self) -> dict[float, float]:
+        with self._lock:
+            levels = self._solution.levels(self._name)
+            masses = levels.points.shares(self._total(self._solution)[0])
+            positions, masses = join([Atoms(levels.points.positions, masses)])
+        real = (masses > 0) & (positions <= self._solution.outline.trusted)
+        return dict(zip(positions[real].tolist(), masses[real].tolist(), strict=True))
+
+    def _scale(self) -> float:
+        return min(self._support[1], self._solution.outline.levels[0] + 4 * self._solution.walk.work.scale)
+
+    def _total(self, solution: Solution) -> tuple[Scaled, Scaled]:
+        """The whole mass, and the part of it beyond the domain."""
+        levels: Levels = solution.levels(self._name)
+        missing = solution.missing(levels) if self._support_is_open else Scaled()
+        return levels.total() + missing, missing
+
+    @property
+    def _support_is_open(self) -> bool:
+        return self._name != "admitted" or self._solution.walk.limit == math.inf
+
+    def _covering(self, x: Array) -> Solution:
+        """A solution that holds up to these levels, or until the tail underflows."""
+        if x.max() <= self._solution.outline.trusted:
+            return self._solution
+        if x.max() > self._farther.outline.trusted and not self._farther.is_exhausted:
+            self._farther = self._balance.reaching(self._name, float(x.max()))
+        return self._farther
+
+    def _side(self, x: Array, upper: bool) -> Array:
+        solution = self._covering(x) if upper else self._solution
+        total, missing = self._total(solution)
+        if not upper and x.max() > solution.outline.trusted and missing:
+            return np.where(x > solution.outline.trusted, 1 - self._sf(x), solution.side(self._name, x, False, total))
+        masses = solution.side(self._name, x, upper, total) + upper * float(missing / total)
+        if upper and (far := x > solution.outline.trusted).any():
+            masses[far] = np.exp(self._extrapolated(solution, x[far], must_hold=False))
+        return masses
+
+    def _sf(self, x: Array) -> Array:
+        return self._side(x, upper=True)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._side(x, upper=False)
+
+    def _logsf(self, x: Array) -> Array:
+        chances, solution = self._sf(x), self._covering(x)
+        logs = np.log(np.maximum(chances, _TINY))
+        if (tiny := chances < _TINY).any():
+            logs[tiny] = solution.levels(self._name).log_above(x[tiny], self._total(solution)[0])
+        if (far := tiny & (x > solution.outline.trusted)).any():
+            logs[far] = self._extrapolated(solution, x[far], must_hold=True)
+        return logs
+
+    def _extrapolated(self, solution: Solution, x: Array, must_hold: bool) -> Array:
+        """The logarithm of the tail beyond any domain, where it is seen to fall as an exponential or as a power."""
+        trusted, (total, missing) = solution.outline.trusted, self._total(solution)
+        levels, best = solution.levels(self._name), (math.inf, x)
+        span = solution.period or 1e-9 * trusted
+        step = span * max(round(trusted / 4 / span), 1)
+        # On a lattice the tail repeats its shape, so each point is reached in whole steps.
+        counts = np.ceil((x - trusted) / step)
+        starts = np.where(counts < 1e12, x - counts * step, trusted)
+        candidates = [
+            (starts - step * np.arange(3)[:, None], counts),
+            (trusted / 8.0 ** np.arange(3)[:, None] + 0 * x, np.log(x / trusted) / math.log(8)),
+        ]
+        for known, further in candidates:
+            last, middle, first = (np.logaddexp(levels.log_above(row, total), (missing / total).log) for row in known)
+            if (last == -math.inf).all():
+                return last
+            miss = float(abs((last - middle) / (middle - first) - 1).max())
+            best = min(best, (miss, last + (last - middle) * further), key=lambda pair: pair[0])
+        miss, logs = best
+        if not miss <= 10 * self._balance.rtol and (must_hold or logs.max() > -745):
+            raise AccuracyError(
+                f"the tail of the {self.label} beyond {trusted:g} is out of reach; ask for lower levels", logs, miss
+            )
+        return logs
+
+    def _pdf(self, x: Array) -> Array:
+        solution = self._covering(x)
+        values = solution.pdf(self._name, x, self._total(solution)[0])
+        if (far := x > solution.outline.trusted).any():
+            values[far] = (self._sf(x[far] * (1 - 1e-5)) - self._sf(x[far] * (1 + 1e-5))) / (2e-5 * x[far])
+        return values
+
+    def _moment(self, order: int) -> float:
+        return float(self._balance.moment(self._name, order, self._solution))
+
+    def _variance(self) -> float:
+        mean, second = self._moment(1), self._moment(2)
+        if second == math.inf or second > 1.01 * mean**2:
+            return super()._variance()
+        levels = self._solution.levels(self._name)
+        return max(float(levels.between(-math.inf, math.inf, 2, mean) / levels.total()), 0.0)

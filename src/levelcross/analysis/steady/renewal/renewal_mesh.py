@@ -1,0 +1,160 @@
+"""Where the cells' edges go: first from the outline and the laws' rough points, then from a solution's defects."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from levelcross._types import Array
+from levelcross.analysis.steady.renewal.atom_lineage import join
+from levelcross.analysis.steady.renewal.lattice_chain import spacing
+from levelcross.analysis.steady.renewal.lindley import Walk
+from levelcross.analysis.steady.renewal.tail_estimate import Outline
+from levelcross.parts.laws.base import Atoms, Law
+from levelcross.solvers.breakpoints import rough_sizes
+
+#: The system is dense, so its cost is the cube of this.
+MOST_CELLS = 224
+#: The powers of e by which the outline may change over a first cell, and how many cells that may take before it
+#: is relaxed.
+_FALL, _FALLING_CELLS = 5.0, 100
+_FIRST_KINKS = 20
+#: No cell is narrower than this share of its level, or ties could not be told from it.
+_NARROWEST = 1e-10
+#: Each step smooths a kink by one derivative, unless it is an atom's.
+_FADING = 0.05
+_WIDEST = 64
+#: The load from which kinks no longer fade.
+_UNSMOOTHED = 4.0
+
+
+def kinks(walk: Walk, outline: Outline) -> Atoms:
+    """The levels at which the densities are rough, with how much each matters."""
+    floor, top = outline.levels[0], outline.levels[-1]
+    rises, falls = _rough_steps(walk.work), _rough_steps(walk.gaps)
+    seeds = np.append(walk.breaks[:_WIDEST], floor)
+    if walk.room < math.inf:
+        latest = join([Atoms(seeds, np.ones(len(seeds))), Atoms(walk.room - rises.positions, rises.masses)])
+    else:
+        latest = Atoms(seeds, np.ones(len(seeds)))
+    # A policy's breaks arise in a job's step, and the floor in a gap's.
+    parts = [latest]
+    for first in (0, 1):
+        points = latest
+        for step in range(first, 24):
+            steps, sign = (falls, -1.0) if step % 2 else (rises, 1.0)
+            positions = np.add.outer(points.positions, sign * steps.positions).ravel()
+            ranks = np.multiply.outer(points.masses, steps.masses).ravel()
+            if walk.room < math.inf or walk.kernel.weight:  # a job that is turned away leaves a kink as it is
+                stayed = walk.stays(np.maximum(points.positions, 0) * (1 + 1e-9)) * (sign > 0)
+                positions, ranks = np.append(positions, points.positions), np.append(ranks, points.masses * stayed / 2)
+            inside = (positions >= floor) & (positions <= top) & (ranks > 1e-14)
+            if not inside.any():
+                break
+            points = join([Atoms(positions[inside], ranks[inside])], np.maximum.reduceat)
+            parts.append(points)
+            points = _strongest(points, _WIDEST)
+    points = join(parts, np.maximum.reduceat)
+    inside = (points.positions > floor) & (points.positions < top)
+    return Atoms(points.positions[inside], points.masses[inside])
+
+
+def _rough_steps(law: Law) -> Atoms:
+    """The steps that carry a kink along: atoms, and the points where a density jumps."""
+    sizes, _ = rough_sizes(law)
+    positions = np.append(sizes, 0.0) if law.support()[0] == 0 else sizes
+    masses = np.array([law.mass_at(position) for position in positions.tolist()])
+    smooth = _FADING * law.continuous_mass / max(len(law.breaks) / 2, 1)
+    return _strongest(Atoms(positions, np.where(masses > 0, 0.9 * masses, smooth)), 4 * _WIDEST)
+
+
+def _strongest(points: Atoms, count: int) -> Atoms:
+    chosen = np.sort(np.argsort(-points.masses, kind="stable")[:count])
+    return Atoms(points.positions[chosen], points.masses[chosen])
+
+
+def first_edges(walk: Walk, outline: Outline, rough: Atoms) -> Array:
+    """Cells that widen away from the floor and the limit, as far as the outline lets them."""
+    floor, top = outline.levels[0], outline.levels[-1]
+    forced = walk.breaks if len(walk.breaks) <= _WIDEST else np.empty(0)
+    forced = np.union1d(forced[(forced > floor) & (forced < top)], [floor, top])
+    strong = _strongest(rough, _FIRST_KINKS)
+    fixed = _spaced(forced, strong.positions[strong.masses > 1e-4])
+    fixed = _spaced(fixed, _rungs(walk, outline))
+    anchors = forced if outline.trusted == math.inf else forced[:-1]
+    least = min(walk.work.scale, walk.gaps.scale)
+    # Count cells along the levels: one for each fall of the outline, or each doubling of the distance from an anchor.
+    steps = least * 2 ** np.arange(-1, math.log2(max((top - floor) / least, 1)) + 1, 0.5)
+    near = np.add.outer(anchors, np.append(steps, -steps)).ravel()
+    near = np.append(near, outline.levels - outline.lag)
+    x = np.unique(np.concatenate([outline.levels, fixed, near[(near > floor) & (near < top)]]))
+    middles = (x[1:] + x[:-1]) / 2
+    distances = abs(np.subtract.outer(middles, anchors)).min(axis=1)
+    falls = np.maximum(abs(np.diff(outline.at(x))), abs(np.diff(outline.at(x + outline.lag))))
+    falls = falls / max(_FALL, falls.sum() / _FALLING_CELLS)
+    counts = np.append(0.0, np.cumsum(np.maximum(falls, np.diff(x) / (least + distances))))
+    marks = np.interp(fixed, x, counts)
+    inner = [np.linspace(a, b, math.ceil(b - a) + 1)[1:-1] for a, b in pairwise(marks)]
+    return _spaced(fixed, np.interp(np.concatenate(inner), counts, x))
+
+
+def _rungs(walk: Walk, outline: Outline) -> Array:
+    """The limit less the sums of jobs on a lattice. In overload, gaps are too short to smooth the kinks there."""
+    work = walk.work
+    if work.continuous_mass or walk.limit == math.inf or work.mean() < _UNSMOOTHED * walk.gaps.mean():
+        return np.empty(0)
+    step = spacing(work.atoms.positions)
+    count = (walk.limit - outline.levels[0]) / step if step else math.inf
+    return walk.limit - step * np.arange(1, count) if count <= MOST_CELLS / 2 else np.empty(0)
+
+
+def finer_edges(edges: Array, defects: Array, leanings: Array, rough: Atoms, goal: float, most: int) -> Array | None:
+    """Splits the worst cells: at their kinks, toward a singular end, or in half. None if none can be.
+
+    Args:
+        edges: The mesh.
+        defects: What each cell's last terms are worth.
+        leanings: Near -1 or 1 where those terms point at the cell's lower or upper end.
+        rough: The kinks.
+        goal: Defects below this do no harm.
+        most: The most cells.
+    """
+    count = len(defects)
+    budget = min(most - count, max(count, 24))
+    if budget < count / 8:
+        return None
+    defects = np.where(np.diff(edges) > 8 * _NARROWEST * edges[1:], defects, 0.0)
+    worst = np.argsort(-defects)
+    added: list[float] = []
+    for cell in worst[defects[worst] > max(goal, 1e-5 * defects.max())].tolist():
+        if len(added) >= budget:
+            break
+        excess = defects[cell] / max(goal, 1e-3 * defects.max())
+        added += _splits(edges[cell], edges[cell + 1], leanings[cell], rough, excess)[: budget - len(added)]
+    finer = _spaced(edges, np.array(added))
+    return finer if len(finer) > len(edges) else None
+
+
+def _splits(lo: float, hi: float, leaning: float, rough: Atoms, excess: float) -> list[float]:
+    width, slack = hi - lo, 2 * _NARROWEST * hi
+    first, last = np.searchsorted(rough.positions, [lo + slack, hi - slack])
+    positions, ranks = rough.positions[first:last], rough.masses[first:last]
+    if len(ranks) and (strong := ranks > 0.05 * ranks.max()).sum() <= 6 and ranks.max() > 1e-9:
+        return list(positions[strong][np.argsort(-ranks[strong])][:3].tolist())
+    if abs(leaning) > 0.9:
+        shares = 0.2 ** np.arange(1, 2 + min(max(math.log10(excess), 0), 4))
+        return list((lo + width * shares if leaning < 0 else hi - width * shares).tolist())
+    central = abs(positions - (lo + hi) / 2) < 0.3 * width
+    return [float(positions[central][ranks[central].argmax()]) if central.any() else (lo + hi) / 2]
+
+
+def _spaced(edges: Array, more: Array) -> Array:
+    """The edges, and those further ones that keep their distance."""
+    more = np.unique(more[(more > edges[0]) & (more < edges[-1])])
+    if not len(more):
+        return edges
+    above = np.searchsorted(edges, more)
+    room = np.minimum(np.minimum(edges[above] - more, more - edges[above - 1]), np.diff(more, prepend=-math.inf))
+    return np.union1d(edges, more[room > _NARROWEST * more])

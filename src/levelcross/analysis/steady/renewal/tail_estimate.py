@@ -1,0 +1,217 @@
+"""A rough picture of how the chance of each level rises and falls, known before anything is solved.
+
+A level is reached by creeping, at the local Lundberg exponent, and then at most one large job or gap. The outline
+settles where the domain may end, how narrow its cells start, and the unit in which each cell's unknowns are counted.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from levelcross._types import Array
+from levelcross.analysis.steady.renewal.lindley import Walk, fading
+from levelcross.errors import AccuracyError
+from levelcross.parts.laws.base import Law
+
+#: Levels this many powers of e below the likeliest have a chance that underflows.
+UNDERFLOW = 760.0
+#: A domain that is cut short goes this much deeper than it is trusted.
+MARGIN = 26.0
+#: No domain is longer than this many typical jobs.
+LONGEST = 1e40
+_STEEPEST = 1000.0
+_FLATTEST = 1e-14
+
+
+class Outline(NamedTuple):
+    """Levels from the floor of the domain to its top.
+
+    Attributes:
+        logs: The logarithm of the rate at which each level is crossed, at most 0.
+        trusted: How far the solution on this domain is that of the queue; `inf` if the domain is not cut short.
+        steepness: How far, as a logarithm, arrivals may find a level less often than jobs cross it.
+        lag: In a falling tail, arrivals find a level about as often as jobs cross one this much higher.
+    """
+
+    levels: Array
+    logs: Array
+    trusted: float
+    steepness: float
+    lag: float
+
+    def at(self, x: Array) -> Array:
+        """The logarithms at other levels."""
+        return np.interp(x, self.levels, self.logs)
+
+
+class _Slope(NamedTuple):
+    """An outline's steepness and lag, and the logarithm of the chance that a job outlasts a gap."""
+
+    steepness: float = 0.0
+    lag: float = 0.0
+    outlasting: float = -math.inf
+
+
+def sketch(walk: Walk, depth: float, reach: float = 0.0) -> Outline:
+    """The outline of a domain that is trusted to `depth` powers of e below the loss, and below the level `reach`."""
+    scale, span = walk.work.scale, walk.work.span
+    last_break = float(walk.breaks.max(initial=0.0))
+    end = 64 * (span + last_break + reach)
+    while True:
+        end = min(end, walk.ceiling, LONGEST * scale)
+        walk.cover(end)
+        levels = _grid(walk, end)
+        logs, steepness, lag = _profile(walk, levels)
+        levels, logs = levels[: len(logs)], logs - logs.max()
+        peak = int(logs.argmax())
+        marks = [max(levels[peak], level) for level in (last_break, reach)]
+        at_break, at_reach = np.interp(marks, levels, logs)
+        if at_break < -UNDERFLOW:  # the loss underflows, so the policy might as well not be there
+            at_break, marks[0] = 0.0, levels[peak]
+        goal = min(at_break - depth, max(at_reach, -UNDERFLOW) - 10)
+        top = _where(levels[peak:], logs[peak:], goal - MARGIN - min(steepness, UNDERFLOW))
+        if top < end or end in (walk.ceiling, LONGEST * scale):
+            break
+        end *= 1e4
+    top = min(max(top, min(walk.limit + scale, top + 2 * span) if at_break else 0.0), end)
+    if end < walk.ceiling and logs[-1] > -1e-3:
+        raise AccuracyError(f"the workload is still not rare at level {end:g}; it may have no steady state")
+    trusted = math.inf if top == walk.ceiling else min(_where(levels[peak:], logs[peak:], goal), top)
+    if top == end < walk.ceiling:
+        trusted = min(trusted, 1e-6 * top)
+    floor = max(walk.floor, -_where(-levels[peak::-1], logs[peak::-1], -UNDERFLOW, default=0.0))
+    if 0 < (short := float(walk.gaps.cdf(top))) < 1:  # in a small domain, only short gaps leave anything
+        steepness = max(steepness, -math.log(short))
+    kept = np.union1d(levels[(levels > floor) & (levels < top)], [floor, top])
+    return Outline(kept, np.interp(kept, levels, logs), trusted, steepness, lag)
+
+
+def _where(levels: Array, logs: Array, goal: float, default: float = math.inf) -> float:
+    """The level after which the logarithms stay below a goal."""
+    last = int(np.flatnonzero(logs >= goal)[-1])
+    if last == len(levels) - 1:
+        return default
+    return float(np.interp(-goal, -logs[last : last + 2], levels[last : last + 2]))
+
+
+def _grid(walk: Walk, end: float) -> Array:
+    """Levels that crowd toward the floor, and toward a fixed limit from both sides."""
+    least = min(walk.work.scale, end) / 16
+    steps = least * 2 ** np.arange(0, math.log2(end / least), 0.25)
+    parts = [np.array([walk.floor, end]), walk.floor + steps, walk.breaks[:64]]
+    if (longest := walk.work.support()[1]) < end:
+        parts.append(longest + least * np.exp2(np.arange(-8.0, 2.0)))
+    if walk.limit < math.inf:
+        near = steps[steps > 1e-10 * walk.limit]
+        parts += [walk.limit - near, walk.limit + near]
+    levels = np.unique(np.concatenate(parts))
+    return levels[(levels >= walk.floor) & (levels <= end)]
+
+
+def _profile(walk: Walk, levels: Array) -> tuple[Array, float, float]:
+    middles = (levels[1:] + levels[:-1]) / 2
+    entering = walk.may_enter(levels)
+    if walk.floor or walk.never_waits:
+        exponents, slope = np.where(middles < min(walk.limit, walk.ceiling), 0.0, math.inf), _Slope()
+    else:
+        exponents, slope = _exponents(walk, middles, walk.may_enter(middles) * walk.passes(middles))
+    creeping = np.append(0.0, np.cumsum(-exponents * np.diff(levels)))
+    sizes = np.union1d(_sizes(walk.work, levels[-1] + walk.work.scale), np.diff(levels[:2]))
+    # Arrivals find a level for as long as it takes to drain down to it, hence the weight that grows with the size.
+    tails = np.maximum(walk.job_table.log_means(sizes, sizes), -1e5) + np.log1p(sizes / walk.work.span)
+    tails[1:][sizes[1:] >= walk.work.support()[1]] = -1e5  # a table keeps some rounding at its very end
+    jumps = np.subtract.outer(levels, levels)
+    with np.errstate(divide="ignore"):
+        leaps = np.where(jumps >= 0, np.interp(jumps, sizes, tails - tails[0]), -math.inf) + np.log(entering)
+        leaps = (leaps + creeping).max(axis=1) + np.log(walk.passes(levels * (1 - 1e-9)))
+    logs = np.maximum(np.maximum(creeping, leaps), creeping.max() - 1e30)
+    if slope.lag:
+        # The grid is too coarse for the leaps of nearly constant jobs, which just shift the creeping.
+        shifted = np.interp(levels - slope.lag, levels, creeping, left=-math.inf) + slope.outlasting
+        logs = np.fmax(logs, shifted)
+    # In overload the lower levels may be reached by one long gap.
+    drains = _sizes(walk.gaps, levels[-1] + walk.gaps.scale)
+    chances = np.maximum(walk.gap_table.log_means(drains, drains), -1e4)
+    logs = np.maximum(logs, np.where(jumps < 0, np.interp(-jumps, drains, chances) + logs, -math.inf).max(axis=1))
+    # A bounded job ends abruptly. Its last stretch is no steeper for that.
+    beyond = np.flatnonzero(np.diff(logs) < -5e4)
+    if len(beyond) and walk.work.support()[1] < math.inf and logs[beyond[0]] > logs.max() - UNDERFLOW:
+        rate = min(exponents[beyond[0]], 8 / walk.work.span)
+        logs[beyond[0] :] = logs[beyond[0]] - rate * (levels[beyond[0] :] - levels[beyond[0]])
+    return logs, slope.steepness, slope.lag
+
+
+def _sizes(law: Law, end: float, finest: float = math.inf) -> Array:
+    """Zero, and sizes that crowd toward it and toward the law's ends, up to `end`."""
+    lo, hi = law.support()
+    end, least = min(end, 2 * hi), min(law.scale, end, finest) / 64
+    sizes = least * 2 ** np.arange(0, math.log2(end / least) + 0.25, 0.25)
+    body = np.linspace(lo, min(law.span, hi), 65)
+    return np.unique(np.concatenate([[0.0, end, hi * (1 - 1e-9)], sizes, body]).clip(0.0, end))
+
+
+def _coarse(law: Law, end: float, finest: float) -> tuple[Array, Array]:
+    """The law of min(value, end) as a few hundred atoms, each at the mean of its bin: positions and log masses."""
+    edges = _sizes(law, fading(law, end), finest)
+    at = law.logsf(edges)
+    count = max(int((at > -2000).sum()), 2)
+    edges, at = edges[:count], at[:count]
+    means = law.table().log_means(edges[:-1], edges[1:])
+    with np.errstate(all="ignore"):
+        rest = np.exp(at[1:] - at[:-1])
+        shares = np.clip(np.nan_to_num((np.exp(means - at[:-1]) - rest) / (1 - rest)), 0.0, 1.0)
+        logs = np.concatenate([np.log(-np.expm1(at[:1])), at[:-1] + np.log1p(-rest), at[-1:]])
+        if law.continuous_mass:  # where the survival function rounds to one, the other side still has digits
+            below = law._log_side(edges, lower=True)
+            early = below[1:] < -16
+            logs[1:-1][early] = (below[1:] + np.log1p(-np.exp(below[:-1] - below[1:])))[early]
+            shares[early] = 0.75
+    positions = np.concatenate([[0.0], edges[:-1] + shares * np.diff(edges), edges[-1:]])
+    keep = logs > -4000
+    return positions[keep], logs[keep]
+
+
+def _exponents(walk: Walk, levels: Array, shares: Array) -> tuple[Array, _Slope]:
+    """At each level, the root of E exp(root * (admitted work - drained work)) = 1, were all levels like it."""
+    work = walk.work
+    drains, drain_logs = _coarse(walk.gaps, 1e12 * walk.gaps.span, work.scale / 8)
+    sizes, size_logs = _coarse(work, levels[-1] + 4 * work.span, walk.gaps.scale / 8)
+    # A job longer than the level itself is a leap, and one longer than the room is turned away.
+    caps = np.minimum(work.span * 4 ** np.ceil(np.log2(np.maximum(levels / work.span, 1)) / 2), sizes[-1])
+    fitting = np.searchsorted(sizes, walk.room - levels, "right")
+    # One more case, the lowest level with no cap, gives the steepness.
+    cases = np.vstack([np.column_stack([caps, fitting, shares]), [sizes[-1], fitting[0], shares[0]]])
+    cases, back = np.unique(cases, axis=0, return_inverse=True)
+    admitted = np.where(np.arange(len(sizes)) < cases[:, 1:2], np.minimum(sizes, cases[:, :1]), 0.0)
+    with np.errstate(divide="ignore"):
+        joining, balking = np.log(cases[:, 2]), np.log1p(-np.minimum(cases[:, 2], 1.0))
+    sign = np.where(cases[:, 2] * (admitted @ np.exp(size_logs)) < drains @ np.exp(drain_logs), 1.0, -1.0)
+    unit = np.where(sign > 0, work.scale, walk.gaps.scale)
+    lo, hi = np.log(_FLATTEST / np.maximum(cases[:, 0], unit)), np.log(_STEEPEST / unit)
+    for _ in range(16):
+        middle = (lo + hi) / 2
+        root = sign * np.exp(middle)
+        down = _log_transform(-root[:, None] * drains, drain_logs)
+        up = np.logaddexp(balking, joining + _log_transform(root[:, None] * admitted, size_logs))
+        passed = up + down > 0
+        lo, hi = np.where(passed, lo, middle), np.where(passed, middle, hi)
+    root = np.where(cases[:, 2] > 0, root, math.inf)
+    outlasting = float(np.logaddexp.reduce(drain_logs + work.logsf(np.minimum(drains, fading(work, drains[-1])))))
+    steepness = max(abs(down[back.ravel()[-1]]), -outlasting if outlasting > -math.inf else 0.0)
+    lag = max(-down[back.ravel()[-1]], 0.0) / abs(root[back.ravel()[-1]])
+    return root[back.ravel()[:-1]], _Slope(float(steepness), float(lag), outlasting)
+
+
+def _log_transform(powers: Array, logs: Array) -> Array:
+    """For each row, log E exp(power), with its digits kept where that is near zero."""
+    terms = powers + logs
+    top = terms.max(axis=1)
+    result = top + np.log(np.exp(np.maximum(terms - top[:, None], -60.0)).sum(axis=1))
+    if (small := abs(result) < 1e-4).any():
+        change = np.where(powers[small] < 30, np.expm1(np.minimum(powers[small], 30)) * np.exp(logs), 0.0)
+        change += np.where(powers[small] < 30, 0.0, np.exp(terms[small]))
+        result[small] = np.log1p(change.sum(axis=1))
+    return np.asarray(result)

@@ -1,0 +1,235 @@
+"""The laws of the workload that come from a profile."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from levelcross._core.scaled import Scaled
+from levelcross._lazy import cached_property
+from levelcross._types import Array
+from levelcross.parts.system import System
+from levelcross.results.accuracy import Tolerance
+from levelcross.results.distribution import Distribution
+from levelcross.solvers.march.measure import Measure
+from levelcross.solvers.origin import NO_FLOOR, Floor
+
+
+class LevelLaw(Distribution):
+    """A measure, normalised.
+
+    Args:
+        measure: Of levels.
+        label: What it is the law of.
+        error: Its relative error.
+        floor: How the measure's atom is spread, if it stands for the levels below a floor.
+        empty: How much of that atom is at zero itself.
+    """
+
+    def __init__(
+        self, measure: Measure, label: str, error: float, floor: Floor = NO_FLOOR, empty: float | None = None
+    ) -> None:
+        self.label, self.error = label, error
+        self._measure, self._profile, self._floor, self._total = measure, measure.profile, floor, measure.total()
+        self._start_mass = float(measure.atom / self._total)
+        self._zero_mass = float((measure.atom * floor.emptying if empty is None else empty) / self._total)
+
+    @property
+    def _lock(self) -> Any:
+        return self._profile.lock
+
+    def support(self) -> tuple[float, float]:
+        return 0.0, self._top
+
+    @cached_property
+    def _top(self) -> float:
+        with self._lock:
+            if self._profile.end < math.inf and self._profile.is_complete:
+                terms, edges = self._measure.density.terms()[0], self._measure.density.edges
+                used = np.flatnonzero(terms[:, 0].any(axis=1))
+                return float(edges[used[-1] + 1]) if len(used) else self._profile.start
+            return self._profile.end if self._measure.total_above(self._profile.start) else self._profile.start
+
+    @property
+    def atoms(self) -> dict[float, float]:
+        return {0.0: self._zero_mass} if self._zero_mass > 0 else {}
+
+    def _scale(self) -> float:
+        return self._top if self._top <= self._profile.front else 4 * self._profile.scale
+
+    def _head(self, x: Array) -> Array:
+        """The mass up to x that the measure's atom stands for."""
+        floor = self._floor
+        if not floor.level or floor.emptying == 1:
+            return np.full(x.shape, self._start_mass)
+        share = (floor.descent(np.minimum(x, floor.level)) - floor.emptying) / (1 - floor.emptying)
+        return self._zero_mass + (self._start_mass - self._zero_mass) * share
+
+    def _cdf(self, x: Array) -> Array:
+        self._profile.reach(x.max())
+        return np.asarray(self._head(x) + self._measure.density.below(x, self._total))
+
+    def _tail(self, x: Array, patience: float) -> Array:
+        """The logarithm of the mass above x. The march goes on until the highest point's tail is closed."""
+        density = self._measure.density
+        self._measure.total_above(x.max(), patience)
+        rest = self._measure.beyond() / self._total
+        logs = np.logaddexp(density.above(x, self._total, log=True), rest.log)
+        if rest:
+            doubt = rest.error * math.exp(min(rest.log - logs.min(), 0.0))
+            Tolerance(max(10 * self._profile.rtol, self.error)).judge(
+                np.exp(logs), doubt, f"the tail of the {self.label}"
+            )
+        if (low := x < self._floor.level).any():
+            logs[low] = np.log(np.exp(logs[low]) + self._start_mass - self._head(x[low]) + 1e-320)
+        return np.asarray(logs)
+
+    def _sf(self, x: Array) -> Array:
+        return np.exp(self._tail(x, 0))
+
+    def _logsf(self, x: Array) -> Array:
+        return self._tail(x, math.inf)
+
+    def _pdf(self, x: Array) -> Array:
+        self._profile.reach(1.001 * x.max() + 1e-3 * self._profile.scale)
+        values = self._measure.density.values(x, self._total)
+        floor = self._floor
+        if (low := (x < floor.level) & (x > 0)).any() and floor.emptying < 1:
+            with np.errstate(over="ignore"):  # the density may be infinite at zero
+                hazard = floor.strength * (x[low] / floor.level) ** floor.power / x[low]
+            values[low] = (self._start_mass - self._zero_mass) / (1 - floor.emptying) * floor.descent(x[low]) * hazard
+        return np.asarray(values)
+
+    def scaled_moment(self, order: int) -> Scaled | None:
+        """A moment with its error; None if it is infinite."""
+        moment = self._measure.moment(order)
+        return None if moment is None else moment / self._total
+
+    def _moment(self, order: int) -> float:
+        moment = self.scaled_moment(order)
+        return math.inf if moment is None else float(moment)
+
+    def _variance(self) -> float:
+        if not self._profile.is_complete:
+            return super()._variance()
+        mean = self._moment(1)
+        central = (
+            self._measure.density.integral(power=2, centre=mean)
+            + self._measure.atom * (mean - self._profile.start) ** 2
+        )
+        return float(central / self._total)
+
+
+class PeakLaw(LevelLaw):
+    """The workload that admitted jobs leave. It is above x if the job found more than x, or crossed x.
+
+    Args:
+        accepted: The levels that those jobs find.
+        system: For the jumps of the crossings, and the vacations among them.
+        jump: The weight of the jobs that find the start.
+        vacations: The weight of the vacations.
+        emptying: The share of the jobs at the start that find exactly zero.
+        error: The relative error.
+    """
+
+    def __init__(
+        self, accepted: Measure, system: System, jump: float, vacations: float, emptying: float, error: float
+    ) -> None:
+        super().__init__(accepted, "workload after an arrival", error)
+        self._system, self._jump, self._vacations, self._emptying = system, jump, vacations, emptying
+        self._crossings = Measure(accepted.profile, 0.0, ())
+
+    @cached_property
+    def _top(self) -> float:
+        found = LevelLaw(self._measure, "", 0.0)._top
+        return min(found + self._system.work.support()[1], self._system.policy._ceiling(self._system.work))
+
+    def support(self) -> tuple[float, float]:
+        rule = self._system.policy.rule()
+        least = self._system.work.support()[0] if rule is not None else 0.0
+        if rule is not None and rule.limit is not None and self._cuts_jobs:
+            least = min(least, rule.limit.support()[0])
+        return min(least, self._top), self._top
+
+    @cached_property
+    def _cuts_jobs(self) -> bool:
+        """Whether a job can leave less than its own size."""
+        size = np.array([self._system.work.support()[0]])
+        policy, work = self._system.policy, self._system.work
+        return bool(
+            policy.crossing(np.nextafter(size, 0), 0 * size, work)[0]
+            < (1 - 1e-12) * policy.acceptance(0 * size, work)[0]
+        )
+
+    def _log_crossed(self, x: Array) -> Array:
+        """The logarithm of the share of these jobs that cross x."""
+        x = np.maximum(x, self._profile.start)
+        logs = self._profile.crossings.values(x, self._total, log=True)
+        if self._vacations and self._system.vacation is not None:
+            theirs = self._system.vacation.logsf(x) + (self._vacations / self._total).log
+            with np.errstate(all="ignore"):
+                logs = np.where(logs > theirs, logs + np.log(-np.expm1(theirs - logs)), -math.inf)
+        return np.asarray(logs)
+
+    def _tail(self, x: Array, patience: float) -> Array:
+        self._profile.reach(1.001 * x.max() + 1e-3 * self._profile.scale, patience)
+        return np.logaddexp(super()._tail(x, patience), self._log_crossed(x))
+
+    def _cdf(self, x: Array) -> Array:
+        self._profile.reach(1.001 * x.max() + 1e-3 * self._profile.scale)
+        return super()._cdf(x) - np.exp(self._log_crossed(x))
+
+    def _pdf(self, x: Array) -> Array:
+        found, crossings = super()._pdf(x), self._profile.crossings
+        slopes = crossings.slopes(x, self._total)
+        if len(crossings):
+            # Where a cell's polynomial misses jumps, so does its derivative: take differences of polished values.
+            cells = np.clip(np.searchsorted(crossings.edges, x, "right") - 1, 0, len(crossings) - 1)
+            rough = (crossings.defects[cells] > 2 * self._profile.rtol) & (x > 0)
+            step = np.where(x[rough] * (1 + 1e-5) < self._top, 2e-6, -2e-6) * x[rough]
+            a, b, c = (crossings.values(x[rough] + k * step, self._total) for k in range(3))
+            slopes[rough] = (4 * (b - a) - (c - a)) / (2 * step)
+        if self._vacations and self._system.vacation is not None:
+            slopes += self._system.vacation.pdf(x) * float(self._vacations / self._total)
+        return np.asarray(found - slopes)
+
+    @cached_property
+    def atoms(self) -> dict[float, float]:
+        policy, work, start = self._system.policy, self._system.work, self._profile.start
+        with self._lock:
+            # Jobs of a favoured size that find the system empty, then jobs that are cut at a favoured limit.
+            sizes = work.atoms.positions[(work.atoms.positions > 0) & (work.atoms.positions <= self._top)]
+            before, at = (policy._checked("crossing", x, 0 * x, work) for x in (np.nextafter(sizes, 0), sizes))
+            share = float(self._jump * self._emptying / self._total)
+            masses = dict(
+                zip(
+                    sizes.tolist(),
+                    np.where(before - at > 1e-14 * before, share * (before - at), 0.0).tolist(),
+                    strict=True,
+                )
+            )
+            levels = policy._rough(work)[0]
+            levels = levels[(levels > start) & (levels <= self._top) & (levels < math.inf)]
+            if len(levels):
+                self._profile.reach(1.001 * levels.max())
+                before = np.exp(self._log_crossed(levels * (1 - 4e-16)))
+                at = np.where(levels < self._top, np.exp(self._log_crossed(levels)), 0.0)
+                around = np.exp(self._log_crossed(np.maximum(levels - 0.01 * self._profile.scale, levels / 2)))
+                for level, drop, noise in zip(levels.tolist(), (before - at).tolist(), around.tolist(), strict=True):
+                    if drop > 100 * self._profile.rtol * noise:
+                        masses[level] = drop
+            if not start and (work.mass_at(0.0) or self._top == 0):
+                masses[0.0] = float(self._cdf(np.zeros(1))[0]) if self._top else 1.0
+        return {position: masses[position] for position in sorted(masses) if masses[position] > 0}
+
+    def scaled_moment(self, order: int) -> Scaled | None:
+        found, crossed = self._measure.moment(order), self._crossings.moment(order - 1)
+        if found is None or crossed is None:
+            return None
+        theirs = self._vacations * self._system.vacation.moment(order) if self._system.vacation else 0.0
+        return (found + order * crossed - theirs) / self._total
+
+    def _variance(self) -> float:
+        return Distribution._variance(self)

@@ -1,0 +1,1 @@
+"""Legendre rules, sums of tails and Laplace inversion. Nothing here knows of a queue."""

@@ -1,0 +1,1 @@
+"""The Galerkin blocks of policies whose kernel is no convolution."""

@@ -1,0 +1,1 @@
+"""Probability laws on [0, inf], in the one form that the solvers and the simulator read."""

@@ -1,0 +1,1 @@
+"""What every question returns: laws, tolerances and their display."""

@@ -1,0 +1,237 @@
+"""The level-crossing equation of a queue with Poisson arrivals, set up for the solver."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from levelcross._core.quadrature import Table
+from levelcross._core.volterra import March, Source
+from levelcross._lazy import cached_property
+from levelcross._types import Array, Function
+from levelcross.errors import UnsupportedError
+from levelcross.parts.arrivals import Poisson
+from levelcross.parts.rates import rate_table
+from levelcross.parts.system import System, speeds_at, stalled
+from levelcross.solvers import breakpoints
+from levelcross.solvers.far_field import FarField, look_far
+from levelcross.solvers.origin import NO_FLOOR, find_floor, look_near
+
+Factor = tuple[float | Table, ...]
+
+_NO_HINTS = np.empty(0), np.empty(0)
+
+
+class Dynamics:
+    """Tables and hints for `f(x) = source(x) + ∫ [T(x, y) κ(y) + q / r(y)] f(y) dy` between two levels.
+
+    Here T is the policy's kernel, r the speed and κ the arrival rate over the speed. Any number of marches may share
+    one `Dynamics`, one thread at a time.
+
+    Args:
+        system: Its vacation only adds hints: a source for it is the caller's to give.
+        start: The lowest level. By default zero, or the floor if the speed vanishes at zero.
+        end: The highest level. By default the system's ceiling.
+        steady: Whether it is for the steady state, which alone can follow a policy that jumps at zero under a floor.
+
+    Attributes:
+        ratio: κ, as a factor for `Series.times`.
+        pace: 1 / r, likewise.
+        is_plain_far_out: Whether the rates are numbers and the policy has at most a fixed limit.
+        idle_rate: The arrival rate at the start, or at zero if the start is a floor.
+        floor: What lies below `start`, if that is a floor.
+        empty_share: Of the arrivals and vacations below the floor, the share that find the system empty.
+        length: The shortest length that matters.
+        defined_to: `end`, or less if a rate overflows far out.
+    """
+
+    def __init__(
+        self, system: System, *, start: float | None = None, end: float | None = None, steady: bool = False
+    ) -> None:
+        if not isinstance(system.arrivals, Poisson):
+            raise UnsupportedError(f"this measure needs Poisson arrivals, not {system.arrivals!r}; use simulate()")
+        self.system, self.rate = system, system.arrivals.rate
+        self.end = self.defined_to = end = system.ceiling if end is None else end
+        scale = system.work.scale
+        self.length = end if 0 < end < scale else scale
+        self.floor, self.start, self._first_step = NO_FLOOR, start or 0.0, 0.0
+        self.ratio: Factor
+        self.pace: Factor
+        rate, speed = self.rate.constant, system.speed.constant
+        self.has_constant_rates = rate is not None and speed is not None
+        if rate is not None and speed is not None:
+            self.idle_rate, self.ratio, self.pace = rate, (rate / speed,), (1 / speed,)
+        elif end <= self.start:
+            self.idle_rate, self.ratio, self.pace = self.rate.at(self.start), (0.0,), (1.0,)
+        else:
+            self.idle_rate, ratio, singular = look_near(self.rate, system.speed, self.start, self.length)
+            # Where κ starts like 1 / (x + tiny), a wide first cell would fit the shape and miss the size.
+            self._first_step = 4 / ratio if ratio * self.length > 2 else 0.0
+            if singular:
+                self.floor = find_floor(system, self.rate, self.length)
+                self.start = self.floor.level
+            self._tabulate_rates()
+        rule = system.policy.rule() if self.has_constant_rates else None
+        varying = rule and (rule.limit or rule.join)
+        self.is_plain_far_out = rule is not None and (varying is None or varying.constant is not None)
+        if end == math.inf and not self.is_plain_far_out:
+            self.defined_to = self.far_field.defined_to
+        self.kernel = system.policy._kernel(system.work, self.defined_to)
+        self.empty_share = self.floor.emptying
+        if self.floor.level and self.empty_share:
+            self._split_floor(steady)
+
+    @cached_property
+    def far_field(self) -> FarField:
+        """The load far out, for a model with no ceiling."""
+        return look_far(self.system, self.rate, self.start)
+
+    def march(
+        self,
+        sources: tuple[Source, ...],
+        tolerance: float,
+        *,
+        q: complex = 0,
+        rough_tolerance: float = 0.0,
+        narrow_tolerance: float = 0.0,
+        chained: bool = False,
+        edges: Array | None = None,
+    ) -> March:
+        """A march that has not yet advanced. A source's `jump` multiplies T(x, start).
+
+        Args:
+            sources: The right sides.
+            tolerance: See `March`.
+            q: The killing rate.
+            rough_tolerance: See `March`.
+            narrow_tolerance: See `March`.
+            chained: See `March`.
+            edges: Further levels that must be edges of the mesh.
+        """
+        table, gain, weight, mirror, joins, extra = self.kernel
+        callback = extra and extra(self.start, [source.jump for source in sources])
+        if joins is not None and (share := joins(self.start)) != 1:
+            sources = tuple(
+                Source(jump=share * s.jump, level=s.level, table=s.table, factor=s.factor, shift=s.shift)
+                for s in sources
+            )
+        points, ranks = self.hints
+        if edges is not None:
+            order = np.argsort(points := np.append(points, edges))
+            points, ranks = points[order], np.append(ranks, np.full(len(edges), math.inf))[order]
+        return March(
+            table,
+            sources,
+            length=self.length,
+            tolerance=tolerance,
+            rough_tolerance=rough_tolerance,
+            narrow_tolerance=narrow_tolerance,
+            weight=self.ratio + weight,
+            gain=gain,
+            mirror=mirror,
+            q=q,
+            killing=self.pace,
+            start=self.start,
+            extra=callback,
+            hints=points,
+            ranks=ranks,
+            step=self.start if self.floor.level else self._first_step,
+            chained=chained,
+        )
+
+    def check_speed(self, upto: float) -> None:
+        """Raises if the speed touches zero between samples, which shows as a spike in its inverse."""
+        if isinstance(table := self.pace[0], Table):
+            table.integral(self.start, min(upto, self.defined_to))
+            for point in table.rough:
+                if point < upto:
+                    before, here, after = self.system.speed(
+                        np.minimum(point * np.array([0.99, 1, 1.01]), self.defined_to)
+                    )
+                    if here < 1e-6 * min(before, after):
+                        raise stalled(self.system.speed, point)
+
+    def fail_beyond_definition(self) -> None:
+        """Calls the rates where they are known to fail, so that their own error comes through."""
+        levels = self.defined_to * np.geomspace(1.0, 1e3, 80)
+        speeds_at(self.system.speed, levels)
+        self.rate(levels)
+        self.system.policy._share(levels, self.system.work)
+
+    @cached_property
+    def hints(self) -> tuple[Array, Array]:
+        """Sorted levels at which a solution may be rough, with their ranks."""
+        system, work = self.system, self.system.work
+        smooth = work.family is not None and not work.breaks
+        if smooth and system.vacation is None and self.end <= self.first_break():
+            return _NO_HINTS
+        found = None
+        if work.continuous_mass and work.family is None and self.kernel.table is not None:
+            self.kernel.table.integral(0.0, min(work.span, self.end))
+            found = self.kernel.table.rough
+        sizes, weights = breakpoints.rough_sizes(work, found)
+        seeds, ranks = system.policy._rough(work)
+        groups = [(seeds, ranks), (np.array([self.start]), np.ones(1))]
+        for factor in self.ratio + self.kernel.weight:
+            if isinstance(factor, Table) and len(sizes):
+                factor.integral(self.start, min(self.defined_to, self.start + 32 * work.scale))
+                jumps = np.array([*factor.rough, *self.rate.breaks, *system.speed.breaks])
+                groups.append((jumps, np.ones(len(jumps))))
+        if not math.isnan(self.kernel.mirror):
+            groups.append((self.kernel.mirror - sizes, weights))
+        if self.kernel.table is None and len(sizes) <= 24:  # a stated kernel may jump where a job just reaches a break
+            fitting = np.subtract.outer(seeds, sizes).ravel()
+            groups.append((fitting, np.full(len(fitting), math.inf)))
+        if system.vacation is not None:
+            groups.append(breakpoints.rough_sizes(system.vacation))
+        seeds, ranks = map(np.concatenate, zip(*groups, strict=True))
+        inside = (seeds >= self.start) & (seeds < self.end)
+        return breakpoints.spread(seeds[inside], ranks[inside], sizes, weights, self.end)
+
+    def first_break(self) -> float:
+        """The lowest level at which the policy changes its rule."""
+        return self.system.policy._first_break(self.system.work)
+
+    def _split_floor(self, steady: bool) -> None:
+        """Sets `empty_share`, and lets the jobs that find the floor join as that mixture does."""
+        system, start, emptying, joins = self.system, self.start, self.floor.emptying, self.kernel.joins
+        levels = start * np.arange(3.0)
+        empty, above, higher = system.policy._checked("crossing", np.full(3, 2 * start), levels, system.work).tolist()
+        if system.vacation is not None:
+            empty = 1.0
+        elif abs(empty - above) <= 1e-12 + 1e3 * abs(above - higher):
+            return
+        elif not steady or joins is None:
+            raise UnsupportedError(
+                f"policy {system.policy!r} jumps at level 0, where the speed vanishes; use simulate() or sample_path()"
+            )
+        offered = self.rate.at(start) / system.speed.at(start) * start
+        if above and 1 - emptying > 1e-8:
+            on_the_way = (1 - emptying) / above
+        else:
+            on_the_way = offered / self.floor.power if self.floor.power > 1e-7 else math.inf
+        self.empty_share = share = emptying / (emptying + empty * on_the_way) if empty else 1.0
+        if joins is not None and system.vacation is None:
+            mixed = share * joins(0.0) + (1 - share) * joins(start)
+            self.kernel = self.kernel._replace(joins=lambda level: mixed if level == start else joins(level))
+
+    def _tabulate_rates(self) -> None:
+        rate, speed = self.rate, self.system.speed
+        if self.end == math.inf:
+            self.defined_to = self.far_field.defined_to
+
+        def table(function: Function) -> Table:
+            breaks = sorted({*rate.breaks, *speed.breaks})
+            reach = self.end if self.end < 1e3 * self.length else 0.0
+            return rate_table(function, self.length, breaks, start=self.start, end=self.defined_to, reach=reach)
+
+        if speed.constant is not None:
+            self.pace = (1 / speed.constant,)
+            self.ratio = (table(rate), *self.pace)
+            return
+        self.pace = (table(lambda x: 1 / speeds_at(speed, x)),)
+        if rate.constant is not None:
+            self.ratio = (rate.constant, *self.pace)
+        else:
+            self.ratio = (table(lambda x: rate(x) / speeds_at(speed, x)),)

@@ -1,0 +1,1 @@
+"""The march from level zero upward, for problems in which no level depends on a higher one."""

@@ -1,0 +1,105 @@
+"""The neighbourhood of level zero, when the speed vanishes there.
+
+The solver then starts just above zero, at a floor, and treats the levels below it as one. That is right to the order of
+the floor over a job's size: below it the workload only falls, until the next job lifts it far above.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from levelcross._types import Array
+from levelcross.parts.rates import Rate
+from levelcross.parts.system import System
+
+#: Fractions of the natural length, in half octaves, from 1/4 down to about 1e-60.
+_FRACTIONS = 2.0 ** -np.arange(2, 200, 0.5)
+_FAR_APART = np.array([0.0, 1e-60, 1e-30, 1e-15])
+#: Levels that the workload is this many e-folds less likely to visit are left out.
+_DEPTH = 800.0
+
+
+class Floor(NamedTuple):
+    """Below `level`, jobs are admitted at `strength / x * (x / level) ** power` for each unit of work done."""
+
+    level: float = 0.0
+    strength: float = 0.0
+    power: float = 1.0
+    #: The relative error that comes from lumping, for a system that is always below the floor.
+    error: float = 0.0
+
+    def descent(self, x: Array) -> Array:
+        """The chance of falling from the floor to x before a job is admitted."""
+        with np.errstate(all="ignore"):
+            logs = np.log(x / self.level)
+            jobs = -logs if abs(self.power) < 1e-7 else -np.expm1(self.power * logs) / self.power
+            return np.exp(-self.strength * jobs) if self.strength else np.ones(x.shape)
+
+    @property
+    def emptying(self) -> float:
+        """The chance of falling from the floor all the way to zero."""
+        return float(self.descent(np.zeros(1))[0]) if self.level else 1.0
+
+
+NO_FLOOR = Floor()
+
+
+def look_near(rate: Rate, speed: Rate, start: float, length: float) -> tuple[float, float, bool]:
+    """The arrival rate at a start, its ratio to the speed just above, and whether a floor is needed.
+
+    It is, if the time or the arrivals for each unit of work done grow without bound toward zero.
+    """
+    if start:
+        idle, slowest = rate.at(start), speed.at(math.nextafter(start, math.inf))
+        return idle, idle / slowest if slowest else 0.0, False
+    levels = length * _FAR_APART
+    try:
+        nearest, near = speed.unchecked(levels[1:3]).tolist()
+        idle, first, second, third = rate.unchecked(levels).tolist()
+    except ArithmeticError:  # exp(-1 / x) and the like, written with the math module
+        return rate.at(0.0), 0.0, True
+    regular = 0 < near <= 1.001 * nearest and first * near <= (1.001 * second + 1e-30 * third) * nearest
+    return idle if 0 <= idle < 1e300 else rate.at(0.0), first / nearest if regular else 0.0, not regular
+
+
+def is_singular(rate: Rate, speed: Rate, length: float) -> bool:
+    """Whether a floor is needed."""
+    return look_near(rate, speed, 0.0, length)[2]
+
+
+def find_floor(system: System, rate: Rate, length: float) -> Floor:
+    """The floor for a system that is singular at zero."""
+    levels = length * _FRACTIONS
+    work, speeds = system.work, system.speed(levels)
+    with np.errstate(all="ignore"):
+        per_octave = rate(levels) / speeds * levels
+        bends = abs(np.diff(np.log(speeds), 2))
+    small = work.cdf(levels) - work.mass_at(0.0)
+    index = _first((levels <= 1e-15 * length) & (small <= 1e-13), 2 * 150)
+    # A formula such as 1 - exp(-x) loses its digits near zero, where a sound one looks ever more like a power.
+    noisy = ~(bends[20:] <= 3 * np.minimum.accumulate(bends[20:]) + 1e-11)
+    index = min(index, 20 + _first(noisy, index))
+
+    lifts = system.policy._checked("crossing", np.full(index + 1, levels[0]), levels[: index + 1], work)
+    with np.errstate(invalid="ignore"):
+        growth = np.cumsum(np.minimum(per_octave[: index + 1], per_octave[1 : index + 2]) * lifts) * math.log(2) / 2
+    index = _first(~(growth < _DEPTH), index)
+    level = float(levels[index])
+    if index > 0 and not growth[index] < 3 * _DEPTH:  # so steep that half an octave is too long a step
+        steep = np.geomspace(levels[index - 1], level, 512)
+        with np.errstate(all="ignore"):
+            more = np.cumsum(rate(steep) / system.speed(steep) * steep) * lifts[index] * math.log(2) / 1022
+        level = float(steep[_first(~(more < _DEPTH), 511)])
+    admitted = float(system.policy._checked("crossing", np.array([level]), np.array([level]), work)[0])
+    here, above = (rate.at(x) / system.speed.at(x) * x for x in (level, 2 * level))
+    power = math.log2(above / here) if here > 0 and above > 0 else 1.0
+    # A job below the floor passes for one with no work. That matters only if another arrives before it has drained.
+    overlap = 1 - Floor(level, here, power).emptying
+    return Floor(level, here * admitted, power, float(small[index]) * overlap + level / length)
+
+
+def _first(holds: np.ndarray, default: int) -> int:
+    return int(holds.argmax()) if holds.any() else default
