@@ -102,7 +102,7 @@ def with_simpy(arrivals):
     return len(lost) / arrivals
 
 
-def race(runners, arrivals, rounds):
+def two_sided(runners, arrivals, rounds):
     """The best rate of each, taking turns so that all meet the same noise. Prints it with the error."""
     rates, losses, cores = dict.fromkeys(runners, 0.0), {}, {}
     for run in runners.values():
@@ -153,8 +153,8 @@ def main():
     print(f"{'':<34}{'arrivals':>12}{'arrivals/s':>16}{'error of loss':>16}{'cores used':>12}")
     one, every = "levelcross, one thread", f"levelcross, {os.cpu_count()} cores"
     loops = numba_loops() if installed("Numba") else {}
-    rates = race({every: ours(None), one: ours(1), **loops}, LONG, ROUNDS)
-    race({name: run for name, run in (("Ciw", with_ciw), ("SimPy", with_simpy)) if installed(name)}, SHORT, 1)
+    rates = two_sided({every: ours(None), one: ours(1), **loops}, LONG, ROUNDS)
+    two_sided({name: run for name, run in (("Ciw", with_ciw), ("SimPy", with_simpy)) if installed(name)}, SHORT, 1)
     print()
     for peer in loops:
         for name, target in ((every, 1.5), (one, 0.5)):

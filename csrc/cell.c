@@ -105,12 +105,12 @@ static void factor_system(lc_march *m, double width) {
             entry[0] = real;
             if (parts == 2) entry[1] = -m->q[1] * killed[j * LC_TERMS + i], entry[size] = -entry[1], entry[size + 1] = real;
         }
-    lc->path->factor(m->matrix, size, parts * LC_SHADOW_TERMS, m->pivots);
+    lc->path->factor(m->matrix, size, parts * LC_LOW_ORDER_TERMS, m->pivots);
     m->amplification = 0;
     for (int k = 0; k < size; k++) m->amplification = lc_max(m->amplification, fabs(m->matrix[k * size + k]));
 }
 
-/* Adds factor * 2^exponent * these means to the real lanes of the solution and its shadow. */
+/* Adds factor * 2^exponent * these means to the real lanes of the solution and its low-order solution. */
 static void add_real(const lc_march *m, lc_sum *sum, const double *means, int count, double factor, int64_t exponent) {
     if (factor == 0 || lc_is_zero(exponent)) return;
     factor *= lc_sum_align(sum, exponent);
@@ -146,10 +146,10 @@ static int add_history(lc_march *m, lc_source *source, lc_span span, lc_sum *sum
     const lc_source *fed = !m->chained ? source : source > m->sources ? source - 1 : NULL;
     if (fed) LC_TRY(lc_series_convolve(fed->flow, &m->kernel, span, sum));
     if (source->jump != 0) {
-        int faint = m->kernel.table->shape == LC_FALLING &&
+        int negligible = m->kernel.table->shape == LC_FALLING &&
                     lc_table_bound(m->kernel.table, span.lo - m->start) + lc_exponent(source->jump) <
                         sum->exponent + lc_exponent(sum->bulk) - 60;
-        if (!faint) LC_TRY(add_table(m, sum, m->kernel.table, span, m->start, source->jump));
+        if (!negligible) LC_TRY(add_table(m, sum, m->kernel.table, span, m->start, source->jump));
     }
     const lc_carry *mirrored = fed ? &fed->mirrored : &m->first_mirrored;
     if (is_mirrored(m)) add_terms(m, sum, mirrored->lanes, 1, mirrored->exponent, -1, 0);
@@ -196,23 +196,23 @@ static void solve_lanes(const lc_march *m, double *terms, int used) {
         for (int i = 0; i < LC_TERMS; i++) terms[part * LC_TERMS + i] = vector[parts * i + part];
 }
 
-/* Turns the right side into the solution and its shadow. */
+/* Turns the right side into the solution and its low-order solution. */
 static void solve_source(const lc_march *m, lc_sum *sum) {
-    double *shadow = sum->terms + m->parts * LC_TERMS, error = kernel_error(m);
+    double *low_order = sum->terms + m->parts * LC_TERMS, error = kernel_error(m);
     solve_lanes(m, sum->terms, LC_TERMS);
     /* The larger kernel and source scale everything but the left side, so to first order they add this. */
-    for (int i = 0; i < m->parts * LC_TERMS; i++) shadow[i] += error * m->mass * sum->terms[i];
+    for (int i = 0; i < m->parts * LC_TERMS; i++) low_order[i] += error * m->mass * sum->terms[i];
     if (m->extra)
         for (int part = 0; part < m->parts; part++)
-            lc->path->combine(shadow + part * LC_TERMS, m->correction, LC_TERMS, sum->terms + part * LC_TERMS, LC_TERMS);
-    solve_lanes(m, shadow, LC_SHADOW_TERMS);
+            lc->path->combine(low_order + part * LC_TERMS, m->correction, LC_TERMS, sum->terms + part * LC_TERMS, LC_TERMS);
+    solve_lanes(m, low_order, LC_LOW_ORDER_TERMS);
 }
 
 static void add_previous(const lc_march *m, const lc_sum *previous, lc_sum *sum) {
     double terms[LC_MAX_LANES * LC_TERMS] = {0};
     for (int lane = 0; lane < 2 * m->parts; lane++)
         lc->path->combine(terms + lane * LC_TERMS, m->own, LC_TERMS, previous->terms + lane * LC_TERMS,
-                          lane < m->parts ? LC_TERMS : LC_SHADOW_TERMS);
+                          lane < m->parts ? LC_TERMS : LC_LOW_ORDER_TERMS);
     add_terms(m, sum, terms, LC_TERMS, previous->exponent, 1, 0);
 }
 
@@ -243,7 +243,7 @@ static double cell_error(lc_march *m, lc_source *source, double width) {
 
     double allowed = jobs <= NARROW_JOBS ? m->narrow_tolerance : m->is_last ? m->tolerance / 500 : m->tolerance;
     if (tail > 0.03 * middle) { /* a singular point at the start is one that the far end of the mesh hardly feels */
-        allowed = lc_max(m->rough_tolerance, m->front == m->start && jobs < 0.1 ? allowed : 0);
+        allowed = lc_max(m->kink_tolerance, m->front == m->start && jobs < 0.1 ? allowed : 0);
         m->roughness = lc_max(m->roughness, error);
     } else if (2 * jobs > NARROW_JOBS) {
         m->wider_error = lc_max(m->wider_error, error);

@@ -10,10 +10,10 @@
 
 enum {
     LC_TERMS = 16,        /* Legendre terms of a solution on one cell */
-    LC_SHADOW_TERMS = 12, /* terms of the coarser twin from which errors are estimated */
+    LC_LOW_ORDER_TERMS = 12, /* terms of the coarser twin from which errors are estimated */
     LC_MOMENTS = 32,      /* moments that make a block between two cells exact */
     LC_SAMPLES = 24,      /* samples, and terms, of one piece of a table */
-    LC_MAX_LANES = 4,     /* real and imaginary parts of a solution and of its shadow */
+    LC_MAX_LANES = 4,     /* real and imaginary parts of a solution and of its low-order solution */
     LC_BLOCK = LC_TERMS * LC_TERMS
 };
 

@@ -1,11 +1,11 @@
 /* Chooses the cells. Widths are powers of two where nothing intervenes, so that equal cells share their blocks. */
 #include "volterra.h"
 
-static ptrdiff_t first_hint_after(const lc_march *m, double x) { return lc_rank(m->hints, m->hint_count, x); }
+static ptrdiff_t first_breakpoint_after(const lc_march *m, double x) { return lc_rank(m->breakpoints, m->breakpoint_count, x); }
 
 static double first_forced_edge(const lc_march *m, double lo, double hi) {
-    for (ptrdiff_t i = first_hint_after(m, lo); i < m->hint_count && m->hints[i] < hi; i++)
-        if (m->ranks[i] == HUGE_VAL) hi = m->hints[i];
+    for (ptrdiff_t i = first_breakpoint_after(m, lo); i < m->breakpoint_count && m->breakpoints[i] < hi; i++)
+        if (m->break_weights[i] == HUGE_VAL) hi = m->breakpoints[i];
     const lc_factor *factors[3] = {&m->gain, &m->weight, &m->killing};
     for (int f = 0; f < 3; f++)
         for (int i = 0; i < 2 && factors[f]->tables[i]; i++) hi = lc_table_next_rough(factors[f]->tables[i], lo, hi);
@@ -13,11 +13,11 @@ static double first_forced_edge(const lc_march *m, double lo, double hi) {
 }
 
 /* The roughest hint inside the cell, the most central among near equals; hi if there is none. */
-static double roughest_hint(const lc_march *m, double lo, double hi) {
+static double heaviest_breakpoint(const lc_march *m, double lo, double hi) {
     double best = hi, highest = 0, margin = 1e-13 * hi;
-    for (ptrdiff_t i = first_hint_after(m, lo + margin); i < m->hint_count && m->hints[i] < hi - margin; i++) {
-        double t = (m->hints[i] - lo) / (hi - lo), score = m->ranks[i] * (0.1 + t * (1 - t));
-        if (score > highest) highest = score, best = m->hints[i];
+    for (ptrdiff_t i = first_breakpoint_after(m, lo + margin); i < m->breakpoint_count && m->breakpoints[i] < hi - margin; i++) {
+        double t = (m->breakpoints[i] - lo) / (hi - lo), score = m->break_weights[i] * (0.1 + t * (1 - t));
+        if (score > highest) highest = score, best = m->breakpoints[i];
     }
     return best;
 }
@@ -63,7 +63,7 @@ static int add_cell(lc_march *m, double to) {
         LC_TRY(lc_cell_try(m, (lc_span){lo, hi}, &error));
         double edge = first_forced_edge(m, lo, hi); /* the try may have found a jump in a rate */
         if (edge == hi && (error <= m->tolerance || hi - lo <= 2 * narrowest)) break;
-        if (edge == hi) edge = roughest_hint(m, lo, hi);
+        if (edge == hi) edge = heaviest_breakpoint(m, lo, hi);
         if (edge < hi) {
             hi = edge, cut++;
             continue;
@@ -78,7 +78,7 @@ static int add_cell(lc_march *m, double to) {
     if (error > m->tolerance) m->worst = lc_max(m->worst, error);
     LC_TRY(lc_cell_accept(m, (lc_span){lo, hi}));
 
-    if (cut > 1) step = lc_min(step, power_below(4 * (hi - lo))); /* hints are dense here: stop trying so far ahead */
+    if (cut > 1) step = lc_min(step, power_below(4 * (hi - lo))); /* breakpoints are dense here: stop trying so far ahead */
     if (failures) m->safe_error = error / (2 * excess);
     plan_next(m, step, error, hi - lo >= step && !cut, failures);
     return LC_OK;

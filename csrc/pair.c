@@ -149,7 +149,7 @@ static void corners(lc_span target, lc_span source, double *u) {
 }
 
 /* Whether the kernel from u on, over this width, adds nothing to the result so far. */
-static int is_faint(const lc_kernel *kernel, const pair *p, double u, double width) {
+static int is_negligible(const lc_kernel *kernel, const pair *p, double u, double width) {
     if (kernel->table->shape != LC_FALLING || p->bulk == 0) return 0;
     int64_t most = lc_table_bound(kernel->table, u) + p->exponent + lc_exponent(p->size) + lc_exponent(width);
     return most < p->out_exponent + lc_exponent(p->bulk) - 70;
@@ -164,9 +164,9 @@ static int add_pair(lc_kernel *kernel, lc_span target, lc_span source, pair *p) 
     if (p->narrow == 0) return p->wide > 0 ? add_parallelogram(kernel, p, u[1], u[2]) : LC_OK;
     if (p->narrow < p->wide) lc->path->restriction(p->end, 1 - p->narrow / p->wide, p->narrow / p->wide);
     if (u[1] > 0) LC_TRY(add_triangle(kernel, p, u[0], u[1], 1));
-    if (u[1] > 0 && is_faint(kernel, p, u[1], source_width)) return LC_OK;
+    if (u[1] > 0 && is_negligible(kernel, p, u[1], source_width)) return LC_OK;
     if (p->narrow < p->wide) LC_TRY(add_parallelogram(kernel, p, u[1], u[2]));
-    if (u[3] <= 0 || (u[2] > u[1] && u[2] > 0 && is_faint(kernel, p, u[2], source_width))) return LC_OK;
+    if (u[3] <= 0 || (u[2] > u[1] && u[2] > 0 && is_negligible(kernel, p, u[2], source_width))) return LC_OK;
     return add_triangle(kernel, p, u[2], u[3], 0);
 }
 

@@ -5,9 +5,9 @@
  *
  * with both integrals from `start` to x. cell.c solves one cell and march.c chooses the cells.
  *
- * Every solution carries a shadow: the same problem with fewer terms and a slightly larger kernel. The difference
+ * Every solution carries a low-order solution: the same problem with fewer terms and a slightly larger kernel. The difference
  * between the two, in any quantity derived from them, bounds that quantity's error. Lanes are the solution's parts
- * (real, and imaginary if q is complex) followed by the shadow's. */
+ * (real, and imaginary if q is complex) followed by the low-order solution's. */
 #ifndef LC_VOLTERRA_H
 #define LC_VOLTERRA_H
 
@@ -25,7 +25,7 @@ typedef struct {
 } lc_source;
 
 /* A kernel that is no convolution. For a cell it gives the terms of its integral over that cell (one matrix for the
- * solution, then one for the shadow), and for each source the terms of its integral over the earlier cells, with the
+ * solution, then one for the low-order solution), and for each source the terms of its integral over the earlier cells, with the
  * source's jump. Returns 0, or -1 on failure. */
 typedef int (*lc_extra)(void *context, lc_span span, double *blocks, lc_sum *histories);
 
@@ -44,11 +44,11 @@ typedef struct {
 
     /* The mesh. */
     double tolerance;
-    double rough_tolerance;       /* for a cell whose terms fall slowly: its errors are squared in every integral */
+    double kink_tolerance;       /* for a cell whose terms fall slowly: its errors are squared in every integral */
     double narrow_tolerance;      /* for a cell only a few jobs wide, whose errors are squared likewise */
     double length;                /* an error on a cell narrower than this counts for less */
-    const double *hints, *ranks;  /* sorted rough points, and how rough: infinity forces an edge */
-    ptrdiff_t hint_count;
+    const double *breakpoints, *break_weights;  /* sorted rough points, and how rough: infinity forces an edge */
+    ptrdiff_t breakpoint_count;
 
     /* The march. */
     double front, step, last_error, worst; /* worst: the largest error of a cell that could not be narrowed */
@@ -63,7 +63,7 @@ typedef struct {
     /* The cell being tried. */
     double gain_weights[LC_MOMENTS], flow_weights[LC_MOMENTS], mirror_weights[LC_MOMENTS], killing_weights[LC_MOMENTS];
     int64_t gain_exponent, flow_exponent, mirror_exponent, killing_exponent;
-    double own[LC_BLOCK], correction[LC_BLOCK]; /* the kernel within the cell, and what the shadow's differs by */
+    double own[LC_BLOCK], correction[LC_BLOCK]; /* the kernel within the cell, and what the low-order solution's differs by */
     double matrix[4 * LC_BLOCK], factored_width, amplification;
     int pivots[2 * LC_TERMS];
 } lc_march;

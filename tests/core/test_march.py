@@ -49,11 +49,11 @@ def test_chained_sources_are_picard_iterates():
 
 
 @pytest.mark.parametrize("options", [{}, {"mirror": 12}, {"q": 0.2 + 1j}])
-def test_polishing_agrees_with_the_polynomials(options):
+def test_sloan_iteration_agrees_with_the_polynomials(options):
     solved = march(Source(jump=1), **options)
-    plain, polished = solved.solution(), solved.solution(polish=-1)
-    assert_allclose(polished.values(X), plain.values(X), rtol=1e-9)
-    assert_allclose(polished.below(X), plain.below(X), rtol=1e-10)
+    plain, iterated = solved.solution(), solved.solution(sloan=-1)
+    assert_allclose(iterated.values(X), plain.values(X), rtol=1e-9)
+    assert_allclose(iterated.below(X), plain.below(X), rtol=1e-10)
 
 
 def test_the_march_matches_its_twin():
@@ -68,11 +68,17 @@ def test_the_order_of_convergence_is_high():
     for width in (24, 12):
         edges = np.arange(width, 48, width)
         solved = March(
-            exponential(), (Source(jump=1),), length=32, tolerance=1e9, weight=(2.0,), hints=edges, ranks=edges * np.inf
+            exponential(),
+            (Source(jump=1),),
+            length=32,
+            tolerance=1e9,
+            weight=(2.0,),
+            breakpoints=edges,
+            break_weights=edges * np.inf,
         )
         x = np.linspace(0, 48, 400, endpoint=False)
         top = np.exp((x // width + 1) * width)
-        errors.append(np.max(abs(solved.advance(48).solution(polish=np.inf).values(x) - np.exp(x)) / top))
+        errors.append(np.max(abs(solved.advance(48).solution(sloan=np.inf).values(x) - np.exp(x)) / top))
     assert np.log2(errors[0] / errors[1]) > 9
 
 

@@ -8,9 +8,9 @@ from scipy import stats
 
 import levelcross as lc
 from levelcross._core import simulate as core
-from levelcross.simulation.curves import Span, Table
-from levelcross.simulation.motion import Dynamics, Terrain
-from levelcross.simulation.walker import Walker
+from levelcross.simulation.curves import CurveTable, Span
+from levelcross.simulation.motion import Motion, Terrain
+from levelcross.simulation.walker import SuppliedWalker
 
 SPAN = Span(2.0**-32, 1.0, 1.0)
 
@@ -43,7 +43,7 @@ def test_exponential_draws_are_right_in_the_body_and_the_tail():
     ],
 )
 def test_tables_integrate_and_invert(function, integral):
-    table = Table(function, "f", SPAN, ())
+    table = CurveTable(function, "f", SPAN, ())
     for top in (2, 4, 8, 16, 32, 50):
         table.grow(top)
     curve, levels = table.curve(), np.append(np.geomspace(1e-12, 50, 500), [2, 4, np.pi])
@@ -53,7 +53,7 @@ def test_tables_integrate_and_invert(function, integral):
 
 def test_a_function_too_rough_to_follow_gives_a_warning():
     with pytest.warns(lc.AccuracyWarning, match="speed varies too fast"):
-        Table(lambda x: 2 + np.sin(1e9 * x), "speed", SPAN, ())
+        CurveTable(lambda x: 2 + np.sin(1e9 * x), "speed", SPAN, ())
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)
@@ -64,8 +64,8 @@ def test_a_function_too_rough_to_follow_gives_a_warning():
     arrivals=st.sampled_from([1.5, lc.Renewal(lc.Empirical([0, 0.25, 1]))]),
 )
 def test_both_walks_tally_what_the_events_show(policy, limit, work, arrivals):
-    dynamics = Dynamics.of_queue(lc.Queue(arrivals, work, policy(limit), speed=2.0)._system)
-    fast, general = (Walker(dynamics, Terrain(dynamics), np.random.default_rng(1)) for _ in range(2))
+    dynamics = Motion.of_queue(lc.Queue(arrivals, work, policy(limit), speed=2.0)._system)
+    fast, general = (SuppliedWalker(dynamics, Terrain(dynamics), np.random.default_rng(1)) for _ in range(2))
     sums = fast.run(np.array([700, 2300]))
     events = np.concatenate([block.copy() for block in general.events(3000)])
     found, left, before = events["found"], events["left"], np.append(0, events["left"][:-1])

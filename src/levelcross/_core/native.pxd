@@ -2,7 +2,7 @@
 from libc.stdint cimport int64_t
 
 cdef extern from "volterra.h" nogil:
-    enum: LC_TERMS, LC_SHADOW_TERMS, LC_MOMENTS, LC_MAX_LANES, LC_BLOCK, LC_MAX_PIECES
+    enum: LC_TERMS, LC_LOW_ORDER_TERMS, LC_MOMENTS, LC_MAX_LANES, LC_BLOCK, LC_MAX_PIECES
     enum: LC_OK, LC_NO_MEMORY, LC_CALLBACK_FAILED, LC_TABLE_FULL, LC_NOT_FINITE
     enum: LC_UNSAMPLED, LC_UNRESOLVED, LC_SPLIT, LC_POLYNOMIAL, LC_STEPS, LC_EMPTY
     const int64_t LC_ZERO
@@ -64,7 +64,7 @@ cdef extern from "volterra.h" nogil:
         lc_carry edge
     ctypedef int (*lc_extra)(void *, lc_span, double *, lc_sum *) noexcept
     ctypedef struct lc_march:
-        double start, slope, mass, mirror, tolerance, rough_tolerance, narrow_tolerance, roughest, length, front, step, worst, extra_noise
+        double start, slope, mass, mirror, tolerance, kink_tolerance, narrow_tolerance, roughest, length, front, step, worst, extra_noise
         double q[2]
         lc_kernel kernel
         lc_factor gain, weight, killing
@@ -73,9 +73,9 @@ cdef extern from "volterra.h" nogil:
         int parts, source_count, chained
         lc_source *sources
         lc_sum *histories
-        const double *hints
-        const double *ranks
-        Py_ssize_t hint_count
+        const double *breakpoints
+        const double *break_weights
+        Py_ssize_t breakpoint_count
         int64_t attempts
 
     lc_rules *lc

@@ -7,7 +7,7 @@ from levelcross._core.scaled import Scaled
 from levelcross._types import Array, Function
 
 TERMS: int
-SHADOW_TERMS: int
+LOW_ORDER_TERMS: int
 MAX_PIECES: int
 FALLING: int
 ANY_SHAPE: int

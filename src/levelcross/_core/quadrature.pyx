@@ -20,7 +20,7 @@ from levelcross._core.scaled cimport from_lanes
 cnp.import_array()
 
 TERMS = LC_TERMS
-SHADOW_TERMS = LC_SHADOW_TERMS
+LOW_ORDER_TERMS = LC_LOW_ORDER_TERMS
 MAX_PIECES = LC_MAX_PIECES
 FALLING, ANY_SHAPE, RISING = -1, 0, 1
 

@@ -21,7 +21,7 @@ cdef enum:
 def accumulated(Series series not None, Scaled initial not None, double factor, double end, bint downward=False):
     """`initial` plus `factor` times the integral up to each level, or with `downward` from each level to `end`.
 
-    It has the cells of a real series that start below `end`, with their defects, and no shadow.
+    It has the cells of a real series that start below `end`, with their defects, and no low-order solution.
     """
     cdef Series result = new_series(2)
     cdef Py_ssize_t i, index, count = 0
@@ -59,7 +59,7 @@ cdef int64_t integrate(double *out, const lc_cell *cell, const lc_carry *before,
 
 
 def projected(Table table not None, Series like not None, double factor):
-    """A multiple of a table as a series on the cells of another, with no shadow."""
+    """A multiple of a table as a series on the cells of another, with no low-order solution."""
     cdef Series result = new_series(2)
     cdef const lc_cell *cell
     cdef double terms[2 * LC_TERMS]
@@ -78,7 +78,7 @@ def projected(Table table not None, Series like not None, double factor):
 
 
 def added(Series first not None, Series second not None, double factor):
-    """`first` plus `factor` times a series that begins with the same cells. It has no shadow.
+    """`first` plus `factor` times a series that begins with the same cells. It has no low-order solution.
 
     A defect counts the last terms of the sum, and the rounding of a sum that cancels, against its value at either end.
     """
@@ -87,7 +87,7 @@ def added(Series first not None, Series second not None, double factor):
     cdef const lc_cell *b
     cdef double terms[2 * LC_TERMS]
     cdef double[2] parity
-    cdef double left, right, doubt, least
+    cdef double left, right, uncertainty, least
     cdef int64_t exponent
     cdef Py_ssize_t index
     cdef int k
@@ -102,10 +102,10 @@ def added(Series first not None, Series second not None, double factor):
         for k in range(LC_TERMS):
             terms[k] = left * a.terms[k] + right * b.terms[k]
             parity[k & 1] += terms[k]
-        doubt = fabs(terms[LC_TERMS - 2]) + fabs(terms[LC_TERMS - 1]) + 1e-14 * fabs(right * b.terms[0])
+        uncertainty = fabs(terms[LC_TERMS - 2]) + fabs(terms[LC_TERMS - 1]) + 1e-14 * fabs(right * b.terms[0])
         least = parity[0] - fabs(parity[1])
-        doubt = doubt / least if least > 0 else 1 if doubt else 0
-        check(lc_series_append(&result.own, a.span, terms, exponent, max(doubt, a.defect, b.defect)))
+        uncertainty = uncertainty / least if least > 0 else 1 if uncertainty else 0
+        check(lc_series_append(&result.own, a.span, terms, exponent, max(uncertainty, a.defect, b.defect)))
     return result
 
 

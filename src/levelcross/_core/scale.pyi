@@ -23,7 +23,7 @@ class ScaleSolver:
         *,
         length: float,
         mesh: tuple[float, float, float],
-        hints: tuple[Array, Array],
+        breakpoints: tuple[Array, Array],
         line: tuple[float, float] | None = None,
     ) -> None: ...
     @property

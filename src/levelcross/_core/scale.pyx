@@ -37,22 +37,22 @@ cdef class ScaleSolver:
     Args:
         kernel: The table of the jumps' survival function; None if there are no jumps.
         length: A typical jump.
-        mesh: The tolerance, the rough tolerance and the threshold for polishing, as `March` has them.
-        hints: Rough points and their ranks.
+        mesh: The tolerance, the rough tolerance and the threshold for a Sloan iteration, as `March` has them.
+        breakpoints: Rough points and their weights.
         line: If q is 0 and W does not grow exponentially, the intercept and slope of its asymptote.
     """
 
-    cdef object kernel, mesh, hints, line
+    cdef object kernel, mesh, breakpoints, line
     cdef double drift, jump_rate, diffusion, q
     cdef readonly double length
     cdef list marches
     cdef double settled[2]
     cdef double gap[2]
 
-    def __init__(self, kernel, double drift, double jump_rate, double sigma, double q, *, double length, mesh, hints,
+    def __init__(self, kernel, double drift, double jump_rate, double sigma, double q, *, double length, mesh, breakpoints,
                  line=None):
         self.kernel, self.drift, self.jump_rate, self.diffusion, self.q = kernel, drift, jump_rate, sigma * sigma / 2, q
-        self.mesh, self.hints, self.line, self.marches = mesh, hints, line, [None, None]
+        self.mesh, self.breakpoints, self.line, self.marches = mesh, breakpoints, line, [None, None]
         self.settled[:], self.gap[:] = [INFINITY, INFINITY], [INFINITY, INFINITY]
         # W rises from 0 in a layer whose width the Gaussian part sets.
         cdef double speed = fabs(drift) + sqrt(self.diffusion * (jump_rate + q))
@@ -68,9 +68,9 @@ cdef class ScaleSolver:
             else:
                 source = Source(jump=self.jump_rate / self.drift, level=self.q / self.drift)
             self.marches[derivative] = March(
-                self.kernel, (source,), length=self.length, tolerance=self.mesh[0], rough_tolerance=self.mesh[1],
-                weight=(self.jump_rate,), q=self.q, slope=self.diffusion, mass=self.drift, hints=self.hints[0],
-                ranks=self.hints[1],
+                self.kernel, (source,), length=self.length, tolerance=self.mesh[0], kink_tolerance=self.mesh[1],
+                weight=(self.jump_rate,), q=self.q, slope=self.diffusion, mass=self.drift, breakpoints=self.breakpoints[0],
+                break_weights=self.breakpoints[1],
             )
         return self.marches[derivative]
 
@@ -105,7 +105,7 @@ cdef class ScaleSolver:
         return log(x) + log(slope + intercept / x)
 
     def logs(self, int kind, x):
-        """Logarithms of W, its derivative or its integral at positive levels, and their distance from the shadow."""
+        """Logarithms of W, its derivative or its integral at positive levels, and their distance from the low-order solution."""
         cdef const double[::1] levels = as_vector(x)
         cdef Py_ssize_t i, count = len(levels)
         cdef bint derivative = kind == DERIVATIVE

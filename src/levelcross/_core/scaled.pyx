@@ -65,16 +65,16 @@ cdef inline double unscale(double value, int64_t exponent) noexcept:
 @cython.final
 @cython.freelist(16)
 cdef class Scaled:
-    """A real or complex number times a power of two, with the same quantity from the solver's shadow.
+    """A real or complex number times a power of two, with the same quantity from the solver's low-order solution.
 
     Arithmetic acts on both, so `error` follows a result through any formula.
     """
 
-    def __init__(self, value=0.0, shadow=None, int64_t exponent=0):
+    def __init__(self, value=0.0, low_order=None, int64_t exponent=0):
         cdef double lanes[4]
         value = complex(value)
-        shadow = value if shadow is None else complex(shadow)
-        lanes[:] = [value.real, value.imag, shadow.real, shadow.imag]
+        low_order = value if low_order is None else complex(low_order)
+        lanes[:] = [value.real, value.imag, low_order.real, low_order.imag]
         self.carry = from_lanes(lanes, 4, exponent).carry
 
     @staticmethod
@@ -139,7 +139,7 @@ cdef class Scaled:
 
     @property
     def error(self):
-        """The relative distance from the shadow."""
+        """The relative distance from the low-order solution."""
         cdef double *lanes = self.carry.lanes
         cdef double distance = hypot(lanes[0] - lanes[2], lanes[1] - lanes[3])
         return distance / hypot(lanes[0], lanes[1]) if distance else 0.0

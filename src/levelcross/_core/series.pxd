@@ -13,7 +13,7 @@ cdef class Series:
     cdef int accumulate(self) except -1
     cdef int add_part(self, lc_carry *total, Py_ssize_t index, double lo, double hi) except -1
     cdef int measure(self, int kind, double x, object table, lc_carry *out) except -1
-    cdef object tabulate(self, int kind, object x, object table, object unit, bint logs, bint shadow)
+    cdef object tabulate(self, int kind, object x, object table, object unit, bint logs, bint low_order)
 
 
 cdef Series new_series(int lanes)

@@ -48,14 +48,14 @@ cdef Series new_series(int lanes):
 
 
 cdef class Series:
-    """A real or complex function, with its shadow, as 16 Legendre terms and a binary exponent on each cell.
+    """A real or complex function, with its low-order solution, as 16 Legendre terms and a binary exponent on each cell.
 
     It is zero outside its cells. Methods that take an array of points divide by `unit`, a real Scaled, give logarithms
-    with `log`, and use the shadow with `shadow`.
+    with `log`, and use the low-order solution with `low_order`.
 
     Args:
         edges: The ends of the cells, in order.
-        terms: Shape (cells, lanes, 16). The lanes are the function and its shadow, each as real and imaginary part if
+        terms: Shape (cells, lanes, 16). The lanes are the function and its low-order solution, each as real and imaginary part if
             it is complex.
         exponents: One for each cell.
     """
@@ -157,14 +157,14 @@ cdef class Series:
             add_slope(out, cell, lanes, x)
         return 0
 
-    cdef object tabulate(self, int kind, object x, object table, object unit, bint logs, bint shadow):
+    cdef object tabulate(self, int kind, object x, object table, object unit, bint logs, bint low_order):
         points = np.asarray(x, float)
         cdef const double[::1] levels = as_vector(points.reshape(-1))
         cdef int part, parts = self.series.lanes // 2
         result = np.empty((len(levels), parts))
         cdef double[:, ::1] out = result
         cdef lc_carry divisor = (Scaled(1.0) if unit is None else <Scaled?>unit).carry, found
-        cdef double value, inverse = 1 / divisor.lanes[2 * shadow]
+        cdef double value, inverse = 1 / divisor.lanes[2 * low_order]
         cdef int64_t exponent
         cdef Py_ssize_t i, done = 0
         if logs and parts == 2:
@@ -175,7 +175,7 @@ cdef class Series:
                 continue
             PyErr_CheckSignals()
             if kind == VALUE and parts == 1 and not logs:
-                done = i + lc_series_values(self.series, shadow, self.plain, inverse, -divisor.exponent, &levels[i],
+                done = i + lc_series_values(self.series, low_order, self.plain, inverse, -divisor.exponent, &levels[i],
                                             min(len(levels) - i, 1 << 20), &out[i, 0])
                 if i < done:
                     continue
@@ -185,7 +185,7 @@ cdef class Series:
             self.measure(kind, levels[i], table, &found)
             exponent = found.exponent - divisor.exponent
             for part in range(parts):
-                value = found.lanes[parts * shadow + part] * inverse
+                value = found.lanes[parts * low_order + part] * inverse
                 if logs:
                     out[i, part] = log(value) + exponent * LC_LN2 if value > 0 else -INFINITY
                 elif -1000 < exponent < 1000:
@@ -253,25 +253,25 @@ cdef class Series:
                 add_power(self, &total, index, lc_span(max(lo, cell.span.lo), min(hi, cell.span.hi)), power, centre)
         return from_lanes(total.lanes, self.series.lanes, total.exponent)
 
-    def values(self, x, unit=None, *, bint log=False, bint shadow=False):
+    def values(self, x, unit=None, *, bint log=False, bint low_order=False):
         """The values at these points."""
-        return self.tabulate(VALUE, x, None, unit, log, shadow)
+        return self.tabulate(VALUE, x, None, unit, log, low_order)
 
-    def slopes(self, x, unit=None, *, bint shadow=False):
+    def slopes(self, x, unit=None, *, bint low_order=False):
         """The derivatives of the cells' polynomials."""
-        return self.tabulate(SLOPE, x, None, unit, False, shadow)
+        return self.tabulate(SLOPE, x, None, unit, False, low_order)
 
-    def below(self, x, unit=None, *, bint log=False, bint shadow=False):
+    def below(self, x, unit=None, *, bint log=False, bint low_order=False):
         """The integrals up to these points."""
-        return self.tabulate(BELOW, x, None, unit, log, shadow)
+        return self.tabulate(BELOW, x, None, unit, log, low_order)
 
-    def above(self, x, unit=None, *, bint log=False, bint shadow=False):
+    def above(self, x, unit=None, *, bint log=False, bint low_order=False):
         """The integrals from these points to the last edge, summed from the right."""
-        return self.tabulate(ABOVE, x, None, unit, log, shadow)
+        return self.tabulate(ABOVE, x, None, unit, log, low_order)
 
-    def convolution(self, Table table not None, x, unit=None, *, bint log=False, bint shadow=False):
+    def convolution(self, Table table not None, x, unit=None, *, bint log=False, bint low_order=False):
         """`convolution_at` for an array of points."""
-        return self.tabulate(CONVOLUTION, x, table, unit, log, shadow)
+        return self.tabulate(CONVOLUTION, x, table, unit, log, low_order)
 
     def project(self, Table table not None, lo, hi):
         """The terms of the convolution with a table on each interval, of shape (n, lanes, 16), and their exponents."""

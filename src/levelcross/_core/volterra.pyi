@@ -50,15 +50,15 @@ class March:
         mass: float = 1,
         extra: Callable[[float, float, tuple[Series, ...]], tuple[ArrayLike, ArrayLike, ArrayLike, float]]
         | None = None,
-        hints: ArrayLike = (),
-        ranks: ArrayLike = (),
+        breakpoints: ArrayLike = (),
+        break_weights: ArrayLike = (),
         step: float = 0,
         chained: bool = False,
-        rough_tolerance: float = 0,
+        kink_tolerance: float = 0,
         narrow_tolerance: float = 0,
     ) -> None: ...
     def advance(self, to: float, cells: int = -1) -> March: ...
-    def solution(self, source: int = 0, polish: float = 2e-9) -> Series: ...
+    def solution(self, source: int = 0, sloan: float = 2e-9) -> Series: ...
     @property
     def front(self) -> float: ...
     @property

@@ -74,14 +74,14 @@ cdef class March:
 
     Args:
         gain, weight, killing: Products, as tuples of numbers and at most two tables.
-        extra: `extra(lo, hi, flows)` gives, for that cell: its own blocks `[solution or shadow, i, j]`; the terms
+        extra: `extra(lo, hi, flows)` gives, for that cell: its own blocks `[solution or low-order solution, i, j]`; the terms
             `[source, lane, i]` due to the earlier cells and each source's jump; an exponent for each source; and the
             relative error of its quadrature.
         length: The shortest length that matters, such as a typical job or the whole range.
         tolerance: For the last terms of a cell, relative to its smallest value.
-        rough_tolerance: The same for a cell with jumps or kinks inside, if that is to be looser.
+        kink_tolerance: The same for a cell with jumps or kinks inside, if that is to be looser.
         narrow_tolerance: The same for a smooth cell only a few jobs wide, if only totals are wanted.
-        hints, ranks: Sorted points where the solution may be rough, and how rough. Rank infinity forces an edge.
+        breakpoints, break_weights: Sorted points where the solution may be rough, and how rough. Rank infinity forces an edge.
         chained: Gives Picard's iterates: the kernel acts on the previous source's solution instead of its own.
     """
 
@@ -92,22 +92,22 @@ cdef class March:
 
     def __init__(self, Table kernel, tuple sources not None, *, double length, double tolerance, tuple weight=(),
                  tuple gain=(), double mirror=NAN, double complex q=0, tuple killing=(), double start=0,
-                 double slope=0, double mass=1, extra=None, hints=(), ranks=(), double step=0,
-                 bint chained=False, double rough_tolerance=0, double narrow_tolerance=0):
+                 double slope=0, double mass=1, extra=None, breakpoints=(), break_weights=(), double step=0,
+                 bint chained=False, double kink_tolerance=0, double narrow_tolerance=0):
         cdef lc_march *m = &self.march
         cdef Source source
         cdef lc_source *target
         cdef int s
-        if not sources or len(hints) != len(ranks) or not 0 < length < INFINITY:
+        if not sources or len(breakpoints) != len(break_weights) or not 0 < length < INFINITY:
             raise ValueError("a march needs a source, a rank for each hint and a positive length")
-        if len(hints):
-            hints, ranks = as_vector(hints), as_vector(ranks)
-            m.hints, m.ranks, m.hint_count = data_of(hints), data_of(ranks), len(hints)
-        self.held, self.extra = (kernel, sources, weight, gain, killing, hints, ranks), extra
+        if len(breakpoints):
+            breakpoints, break_weights = as_vector(breakpoints), as_vector(break_weights)
+            m.breakpoints, m.break_weights, m.breakpoint_count = data_of(breakpoints), data_of(break_weights), len(breakpoints)
+        self.held, self.extra = (kernel, sources, weight, gain, killing, breakpoints, break_weights), extra
         m.start, m.slope, m.mass, m.mirror = start, slope, mass, mirror if kernel is not None else NAN
         m.q[0], m.q[1], m.parts = q.real, q.imag, 2 if q.imag else 1
         m.tolerance, m.length, m.step = tolerance, length, lc_pow2(lc_exponent(step or 2 * length))
-        m.rough_tolerance = max(rough_tolerance, tolerance)
+        m.kink_tolerance = max(kink_tolerance, tolerance)
         m.narrow_tolerance = max(narrow_tolerance, tolerance)
         if kernel is not None:
             m.kernel.table = &kernel.table
@@ -154,17 +154,17 @@ cdef class March:
             left -= batch
         return self
 
-    def solution(self, int source=0, double polish=2e-9):
+    def solution(self, int source=0, double sloan=2e-9):
         """The solution for one source, which grows as the march goes on.
 
-        Within a cell whose defect exceeds `polish`, values and partial integrals come from one more pass through the
+        Within a cell whose defect exceeds `sloan`, values and partial integrals come from one more pass through the
         equation, which is slower and restores the jumps and kinks that the polynomial misses.
         """
         cdef Solution view = Solution.__new__(Solution)
         if not 0 <= source < self.march.source_count:
             raise IndexError(source)
         view.owner, view.source, view.series = self, source, self.march.sources[source].solution
-        view.plain = polish if self.extra is None and self.march.slope == 0 and not self.march.chained else INFINITY
+        view.plain = sloan if self.extra is None and self.march.slope == 0 and not self.march.chained else INFINITY
         return view
 
     @property

@@ -151,9 +151,9 @@ class Contour:
         for orders in _kink_orders(continuous, power) if starts else ():
             chosen = starts[: int(_KINK_SHARE * count / len(orders)) - 1]
             if chosen and (errors.max() > 1e3 * self.precision**0.7 * abs(best).max()):
-                fitted, doubts = self._compare(flat, t, (0.0, *chosen), orders)
-                better = (doubts < errors)[:, : 1 if alike else None]
-                best, errors = np.where(better, fitted, best), np.where(better, doubts, errors)
+                fitted, uncertainties = self._compare(flat, t, (0.0, *chosen), orders)
+                better = (uncertainties < errors)[:, : 1 if alike else None]
+                best, errors = np.where(better, fitted, best), np.where(better, uncertainties, errors)
         rounding = self.precision * np.sqrt(abs(self._level_weights(t, count)) ** 2 @ abs(flat) ** 2)
         typical = 2 * (abs(flat) * abs(self.nodes(count) + self.decay)[:, None])[:4].max(axis=0, initial=bound)
         errors += rounding + math.exp(-self._damping) * typical

@@ -41,11 +41,11 @@ def add_scaled(a: Array, a_exponents: NDArray[Any], b: Array, b_exponents: NDArr
 
 
 def scaled_sum(lanes: Array, exponents: NDArray[Any]) -> Scaled:
-    """The sum of rows that each hold a number and its shadow, real or complex, times two to their exponent."""
+    """The sum of rows that each hold a number and its low-order twin, real or complex, times two to their exponent."""
     values, exponent = common_scale(lanes, exponents)
     total = values.sum(axis=0)
-    value, shadow = total.view(complex) if len(total) == 4 else total
-    return Scaled(value, shadow, exponent)
+    value, low_order = total.view(complex) if len(total) == 4 else total
+    return Scaled(value, low_order, exponent)
 
 
 def gauss(count: int) -> tuple[Array, Array]:

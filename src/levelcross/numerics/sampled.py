@@ -20,10 +20,10 @@ def nodes_on(edges: Array) -> Array:
     return np.asarray(edges[:-1, None] + np.diff(edges)[:, None] * (1 + _NODES) / 2)
 
 
-def series_of_logs(edges: Array, logs: Array, shadow_logs: Array, shadow_terms: int = TERMS) -> Series:
-    """The series of a function, given its logarithm and its shadow's at those points."""
-    both = np.stack([logs, shadow_logs], axis=1)
+def series_of_logs(edges: Array, logs: Array, low_order_logs: Array, low_order_terms: int = TERMS) -> Series:
+    """The series of a function, given its logarithm and its low-order solution's at those points."""
+    both = np.stack([logs, low_order_logs], axis=1)
     exponents = np.floor(np.maximum(both.max(axis=(1, 2)), -1e9) / math.log(2))
     terms = np.exp(both - exponents[:, None, None] * math.log(2)) @ _TO_TERMS
-    terms[:, 1, shadow_terms:] = 0.0
+    terms[:, 1, low_order_terms:] = 0.0
     return Series(edges, terms, exponents)

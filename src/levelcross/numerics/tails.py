@@ -23,12 +23,12 @@ _RATIO = 1.25
 def remainder(integral: Integral, x: float) -> tuple[Scaled | None, float]:
     """The integral from x on, judged from three stretches below x, each 1.25 times the last.
 
-    A power law gives a geometric series, which is summed. Anything that falls faster is overestimated, and the doubt
-    says so.
+    A power law gives a geometric series, which is summed. Anything that falls faster is overestimated, and the
+    uncertainty says so.
 
     Returns:
-        The remainder and its relative doubt. For a function that is not falling fast enough to have an integral, None
-        and the change in its rate of growth.
+        The remainder and its relative uncertainty. For a function that is not falling fast enough to have an
+        integral, None and the change in its rate of growth.
     """
     last = integral(x / _RATIO, x)
     if last.log == -math.inf:
@@ -53,7 +53,7 @@ def integrate_out(
     regular_from: float = 0.0,
     envelope: Integral | None = None,
 ) -> Scaled | None:
-    """The integral from `lo` to infinity, or None if it diverges. Its error includes the doubt about the closure.
+    """The integral from `lo` to infinity, or None if it diverges. Its error includes the uncertainty about the closure.
 
     Args:
         integral: Over a finite interval.
@@ -67,10 +67,10 @@ def integrate_out(
     """
     total = integral(lo, hi)
     while True:
-        rest, doubt = remainder(integral, hi)
+        rest, uncertainty = remainder(integral, hi)
         if rest is not None:
             whole = total + rest
-            unknown: Scaled | None = rest * doubt
+            unknown: Scaled | None = rest * uncertainty
             if hi < regular_from:
                 unknown = rest if envelope is None else remainder(envelope, hi)[0]
             error = (
@@ -78,7 +78,7 @@ def integrate_out(
             )
             if error <= rtol or hi >= farthest:
                 return whole.widened(error)
-        elif hi >= farthest or (doubt < 1e-8 and hi > max(regular_from, 1e15 * farthest / FARTHEST)):
+        elif hi >= farthest or (uncertainty < 1e-8 and hi > max(regular_from, 1e15 * farthest / FARTHEST)):
             return None
         further = extend(hi)
         if further is None:

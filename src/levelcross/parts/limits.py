@@ -206,7 +206,7 @@ def last_admission(limit: Law, farthest: float) -> float:
 def _just_past(log: Callable[[float], float], floor: float, slack: float, near: float, far: float) -> float:
     """Draws `far` in until a logarithm that falls toward it is within `slack` below `floor`.
 
-    A narrow law plunges by millions of e-folds, which no table or mesh could follow.
+    A narrow law falls by millions of e-folds, which no table or mesh could follow.
     """
     value = log(far)
     while value < floor - slack and abs(far - near) > 1e-12 * max(near, far) > 1e-300:

@@ -253,8 +253,8 @@ class CompleteRejection(_Rejection):
         return Kernel(table, self._below_limit(end), mirror=limit)
 
     def _rough(self, work: Law) -> tuple[Array, Array]:
-        points, ranks = super()._rough(work)
-        return points, ranks * math.inf if keeps_atoms(self.law, work) else ranks
+        points, break_weights = super()._rough(work)
+        return points, break_weights * math.inf if keeps_atoms(self.law, work) else break_weights
 
     def _acceptance(self, work: Law, end: float) -> tuple[float | Table, ...]:
         if self.law.constant is not None:
@@ -263,8 +263,8 @@ class CompleteRejection(_Rejection):
             return (steps,)
         # Just below the level where the last job stops fitting, the chance is mostly the rounding of that level.
         last = self.law.support()[1] - work.support()[0]
-        faint = float(self.acceptance(np.array(last * (1 - 1e-3)), work)) if 0 < last < math.inf else 0.0
-        return (self._tabulate("acceptance", work, end, 1e-12 * faint, FALLING),)
+        negligible = float(self.acceptance(np.array(last * (1 - 1e-3)), work)) if 0 < last < math.inf else 0.0
+        return (self._tabulate("acceptance", work, end, 1e-12 * negligible, FALLING),)
 
     def _lost_work(self, found: Measure, work: Law, lost: Scaled) -> Scaled:
         return limits.total_passed(self.law, found) + limits.total_over_room(self.law, work.biased_table(), found)

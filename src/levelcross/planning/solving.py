@@ -83,7 +83,7 @@ class _Job:
         if self._solver is solve_poisson and system.vacation is None:
             prepared = PoissonBalance(system, self._tolerance.rtol, QUICK)
             self._solver = partial(solve_poisson, prepared=prepared)
-            profile, limit = prepared.profile, prepared.dynamics.first_break()
+            profile, limit = prepared.profile, prepared.equation.first_break()
             if profile.regular and limit < math.inf:
                 self.first_stretch = profile.march, min(limit, profile.end)
 

@@ -26,7 +26,7 @@ FURTHER = ("lost_work_fraction", "mean_number_in_system")
 _LENIENT = Tolerance(accuracy.WORST_RTOL)
 
 
-class _Row(NamedTuple):
+class _TableRow(NamedTuple):
     values: list[float]
     #: The default tolerance, if the row falls short of it.
     missed: float | None = None
@@ -82,19 +82,19 @@ def _measures(given: Any) -> tuple[str, ...]:
     return known if "all" in names else tuple(name for name in dict.fromkeys(names) if name != "error")
 
 
-def _rows(names: Sequence[str], rtol: float | None, patch: Patch) -> Iterator[_Row]:
+def _rows(names: Sequence[str], rtol: float | None, patch: Patch) -> Iterator[_TableRow]:
     for solved in solve_each(patch.systems(), rtol):
         row = attempt(_row, solved, names)
         yield _failed(row, names) if isinstance(row, Failure) else row
 
 
-def _row(solved: Solved, names: Sequence[str]) -> _Row:
+def _row(solved: Solved, names: Sequence[str]) -> _TableRow:
     system, tolerance, balance = solved
     gate = tolerance if tolerance.given else _LENIENT
     state = gate.judge(SteadyState(system, gate, balance), balance.error, "the steady state")
     values = [_measure(state, name) for name in names]
     error = state.error if any(name in names for name in FURTHER) else balance.error
-    return _Row([*values, error], None if error <= tolerance.rtol or error > gate.rtol else tolerance.rtol)
+    return _TableRow([*values, error], None if error <= tolerance.rtol or error > gate.rtol else tolerance.rtol)
 
 
 def _measure(state: SteadyState, name: str) -> float:
@@ -107,6 +107,8 @@ def _measure(state: SteadyState, name: str) -> float:
         return math.nan
 
 
-def _failed(failure: Failure, names: Sequence[str]) -> _Row:
+def _failed(failure: Failure, names: Sequence[str]) -> _TableRow:
     message = " ".join(str(failure.error).split())
-    return _Row([math.nan] * (len(names) + 1), reason=f"{type(failure.error).__name__}: {message}".removesuffix(": "))
+    return _TableRow(
+        [math.nan] * (len(names) + 1), reason=f"{type(failure.error).__name__}: {message}".removesuffix(": ")
+    )

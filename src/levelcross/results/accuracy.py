@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 DEFAULT_RTOL = 1e-9
 #: For a law with many atoms.
-ROUGH_RTOL = 1e-6
+MANY_ATOMS_RTOL = 1e-6
 #: For general renewal or Markov arrivals.
 GENERAL_RTOL = 1e-7
 #: Short of a default tolerance, a result is given with a warning down to this error, and refused beyond it.
@@ -52,7 +52,7 @@ def tolerance(rtol: Any, *laws: Law | None, default: float = DEFAULT_RTOL) -> To
         return Tolerance(float(rtol), True)
     for law in laws:
         if law is not None and law.has_many_atoms:
-            return Tolerance(max(default, ROUGH_RTOL))
+            return Tolerance(max(default, MANY_ATOMS_RTOL))
     return _DEFAULT if default == DEFAULT_RTOL else Tolerance(default)
 
 

@@ -223,12 +223,12 @@ class PoissonCount(CountLaw):
                 peaks = np.maximum(logs.max(axis=0), -1e300)
             return np.asarray(np.exp(np.minimum(logs - peaks, 600.0)))
 
-        totals, doubts = integrate_each(scaled, self._edges(counts, deep), max(self.error / 4, 1e-12))
+        totals, uncertainties = integrate_each(scaled, self._edges(counts, deep), max(self.error / 4, 1e-12))
         assert peaks is not None
         with np.errstate(divide="ignore"):
             logs = peaks + np.log(self._rate * totals)
         counted = (totals > 0) & (deep | (logs > -690))
-        return self._judged(logs, float((doubts[counted] / totals[counted]).max(initial=0.0)))
+        return self._judged(logs, float((uncertainties[counted] / totals[counted]).max(initial=0.0)))
 
     def _edges(self, counts: Array, deep: bool) -> Array:
         """Even in the square root for the Poisson chances, and graded toward both ends of the workload's range."""

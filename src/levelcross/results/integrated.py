@@ -29,7 +29,7 @@ def integrate_each(function: Function, edges: Array, rtol: float) -> tuple[Array
 
     lo, hi = edges[:-1], edges[1:]
     whole = rule(lo, hi)
-    totals, doubts = np.zeros((2, whole.shape[1]))
+    totals, uncertainties = np.zeros((2, whole.shape[1]))
     for depth in range(60):
         middle = lo + (hi - lo) / 2
         lo, hi = np.append(lo, middle), np.append(middle, hi)
@@ -39,11 +39,14 @@ def integrate_each(function: Function, edges: Array, rtol: float) -> tuple[Array
         open_ = (misses > rtol * (totals + sums.sum(axis=0)) / (2 * math.sqrt(len(misses)))).any(axis=1)
         if open_.sum() > _MOST_INTERVALS or depth == 59:
             open_[:] = False
-        totals, doubts = totals + sums[~open_].sum(axis=0), np.hypot.reduce(np.vstack([doubts, misses[~open_]]))
+        totals, uncertainties = (
+            totals + sums[~open_].sum(axis=0),
+            np.hypot.reduce(np.vstack([uncertainties, misses[~open_]])),
+        )
         if not open_.any():
             break
         lo, hi, whole = (part[np.tile(open_, 2)] for part in (lo, hi, halves))
-    return totals, doubts
+    return totals, uncertainties
 
 
 class Integrated(Distribution):
@@ -60,8 +63,8 @@ class Integrated(Distribution):
     def _between(self, function: Function, lo: float, hi: float) -> Scaled:
         edges = self._edges(hi)
         edges = np.union1d(edges[(edges > lo) & (edges < hi)], [lo, hi])
-        (total,), (doubt,) = integrate_each(function, edges, self._rtol)
-        return Scaled(total, total + doubt)
+        (total,), (uncertainty,) = integrate_each(function, edges, self._rtol)
+        return Scaled(total, total + uncertainty)
 
     def _upper_moment(self, centre: float, order: int) -> Scaled | None:
         """The mean of this power of the excess over `centre`; None if it is infinite."""

@@ -24,7 +24,7 @@ class Masses(NamedTuple):
         return self._replace(points=self.points / divisor, lows=self.lows / divisor, highs=self.highs / divisor)
 
 
-class Grid:
+class Bins:
     """Bins of 1% or so in width, over 32 octaves either side of a typical level. The end bins take the rest."""
 
     def __init__(self, typical_level: float) -> None:

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from levelcross._core import simulate as core
 from levelcross._types import Array
 from levelcross.simulation.run import Run
-from levelcross.simulation.walker import Walker
+from levelcross.simulation.walker import SuppliedWalker
 
 
 def count_jobs(run: Run, speed: float) -> tuple[Array, Array]:
     """For 0, 1, 2, ... jobs: the time spent with that many, and the arrivals that found that many."""
 
-    def visit(walker: Walker, warm_up: int, sizes: NDArray[np.int64]) -> _Census:
+    def visit(walker: SuppliedWalker, warm_up: int, sizes: NDArray[np.int64]) -> _Census:
         census = _Census(speed)
         for events in walker.events(warm_up):
             census.follow(events)

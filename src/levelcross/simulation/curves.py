@@ -43,7 +43,7 @@ def power_curve(height: float, power: int) -> core.Curve:
     return core.Curve(1.0, height, power)
 
 
-class Table:
+class CurveTable:
     """A function of the level, fitted by polynomials up to `top`, which grows by one octave at a time.
 
     Integrals are counted outward from the anchor, so growth leaves the earlier values as they were, bit for bit.

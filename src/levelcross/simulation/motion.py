@@ -18,7 +18,7 @@ from levelcross.parts.laws.builtin import Law
 from levelcross.parts.policies import Policy
 from levelcross.parts.rates import Rate, as_rate
 from levelcross.parts.system import System, speeds_at
-from levelcross.simulation.curves import Span, Table, power_curve
+from levelcross.simulation.curves import CurveTable, Span, power_curve
 
 _RULES = {
     "all": core.Rule.ALL,
@@ -36,7 +36,7 @@ _DEPTH = 2.0**-32
 
 
 @dataclass(frozen=True)
-class Dynamics:
+class Motion:
     """What moves the level. A mountain is a queue whose jobs are on-periods, and take time to arrive."""
 
     arrivals: Arrivals
@@ -52,7 +52,7 @@ class Dynamics:
     ceiling: float = math.inf
 
     @classmethod
-    def of_queue(cls, system: System) -> Dynamics:
+    def of_queue(cls, system: System) -> Motion:
         parts = (system.arrivals, system.work, system.speed)
         rule = system.policy.rule()
         if rule is None:
@@ -65,7 +65,7 @@ class Dynamics:
         return cls(*parts, kind, rule.limit, rule.join, vacation=system.vacation, ceiling=system.ceiling)
 
     @classmethod
-    def of_mountain(cls, on: Law, off_rate: float, rise: Rate, fall: Rate) -> Dynamics:
+    def of_mountain(cls, on: Law, off_rate: float, rise: Rate, fall: Rate) -> Motion:
         return cls(Poisson(as_rate(off_rate, "off_rate")), on, fall, core.Rule.RISE, rise=rise)
 
     @property
@@ -121,12 +121,12 @@ class Curves(NamedTuple):
 class Terrain:
     """The curves of a model, shared between threads and extended as far up as any path climbs."""
 
-    def __init__(self, dynamics: Dynamics, start: float = 0.0) -> None:
+    def __init__(self, dynamics: Motion, start: float = 0.0) -> None:
         self._span = _span(dynamics)
         self._top = self._span.anchor
         self._ceiling = max(dynamics.ceiling, start, self._top)
         self._lock = threading.Lock()
-        self._tables: list[Table] = []
+        self._tables: list[CurveTable] = []
         fall, rate, join = dynamics.fall, dynamics.varying_arrival_rate, dynamics.join
         self._fall = self._flow(fall)
         self._rise = None if dynamics.rise is None else self._flow(dynamics.rise)
@@ -155,11 +155,11 @@ class Terrain:
                 self.curves = self._snapshot()
             return self.curves
 
-    def _table(self, function: Function, name: str, breaks: Sequence[float]) -> Table:
-        self._tables.append(Table(function, name, self._span, breaks))
+    def _table(self, function: Function, name: str, breaks: Sequence[float]) -> CurveTable:
+        self._tables.append(CurveTable(function, name, self._span, breaks))
         return self._tables[-1]
 
-    def _flow(self, rate: Rate) -> list[Table | core.Curve]:
+    def _flow(self, rate: Rate) -> list[CurveTable | core.Curve]:
         if rate.constant is not None:
             return [power_curve(1 / rate.constant, power) for power in range(3)]
 
@@ -169,8 +169,8 @@ class Terrain:
         return [self._table(integrand(power), rate.name, rate.breaks) for power in range(3)]
 
     def _snapshot(self) -> Curves:
-        def flow(parts: list[Table | core.Curve]) -> Flow:
-            return Flow(*(part.curve() if isinstance(part, Table) else part for part in parts))
+        def flow(parts: list[CurveTable | core.Curve]) -> Flow:
+            return Flow(*(part.curve() if isinstance(part, CurveTable) else part for part in parts))
 
         return Curves(
             self._top * _SLACK if self._tables else HIGHEST_LEVEL,
@@ -181,7 +181,7 @@ class Terrain:
         )
 
 
-def _span(dynamics: Dynamics) -> Span:
+def _span(dynamics: Motion) -> Span:
     """A speed that grows faster than the level makes the clock level off, so that it loses digits above its origin.
     The origin is then raised to where the level settles. Where the speed all but vanishes, the table stops short."""
     fall, typical = dynamics.fall, dynamics.typical_level

@@ -16,7 +16,7 @@ from levelcross.simulation.observed import Observed, ObservedCount
 from levelcross.simulation.summary import Summary
 
 
-class _Report:
+class _Estimates:
     """A table of estimates."""
 
     _MEASURES: ClassVar[tuple[str, ...]]
@@ -58,7 +58,7 @@ class _Report:
         return f"<table><caption>{self._title()}</caption>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
 
-class Simulation(_Report):
+class Simulation(_Estimates):
     """The measures of `SteadyState` as a simulation saw them: scalars as `Estimate`s, and the laws as observed.
 
     The mean and variance of a law are those of the run exactly. Its shape is kept in bins about 1% wide.
@@ -194,7 +194,7 @@ class Simulation(_Report):
         return Observed(name, masses.divided(speed), mean, (mean.value, bins["squares"].sum() / count / speed**2))
 
 
-class MountainSimulation(_Report):
+class MountainSimulation(_Estimates):
     """A mountain as a simulation saw it.
 
     Attributes:

@@ -14,8 +14,8 @@ from levelcross._types import Array, Seed
 from levelcross.errors import ModelError
 from levelcross.parts import checks
 from levelcross.simulation import draws
-from levelcross.simulation.motion import Curves, Dynamics, Terrain
-from levelcross.simulation.walker import Walker
+from levelcross.simulation.motion import Curves, Motion, Terrain
+from levelcross.simulation.walker import SuppliedWalker
 
 _MOST_EVENTS = 20_000_000
 #: Points are added to a curved stretch until straight lines stray from it by less than this share of its height.
@@ -63,12 +63,12 @@ class SamplePath:
         )
 
 
-def follow(dynamics: Dynamics, duration: float, start: float, seed: Seed) -> SamplePath:
+def follow(dynamics: Motion, duration: float, start: float, seed: Seed) -> SamplePath:
     """The path from level `start` at time 0. With the same seed, a longer one continues a shorter one."""
     duration, start = checks.number(duration, "duration"), checks.number(start, "start")
     terrain = Terrain(dynamics, start)
     rng = draws.stream(draws.entropy_of(seed), 2)
-    events = _events(Walker(dynamics, terrain, rng, start, horizon=duration * (1 + core.TIE)), duration)
+    events = _events(SuppliedWalker(dynamics, terrain, rng, start, horizon=duration * (1 + core.TIE)), duration)
     curves = terrain.reach(max(start, events["left"].max(initial=0)))
 
     # A last event, in which nothing arrives, ends the path.
@@ -96,7 +96,7 @@ def follow(dynamics: Dynamics, duration: float, start: float, seed: Seed) -> Sam
     return SamplePath(times, levels, begins[jobs], found[jobs], left[jobs], admitted, lost)
 
 
-def _events(walker: Walker, duration: float) -> Any:
+def _events(walker: SuppliedWalker, duration: float) -> Any:
     blocks, count = [np.empty(0, core.EVENT)], 0
     for block in walker.events(2**62):
         blocks.append(block.copy())

@@ -25,10 +25,10 @@ from levelcross.errors import ModelError
 from levelcross.parts import checks
 from levelcross.parts.arrivals import MarkovArrivals
 from levelcross.simulation import draws
-from levelcross.simulation.bins import Grid, add_bins
+from levelcross.simulation.bins import Bins, add_bins
 from levelcross.simulation.estimate import correlation_length
-from levelcross.simulation.motion import Dynamics, Terrain
-from levelcross.simulation.walker import Records, Walker
+from levelcross.simulation.motion import Motion, Terrain
+from levelcross.simulation.walker import Records, SuppliedWalker
 
 T = TypeVar("T")
 
@@ -79,9 +79,9 @@ class Tally:
 class Run:
     """The plan of a seeded run, which can be walked again to gather something more."""
 
-    def __init__(self, dynamics: Dynamics, arrivals: int, seed: Seed, threads: int | None) -> None:
+    def __init__(self, dynamics: Motion, arrivals: int, seed: Seed, threads: int | None) -> None:
         self.dynamics, self.arrivals = dynamics, arrivals
-        self.grid = Grid(dynamics.typical_level)
+        self.grid = Bins(dynamics.typical_level)
         self._entropy = draws.entropy_of(seed)
         self._threads = available_cores() if threads is None else whole_number(threads, "threads")
         self.phase_memory = (
@@ -116,14 +116,14 @@ class Run:
             total.add(lane)
         return total
 
-    def each_lane(self, visit: Callable[[Walker, int, NDArray[np.int64]], T]) -> Iterator[T]:
+    def each_lane(self, visit: Callable[[SuppliedWalker, int, NDArray[np.int64]], T]) -> Iterator[T]:
         """Calls `visit(walker, warm_up, batch_sizes)` for every lane, and gives the results in order."""
         sizes = np.split(_even_parts(self.arrivals, min(_BATCHES, self.arrivals)), self._lanes)
         terrain, cancelled = self.terrain, threading.Event()
 
         def lane(number: int) -> T:
             rng = draws.stream(self._entropy, 1, number)
-            walker = Walker(self.dynamics, terrain, rng, self.pilot.level, cancelled=cancelled)
+            walker = SuppliedWalker(self.dynamics, terrain, rng, self.pilot.level, cancelled=cancelled)
             return visit(walker, self._warm_up, sizes[number])
 
         # A user's policy holds the GIL, and may not be safe to share.
@@ -143,7 +143,7 @@ class Run:
             finally:
                 cancelled.set()
 
-    def _tally_lane(self, walker: Walker, warm_up: int, sizes: NDArray[np.int64]) -> Tally:
+    def _tally_lane(self, walker: SuppliedWalker, warm_up: int, sizes: NDArray[np.int64]) -> Tally:
         _run(walker, np.array([warm_up], dtype=np.int64))
         walker.core.forget()
         walker.core.bins["mark"] = self.pilot.marks
@@ -151,7 +151,7 @@ class Run:
 
     def _fly_pilot(self) -> Pilot:
         """Walks ever longer stretches, until one is much longer than the level's memory."""
-        walker = Walker(self.dynamics, self.terrain, draws.stream(self._entropy, 0), self._start())
+        walker = SuppliedWalker(self.dynamics, self.terrain, draws.stream(self._entropy, 0), self._start())
         length = _FIRST_PILOT
         while True:
             walker.core.forget()
@@ -173,7 +173,7 @@ class Run:
             raise ModelError("rise vanishes at level 0, so an empty mountain stays empty; make it positive there")
         return self.dynamics.typical_level
 
-    def _find_marks(self, walker: Walker) -> Array:
+    def _find_marks(self, walker: SuppliedWalker) -> Array:
         events: Any = next(walker.events(_FIRST_PILOT), np.empty(0, core.EVENT))
         seen = np.append(events["found"], events["left"][events["outcome"] < core.Outcome.REFUSED])
         limit, work = self.dynamics.highest_limit, self.dynamics.work.constant
@@ -198,7 +198,7 @@ def whole_number(value: Any, name: str) -> int:
     return int(value)
 
 
-def _run(walker: Walker, sizes: NDArray[np.int64]) -> Any:
+def _run(walker: SuppliedWalker, sizes: NDArray[np.int64]) -> Any:
     batches: Records = walker.run(sizes)
     if walker.status == core.Status.NO_ARRIVALS:
         raise ModelError(

@@ -9,13 +9,13 @@ import numpy as np
 from levelcross._core import simulate as core
 from levelcross.errors import ModelError, UnstableError
 from levelcross.parts.arrivals import Poisson, Renewal
-from levelcross.simulation.motion import Dynamics
+from levelcross.simulation.motion import Motion
 
 #: Levels, in typical jumps, at which the rates are taken to have settled into their final form.
 _FAR = np.geomspace(1e9, 1e15, 50)
 
 
-def require_steady_state(dynamics: Dynamics) -> None:
+def require_steady_state(dynamics: Motion) -> None:
     """Refuses a model whose level drifts up when it is high, even though a run might stay low for a long time."""
     arrivals = dynamics.arrivals
     if isinstance(arrivals, Poisson) and arrivals.rate.constant == 0:
@@ -37,17 +37,17 @@ def require_steady_state(dynamics: Dynamics) -> None:
         )
 
 
-def known_stable(dynamics: Dynamics) -> bool:
+def known_stable(dynamics: Motion) -> bool:
     """Whether a level that is still climbing must stop in the end."""
     return _far_load(dynamics) < 1 - 1e-6
 
 
-def has_infinite_mean(dynamics: Dynamics) -> bool:
+def has_infinite_mean(dynamics: Motion) -> bool:
     """Whether the mean level over time is known to be infinite."""
     return _lacks_moment(dynamics, 2)
 
 
-def caps_jobs(dynamics: Dynamics) -> bool:
+def caps_jobs(dynamics: Motion) -> bool:
     """Whether the policy is known to let in no more of a huge job than of a large one."""
     if dynamics.rule == core.Rule.CALLBACK:
         return dynamics.ceiling < math.inf
@@ -56,7 +56,7 @@ def caps_jobs(dynamics: Dynamics) -> bool:
     return dynamics.rule != core.Rule.IMPATIENCE and not _unlimited_share(dynamics)
 
 
-def _lacks_moment(dynamics: Dynamics, order: int) -> bool:
+def _lacks_moment(dynamics: Motion, order: int) -> bool:
     """Whether level^(order - 1), integrated over the time that one jump takes to drain, has an infinite mean."""
     whole = dynamics.rule != core.Rule.CALLBACK and not caps_jobs(dynamics)
     laws = [law for law in (dynamics.work if whole else None, dynamics.vacation) if law is not None]
@@ -72,11 +72,11 @@ def _lacks_moment(dynamics: Dynamics, order: int) -> bool:
     return needed > 0 and any(law.moment(needed) == math.inf for law in laws)
 
 
-def _unlimited_share(dynamics: Dynamics) -> float:
+def _unlimited_share(dynamics: Motion) -> float:
     return 1.0 if dynamics.limit is None else dynamics.limit.mass_at(math.inf)
 
 
-def _far_load(dynamics: Dynamics) -> float:
+def _far_load(dynamics: Motion) -> float:
     """The least load over a range of very high levels, or NaN if that cannot be told."""
     if dynamics.ceiling < math.inf or not _unlimited_share(dynamics):
         return 0.0

@@ -96,10 +96,10 @@ class Summary:
                 f"{asked}, and the level climbed throughout, to {self.tally.highest:.3g}; lower the load or add a "
                 "limit, or simulate more if there is a steady state higher up"
             )
-        if doubt := self._doubt(name):
-            warnings.warn(f"{asked}, but {doubt}", AccuracyWarning, stacklevel=callers_level())
+        if uncertainty := self._uncertainty(name):
+            warnings.warn(f"{asked}, but {uncertainty}", AccuracyWarning, stacklevel=callers_level())
 
-    def _doubt(self, name: str) -> str | None:
+    def _uncertainty(self, name: str) -> str | None:
         dynamics, count = self.run.dynamics, self.run.arrivals
         if count < _RUN_MEMORIES * self.memory:
             return (

@@ -17,15 +17,15 @@ from levelcross.parts import checks
 from levelcross.parts.arrivals import MarkovArrivals, Renewal
 from levelcross.parts.policies import Policy
 from levelcross.simulation import draws
-from levelcross.simulation.bins import Grid
-from levelcross.simulation.motion import HIGHEST_LEVEL, Dynamics, Terrain, runaway
+from levelcross.simulation.bins import Bins
+from levelcross.simulation.motion import HIGHEST_LEVEL, Motion, Terrain, runaway
 
 Records = NDArray[np.void]
 
 _FIRST_BLOCK = 2**11
 
 
-class Walker:
+class SuppliedWalker:
     """A path that starts at `level` and takes its randomness from `rng` alone.
 
     `jobs`, if given, are the sources of gaps and of work that take the place of the model's.
@@ -36,7 +36,7 @@ class Walker:
 
     def __init__(
         self,
-        dynamics: Dynamics,
+        dynamics: Motion,
         terrain: Terrain,
         rng: np.random.Generator,
         level: float = 0.0,
@@ -58,7 +58,7 @@ class Walker:
         self.core = core.Walker(
             dynamics.rule,
             level,
-            Grid(dynamics.typical_level).origin,
+            Bins(dynamics.typical_level).origin,
             speed=dynamics.straight_speed,
             admit=None if dynamics.policy is None else _checked_admit(dynamics.policy, rng),
             rate_when_empty=0.0 if rate is None else rate.at(0.0),
@@ -113,7 +113,7 @@ class Walker:
             self.core.set_vacations(np.multiply(*self._vacations(self._block)))
 
 
-def _limit_source(dynamics: Dynamics, rng: np.random.Generator) -> Callable[[int], Array]:
+def _limit_source(dynamics: Motion, rng: np.random.Generator) -> Callable[[int], Array]:
     """Each job's limit, or one for all; under balking, the uniform number that decides whether it joins."""
     if dynamics.rule == core.Rule.BALKING:
         return rng.random
@@ -124,7 +124,7 @@ def _limit_source(dynamics: Dynamics, rng: np.random.Generator) -> Callable[[int
     return lambda count: np.multiply(*source(count))
 
 
-def _gap_source(dynamics: Dynamics, rng: np.random.Generator, *, after_arrival: bool) -> draws.Source:
+def _gap_source(dynamics: Motion, rng: np.random.Generator, *, after_arrival: bool) -> draws.Source:
     arrivals = dynamics.arrivals
     if isinstance(arrivals, MarkovArrivals):
         return draws.markov_source(arrivals, rng, after_arrival=after_arrival)

@@ -15,7 +15,7 @@ _GENERATIONS = 20
 _WIDEST = 128
 
 
-def rough_sizes(work: Law, found: list[float] | None = None) -> tuple[Array, Array]:
+def kink_sizes(work: Law, found: list[float] | None = None) -> tuple[Array, Array]:
     """The jumps and kinks of a survival function, and how much each matters."""
     positions, masses = work.atoms
     kinks = [*work.breaks, *(found or ())]
@@ -25,10 +25,12 @@ def rough_sizes(work: Law, found: list[float] | None = None) -> tuple[Array, Arr
     return _strongest(positions[keep], masses[keep], 8 * _WIDEST)
 
 
-def spread(seeds: Array, ranks: Array, sizes: Array, weights: Array, end: float) -> tuple[Array, Array]:
-    """Hints for the solver, sorted: the seeds, with their own ranks, and what jobs of these sizes make of them."""
-    points, strengths = [seeds], [ranks]
-    level, strength = _strongest(seeds, np.minimum(ranks, 1.0), _WIDEST)
+def spread_breakpoints(
+    seeds: Array, break_weights: Array, sizes: Array, weights: Array, end: float
+) -> tuple[Array, Array]:
+    """Sorted breakpoints: the seeds, with their own weights, and what jobs of these sizes make of them."""
+    points, strengths = [seeds], [break_weights]
+    level, strength = _strongest(seeds, np.minimum(break_weights, 1.0), _WIDEST)
     if len(sizes) == 1:
         counts = np.arange(1, _GENERATIONS + 1)
         points.append(np.add.outer(level, sizes[0] * counts).ravel())
@@ -45,8 +47,8 @@ def spread(seeds: Array, ranks: Array, sizes: Array, weights: Array, end: float)
     return everything[order], ranked[order]
 
 
-def _strongest(points: Array, ranks: Array, count: int) -> tuple[Array, Array]:
+def _strongest(points: Array, break_weights: Array, count: int) -> tuple[Array, Array]:
     if len(points) <= count:
-        return points, ranks
-    chosen = np.argpartition(ranks, -count)[-count:]
-    return points[chosen], ranks[chosen]
+        return points, break_weights
+    chosen = np.argpartition(break_weights, -count)[-count:]
+    return points[chosen], break_weights[chosen]

@@ -34,10 +34,10 @@ class _Noisy(Exception):
     """A table took the many wiggles of a long stretch for noise. A shorter stretch may be resolved."""
 
 
-class _Mesh(NamedTuple):
+class _ClockCells(NamedTuple):
     """One over the rate from the floor up, and the clock's reading at each edge."""
 
-    pace: Series
+    inverse_speed: Series
     edges: Array
     times: Array
 
@@ -86,7 +86,7 @@ class Clock:
         if self.rate.constant is not None or self._failure is None:
             return False
         levels = np.array([math.sqrt(self.front * self.length), self.front])
-        earlier, last = (self._mesh.pace.integral(level / 2, level).log for level in levels.tolist())
+        earlier, last = (self._mesh.inverse_speed.integral(level / 2, level).log for level in levels.tolist())
         return last < earlier - 2
 
     @property
@@ -109,7 +109,7 @@ class Clock:
         if self.rate.constant is not None:
             return np.asarray((self.top - x if self._downward else x) / self.rate.constant)
         mesh = self._reach("edges", x)
-        times = mesh.pace.above(x) if self._downward else mesh.pace.below(x) + self._under_floor
+        times = mesh.inverse_speed.above(x) if self._downward else mesh.inverse_speed.below(x) + self._under_floor
         if (low := x < self._floor).any():
             with np.errstate(divide="ignore", over="ignore"):
                 logs = np.log(np.maximum(x[low], 0.0) / self._floor)
@@ -162,14 +162,14 @@ class Clock:
         if self._power >= 0:
             self.error = floor.error**2
 
-    def _pace(self, levels: Array) -> Array:
+    def _inverse_speed(self, levels: Array) -> Array:
         rates = speeds_at(self.rate, levels) if self._downward else self.rate(levels)
         if not rates.all():
             raise ModelError(f"{self.rate.name} is 0 at level {levels[rates == 0].min():g}; keep it positive above 0")
         return 1 / np.maximum(rates, 1e-290)
 
     def _table(self, lo: float, hi: float, breaks: list[float]) -> tuple[Table, Array]:
-        table = rate_table(self._pace, self.length, breaks, start=lo, end=hi, reach=hi)
+        table = rate_table(self._inverse_speed, self.length, breaks, start=lo, end=hi, reach=hi)
         return table, table.edges(lo, hi)
 
     def _fit(self, lo: float, hi: float, noise: float = math.inf) -> tuple[Array, Array, Array]:
@@ -200,11 +200,15 @@ class Clock:
         levels = np.clip(point + np.spacing(point) * np.arange(-160, 161), lo, hi)
         return float(levels[abs(np.diff(self.rate(levels))).argmax()])
 
-    def _meshed(self, edges: Array, terms: Array, exponents: Array) -> _Mesh:
-        pace = Series(edges, terms, exponents)
-        return _Mesh(pace, edges, pace.above(edges) if self._downward else pace.below(edges) + self._under_floor)
+    def _meshed(self, edges: Array, terms: Array, exponents: Array) -> _ClockCells:
+        inverse_speed = Series(edges, terms, exponents)
+        return _ClockCells(
+            inverse_speed,
+            edges,
+            inverse_speed.above(edges) if self._downward else inverse_speed.below(edges) + self._under_floor,
+        )
 
-    def _reach(self, field: str, values: Array) -> _Mesh:
+    def _reach(self, field: str, values: Array) -> _ClockCells:
         """A mesh whose edges, or times, go beyond all of these values that are finite."""
         if self._downward:
             return self._mesh
@@ -229,7 +233,7 @@ class Clock:
                 if factor < 1.02 or isinstance(failure, AccuracyError):
                     self._failure = failure
                 continue
-            known, powers = mesh.pace.terms()
+            known, powers = mesh.inverse_speed.terms()
             self._mesh = self._meshed(
                 np.append(mesh.edges, edges[1:]), np.concatenate([known, terms]), np.append(powers, exponents)
             )
@@ -245,19 +249,19 @@ class Clock:
         x[low], x[~low] = self._below_floor(t[low], at_floor), self._by_newton(t[~low], mesh)
         return x
 
-    def _by_newton(self, t: Array, mesh: _Mesh) -> Array:
+    def _by_newton(self, t: Array, mesh: _ClockCells) -> Array:
         """Each level is kept strictly inside the cell that its time belongs to."""
-        pace, edges, times = mesh
+        inverse_speed, edges, times = mesh
         sign = -1.0 if self._downward else 1.0
         cells = np.clip(np.searchsorted(sign * times, sign * t), 1, len(edges) - 1)
         lo, hi = np.nextafter(edges[cells - 1], math.inf), np.nextafter(edges[cells], 0.0)
         x = np.clip(np.interp(sign * t, sign * times, edges), lo, hi)
         goal = np.clip(t, *sorted((times[0], times[-1]))) - (0.0 if self._downward else self._under_floor)
         for _ in range(40):
-            paces = np.maximum(pace.values(x), 1e-300)
-            step = (pace.above(x) - goal if self._downward else goal - pace.below(x)) / paces
+            inverse_speeds = np.maximum(inverse_speed.values(x), 1e-300)
+            step = (inverse_speed.above(x) - goal if self._downward else goal - inverse_speed.below(x)) / inverse_speeds
             x, before = np.minimum(np.maximum(x + step, lo), hi), x
-            if not (abs(x - before) > 1e-8 * np.minimum(x, hi - lo) + 4 * _EPSILON * (x + goal / paces)).any():
+            if not (abs(x - before) > 1e-8 * np.minimum(x, hi - lo) + 4 * _EPSILON * (x + goal / inverse_speeds)).any():
                 break
         return x
 

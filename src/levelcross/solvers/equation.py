@@ -14,30 +14,30 @@ from levelcross.errors import UnsupportedError
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.rates import rate_table
 from levelcross.parts.system import System, speeds_at, stalled
-from levelcross.solvers import breakpoints
+from levelcross.solvers.breakpoints import kink_sizes, spread_breakpoints
 from levelcross.solvers.far_field import FarField, look_far
 from levelcross.solvers.origin import NO_FLOOR, find_floor, look_near
 
 Factor = tuple[float | Table, ...]
 
-_NO_HINTS = np.empty(0), np.empty(0)
+_NO_BREAKPOINTS = np.empty(0), np.empty(0)
 
 
-class Dynamics:
-    """Tables and hints for `f(x) = source(x) + ∫ [T(x, y) κ(y) + q / r(y)] f(y) dy` between two levels.
+class Equation:
+    """Tables and breakpoints for `f(x) = source(x) + ∫ [T(x, y) κ(y) + q / r(y)] f(y) dy` between two levels.
 
     Here T is the policy's kernel, r the speed and κ the arrival rate over the speed. Any number of marches may share
-    one `Dynamics`, one thread at a time.
+    one `Equation`, one thread at a time.
 
     Args:
-        system: Its vacation only adds hints: a source for it is the caller's to give.
+        system: Its vacation only adds breakpoints: a source for it is the caller's to give.
         start: The lowest level. By default zero, or the floor if the speed vanishes at zero.
         end: The highest level. By default the system's ceiling.
         steady: Whether it is for the steady state, which alone can follow a policy that jumps at zero under a floor.
 
     Attributes:
         ratio: κ, as a factor for `Series.times`.
-        pace: 1 / r, likewise.
+        inverse_speed: 1 / r, likewise.
         is_plain_far_out: Whether the rates are numbers and the policy has at most a fixed limit.
         idle_rate: The arrival rate at the start, or at zero if the start is a floor.
         floor: What lies below `start`, if that is a floor.
@@ -57,13 +57,13 @@ class Dynamics:
         self.length = end if 0 < end < scale else scale
         self.floor, self.start, self._first_step = NO_FLOOR, start or 0.0, 0.0
         self.ratio: Factor
-        self.pace: Factor
+        self.inverse_speed: Factor
         rate, speed = self.rate.constant, system.speed.constant
         self.has_constant_rates = rate is not None and speed is not None
         if rate is not None and speed is not None:
-            self.idle_rate, self.ratio, self.pace = rate, (rate / speed,), (1 / speed,)
+            self.idle_rate, self.ratio, self.inverse_speed = rate, (rate / speed,), (1 / speed,)
         elif end <= self.start:
-            self.idle_rate, self.ratio, self.pace = self.rate.at(self.start), (0.0,), (1.0,)
+            self.idle_rate, self.ratio, self.inverse_speed = self.rate.at(self.start), (0.0,), (1.0,)
         else:
             self.idle_rate, ratio, singular = look_near(self.rate, system.speed, self.start, self.length)
             # Where κ starts like 1 / (x + tiny), a wide first cell would fit the shape and miss the size.
@@ -93,7 +93,7 @@ class Dynamics:
         tolerance: float,
         *,
         q: complex = 0,
-        rough_tolerance: float = 0.0,
+        kink_tolerance: float = 0.0,
         narrow_tolerance: float = 0.0,
         chained: bool = False,
         edges: Array | None = None,
@@ -104,7 +104,7 @@ class Dynamics:
             sources: The right sides.
             tolerance: See `March`.
             q: The killing rate.
-            rough_tolerance: See `March`.
+            kink_tolerance: See `March`.
             narrow_tolerance: See `March`.
             chained: See `March`.
             edges: Further levels that must be edges of the mesh.
@@ -116,33 +116,33 @@ class Dynamics:
                 Source(jump=share * s.jump, level=s.level, table=s.table, factor=s.factor, shift=s.shift)
                 for s in sources
             )
-        points, ranks = self.hints
+        points, break_weights = self.breakpoints
         if edges is not None:
             order = np.argsort(points := np.append(points, edges))
-            points, ranks = points[order], np.append(ranks, np.full(len(edges), math.inf))[order]
+            points, break_weights = points[order], np.append(break_weights, np.full(len(edges), math.inf))[order]
         return March(
             table,
             sources,
             length=self.length,
             tolerance=tolerance,
-            rough_tolerance=rough_tolerance,
+            kink_tolerance=kink_tolerance,
             narrow_tolerance=narrow_tolerance,
             weight=self.ratio + weight,
             gain=gain,
             mirror=mirror,
             q=q,
-            killing=self.pace,
+            killing=self.inverse_speed,
             start=self.start,
             extra=callback,
-            hints=points,
-            ranks=ranks,
+            breakpoints=points,
+            break_weights=break_weights,
             step=self.start if self.floor.level else self._first_step,
             chained=chained,
         )
 
     def check_speed(self, upto: float) -> None:
         """Raises if the speed touches zero between samples, which shows as a spike in its inverse."""
-        if isinstance(table := self.pace[0], Table):
+        if isinstance(table := self.inverse_speed[0], Table):
             table.integral(self.start, min(upto, self.defined_to))
             for point in table.rough:
                 if point < upto:
@@ -160,19 +160,19 @@ class Dynamics:
         self.system.policy._share(levels, self.system.work)
 
     @cached_property
-    def hints(self) -> tuple[Array, Array]:
-        """Sorted levels at which a solution may be rough, with their ranks."""
+    def breakpoints(self) -> tuple[Array, Array]:
+        """Sorted levels at which a solution may be rough, with their weights."""
         system, work = self.system, self.system.work
         smooth = work.family is not None and not work.breaks
         if smooth and system.vacation is None and self.end <= self.first_break():
-            return _NO_HINTS
+            return _NO_BREAKPOINTS
         found = None
         if work.continuous_mass and work.family is None and self.kernel.table is not None:
             self.kernel.table.integral(0.0, min(work.span, self.end))
             found = self.kernel.table.rough
-        sizes, weights = breakpoints.rough_sizes(work, found)
-        seeds, ranks = system.policy._rough(work)
-        groups = [(seeds, ranks), (np.array([self.start]), np.ones(1))]
+        sizes, weights = kink_sizes(work, found)
+        seeds, break_weights = system.policy._rough(work)
+        groups = [(seeds, break_weights), (np.array([self.start]), np.ones(1))]
         for factor in self.ratio + self.kernel.weight:
             if isinstance(factor, Table) and len(sizes):
                 factor.integral(self.start, min(self.defined_to, self.start + 32 * work.scale))
@@ -184,10 +184,10 @@ class Dynamics:
             fitting = np.subtract.outer(seeds, sizes).ravel()
             groups.append((fitting, np.full(len(fitting), math.inf)))
         if system.vacation is not None:
-            groups.append(breakpoints.rough_sizes(system.vacation))
-        seeds, ranks = map(np.concatenate, zip(*groups, strict=True))
+            groups.append(kink_sizes(system.vacation))
+        seeds, break_weights = map(np.concatenate, zip(*groups, strict=True))
         inside = (seeds >= self.start) & (seeds < self.end)
-        return breakpoints.spread(seeds[inside], ranks[inside], sizes, weights, self.end)
+        return spread_breakpoints(seeds[inside], break_weights[inside], sizes, weights, self.end)
 
     def first_break(self) -> float:
         """The lowest level at which the policy changes its rule."""
@@ -227,11 +227,11 @@ class Dynamics:
             return rate_table(function, self.length, breaks, start=self.start, end=self.defined_to, reach=reach)
 
         if speed.constant is not None:
-            self.pace = (1 / speed.constant,)
-            self.ratio = (table(rate), *self.pace)
+            self.inverse_speed = (1 / speed.constant,)
+            self.ratio = (table(rate), *self.inverse_speed)
             return
-        self.pace = (table(lambda x: 1 / speeds_at(speed, x)),)
+        self.inverse_speed = (table(lambda x: 1 / speeds_at(speed, x)),)
         if rate.constant is not None:
-            self.ratio = (rate.constant, *self.pace)
+            self.ratio = (rate.constant, *self.inverse_speed)
         else:
             self.ratio = (table(lambda x: rate(x) / speeds_at(speed, x)),)

@@ -1,4 +1,4 @@
-"""Answers at single levels, each checked against the solver's shadow and solved again on a finer mesh if need be."""
+"""Answers at single levels, each checked against the low-order solution, and refined if need be."""
 
 from __future__ import annotations
 
@@ -18,17 +18,17 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 _MOST_EFFORT = 4
-#: The shadow's distance is multiplied by this.
+#: The low-order solution's distance is multiplied by this.
 SAFETY = 3.0
 ROUNDING = 2.0**-51
 
 
-class Mesh(NamedTuple):
-    """The settings of a march. `polish` is that of `March.solution`."""
+class MarchSettings(NamedTuple):
+    """The settings of a march. `sloan` is that of `March.solution`."""
 
     tolerance: float
-    rough_tolerance: float
-    polish: float
+    kink_tolerance: float
+    sloan: float
 
 
 class Refining(Generic[S]):
@@ -43,9 +43,9 @@ class Refining(Generic[S]):
         error: The largest estimated relative error of the answers so far.
     """
 
-    def __init__(self, build: Callable[[Mesh], S], tolerance: Tolerance, *laws: Law | None) -> None:
+    def __init__(self, build: Callable[[MarchSettings], S], tolerance: Tolerance, *laws: Law | None) -> None:
         self._build, self.tolerance = build, tolerance
-        self._is_rough = any(law and len(law.atoms.masses) + len(law.breaks) // 8 > 2 for law in laws)
+        self._has_many_kinks = any(law and len(law.atoms.masses) + len(law.breaks) // 8 > 2 for law in laws)
         self._effort, self.error, self.lock = 0, 0.0, threading.RLock()
         self.solution = build(self._mesh())
 
@@ -61,7 +61,7 @@ class Refining(Generic[S]):
                 except AccuracyError:
                     self._effort = _MOST_EFFORT
                     break
-                stalled = not finer_error < 0.5 * error and not self._is_rough
+                stalled = not finer_error < 0.5 * error and not self._has_many_kinks
                 if finer_error < error:
                     self.solution, result, error = finer, finer_result, finer_error
                 if stalled:
@@ -69,18 +69,18 @@ class Refining(Generic[S]):
             self.error = max(self.error, error)
         return self.tolerance.judge(result, error, what, "ask for less extreme levels, or check it by simulation")
 
-    def _mesh(self) -> Mesh:
+    def _mesh(self) -> MarchSettings:
         rtol = self.tolerance.rtol
         tolerance = max(min(rtol, 1e-6) / 50 * 0.03**self._effort, 1e-14)
-        rough = math.sqrt(rtol) * 0.2 * 0.05**self._effort if self._is_rough else 0.0
-        return Mesh(tolerance, rough, 1.5 * tolerance)
+        rough = math.sqrt(rtol) * 0.2 * 0.05**self._effort if self._has_many_kinks else 0.0
+        return MarchSettings(tolerance, rough, 1.5 * tolerance)
 
 
-def log_distance(logs: Array, shadows: Array, lowest: float = -math.inf) -> float:
+def log_distance(logs: Array, low_orders: Array, lowest: float = -math.inf) -> float:
     """The relative error of values with these logarithms, leaving out any below `lowest`."""
     counted = (logs > lowest) & (logs < math.inf)
     own = logs[counted]
-    return float((SAFETY * abs(own - shadows[counted]) + ROUNDING * (4 + abs(own))).max(initial=0.0))
+    return float((SAFETY * abs(own - low_orders[counted]) + ROUNDING * (4 + abs(own))).max(initial=0.0))
 
 
 def log_share(part: Array, rest: Array) -> Array:

@@ -42,7 +42,7 @@ def _filled(cells: list[str]) -> int:
     return next((len(cells) - n for n, cell in enumerate(reversed(cells)) if cell.strip()), 0)
 
 
-class Grid:
+class CellLayout:
     """The layout of a table, found from its first records.
 
     Attributes:

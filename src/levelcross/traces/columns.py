@@ -13,7 +13,7 @@ from levelcross.errors import TraceError
 from levelcross.traces.dates import shape_of
 from levelcross.traces.decoding import misreadings
 from levelcross.traces.numerals import is_number, to_number
-from levelcross.traces.table import Options, Table, folded, quoted
+from levelcross.traces.table import ColumnTable, Options, folded, quoted
 
 _UNIT = "(s|sec|secs|seconds|ms|us|ns|min|minutes|h|hours|days|utc)?"
 _TIME_NAME = re.compile(
@@ -88,11 +88,11 @@ def _matches(names: Sequence[str], wanted: str) -> list[int]:
     return exact
 
 
-def _listing(table: Table, columns: Sequence[int]) -> str:
+def _listing(table: ColumnTable, columns: Sequence[int]) -> str:
     return ", ".join(table.label(column) for column in columns[:20]) + (", ..." if len(columns) > 20 else "")
 
 
-def _named(table: Table, wanted: Any, role: str) -> int:
+def _named(table: ColumnTable, wanted: Any, role: str) -> int:
     found = _matches(table.names, str(wanted))
     if len(found) == 1:
         return found[0]
@@ -110,7 +110,7 @@ def _named(table: Table, wanted: Any, role: str) -> int:
     )
 
 
-def _undecided(table: Table, candidates: Sequence[int], role: str) -> TraceError:
+def _undecided(table: ColumnTable, candidates: Sequence[int], role: str) -> TraceError:
     meaning = {"time": "the arrival times", "work": "the work"}[role]
     if len(candidates) > 1:
         cause = f"the column of {meaning} is ambiguous: it could be any of {_listing(table, candidates)}"
@@ -133,7 +133,7 @@ def _rises(cells: list[str]) -> bool:
     return False
 
 
-def _is_serial(table: Table, column: int) -> bool:
+def _is_serial(table: ColumnTable, column: int) -> bool:
     """Whether a column numbers the rows, as the index that pandas saves does."""
     name = table.names[column]
     if name:
@@ -141,7 +141,7 @@ def _is_serial(table: Table, column: int) -> bool:
     return column == 0 and any(table.names) and all(cell.isdigit() for cell in table.sampled(column))
 
 
-def _guess_time(table: Table, kinds: dict[int, str]) -> int:
+def _guess_time(table: ColumnTable, kinds: dict[int, str]) -> int:
     dates = [column for column, kind in kinds.items() if kind == "date"]
     free = [
         column for column, kind in kinds.items() if kind != "text" and not _GAP_NAME.search(folded(table.names[column]))
@@ -164,7 +164,7 @@ def _guess_time(table: Table, kinds: dict[int, str]) -> int:
     raise _undecided(table, rising or free, "time")
 
 
-def _guess_work(table: Table, kinds: dict[int, str]) -> int:
+def _guess_work(table: ColumnTable, kinds: dict[int, str]) -> int:
     named = [column for column in kinds if _WORK_NAME.fullmatch(folded(table.names[column]))]
     candidates = named or [column for column, kind in kinds.items() if kind in ("number", "clock")]
     candidates = [column for column in candidates if (kinds[column], folded(table.names[column])) != ("clock", "time")]
@@ -173,14 +173,14 @@ def _guess_work(table: Table, kinds: dict[int, str]) -> int:
     return candidates[0]
 
 
-def _day_column(table: Table, kinds: dict[int, str]) -> int | None:
+def _day_column(table: ColumnTable, kinds: dict[int, str]) -> int | None:
     """The one column of dates without clock times, if there is just one."""
     shapes = {column: map(shape_of, table.sampled(column)) for column, kind in kinds.items() if kind == "date"}
     days = [column for column in shapes if not any(shape and shape.has_clock for shape in shapes[column])]
     return days[0] if len(days) == 1 else None
 
 
-def choose_columns(table: Table, options: Options) -> tuple[list[int], int]:
+def choose_columns(table: ColumnTable, options: Options) -> tuple[list[int], int]:
     """The column of arrival times, after that of their dates if these stand apart, and the column of work."""
     time = None if options.time is None else _named(table, options.time, "time")
     work = None if options.work is None else _named(table, options.work, "work")

@@ -11,23 +11,23 @@ from itertools import chain, islice
 from typing import IO
 
 from levelcross.errors import TraceError
-from levelcross.traces.cell_layout import Grid, Record
+from levelcross.traces.cell_layout import CellLayout, Record
 from levelcross.traces.columns import is_value
-from levelcross.traces.table import SAMPLE_ROWS, Cells, Chunk, Options, Table
+from levelcross.traces.table import SAMPLE_ROWS, Cells, Chunk, ColumnTable, Options
 
 _BLOCK_CHARACTERS = 1 << 20
 _DELIMITERS = "\t;|,"  # a comma last, as it also stands inside numbers
 _LONGEST_CELL = 1 << 26
 
 
-def delimited_table(head: list[str], rest: IO[str], options: Options) -> Table:
+def delimited_table(head: list[str], rest: IO[str], options: Options) -> ColumnTable:
     """The table in a text whose first lines are `head`."""
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))  # logs hold whole prompts and stack traces
     hint = re.fullmatch(r'"?sep=(.)"?\s*', head[0]) if head else None
     if hint:
         head[0] = "\n"
     delimiter = options.delimiter or (hint[1] if hint else _detect_delimiter(head))
-    grid = Grid(list(_records(head, rest, delimiter, 1)), options, delimited=True)
+    grid = CellLayout(list(_records(head, rest, delimiter, 1)), options, delimited=True)
 
     def chunks(columns: Sequence[int]) -> Iterator[Chunk]:
         number = grid.first_row
@@ -44,7 +44,7 @@ def delimited_table(head: list[str], rest: IO[str], options: Options) -> Table:
             number += count
             block = rest.read(_BLOCK_CHARACTERS) + rest.readline()
 
-    return Table(grid.names, grid.sample, chunks, delimiter)
+    return ColumnTable(grid.names, grid.sample, chunks, delimiter)
 
 
 def _detect_delimiter(lines: list[str]) -> str:
@@ -97,7 +97,9 @@ def _check_quotes(lines: list[str], delimiter: str, number: int) -> None:
         raise TraceError(f"row {number} opens a quote that takes in the rows below it. Close or remove the quote.")
 
 
-def _split_plain(block: str, count: int, delimiter: str, grid: Grid, columns: Sequence[int]) -> list[Cells] | None:
+def _split_plain(
+    block: str, count: int, delimiter: str, grid: CellLayout, columns: Sequence[int]
+) -> list[Cells] | None:
     """Split a block in one go if it is nothing but full rows without quotes, as nearly all of a large file is."""
     if delimiter == " " or '"' in block or block.startswith("#") or "\n#" in block:
         return None

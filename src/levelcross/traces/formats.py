@@ -15,9 +15,9 @@ from typing import IO, Any
 import numpy as np
 
 from levelcross.errors import TraceError
-from levelcross.traces.cell_layout import Grid, Record
+from levelcross.traces.cell_layout import CellLayout, Record
 from levelcross.traces.columns import value_columns
-from levelcross.traces.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, Options, Table, folded, quoted
+from levelcross.traces.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, ColumnTable, Options, folded, quoted
 
 _SAVED_INDEX = "__index_level_0__"  # what pandas calls an unnamed index in Parquet
 
@@ -78,7 +78,7 @@ def _frame_chunk(frame: Any, rows: Any, columns: Sequence[int], options: Options
     return Chunk(rows, [_series_cells(frame.iloc[:, column], options) for column in columns])
 
 
-def frame_table(frame: Any, options: Options) -> Table:
+def frame_table(frame: Any, options: Options) -> ColumnTable:
     """The table in a DataFrame. Messages call its rows by their index labels."""
     frame = _with_index(frame)
 
@@ -87,10 +87,10 @@ def frame_table(frame: Any, options: Options) -> Table:
             part = frame.iloc[start : start + CHUNK_ROWS]
             yield _frame_chunk(part, part.index, columns, options)
 
-    return Table([str(name).strip() for name in frame.columns], _frame_sample(frame, options), chunks)
+    return ColumnTable([str(name).strip() for name in frame.columns], _frame_sample(frame, options), chunks)
 
 
-def parquet_table(stream: IO[bytes], options: Options) -> Table:
+def parquet_table(stream: IO[bytes], options: Options) -> ColumnTable:
     """The table in a Parquet file, of which only the columns asked for are loaded."""
     file = _optional("pyarrow.parquet", "Parquet").ParquetFile(stream)
     fields = file.schema_arrow.names
@@ -109,10 +109,10 @@ def parquet_table(stream: IO[bytes], options: Options) -> Table:
             yield _frame_chunk(frame, rows, [frame.columns.get_loc(name) for name in names], options)
             number += len(frame)
 
-    return Table(["index" if name == _SAVED_INDEX else name.strip() for name in fields], sample, chunks)
+    return ColumnTable(["index" if name == _SAVED_INDEX else name.strip() for name in fields], sample, chunks)
 
 
-def workbook_table(stream: IO[bytes], options: Options, stack: ExitStack) -> Table:
+def workbook_table(stream: IO[bytes], options: Options, stack: ExitStack) -> ColumnTable:
     """The table on one sheet of an xlsx workbook. Formulas give the values that were saved with them."""
     openpyxl = _optional("openpyxl", "xlsx")
     stack.enter_context(warnings.catch_warnings())
@@ -121,14 +121,14 @@ def workbook_table(stream: IO[bytes], options: Options, stack: ExitStack) -> Tab
     stack.callback(book.close)
     records = _sheet_records(_choose_sheet(book.worksheets, options), options)
     head = list(islice(records, SAMPLE_ROWS))
-    grid = Grid(head, options, delimited=False)
+    grid = CellLayout(head, options, delimited=False)
 
     def chunks(columns: Sequence[int]) -> Iterator[Chunk]:
         data = (record for record in chain(head, records) if record[0] >= grid.first_row)
         while batch := list(islice(data, CHUNK_ROWS)):
             yield grid.chunk(batch, columns)
 
-    return Table(grid.names, grid.sample, chunks)
+    return ColumnTable(grid.names, grid.sample, chunks)
 
 
 def _sheet_records(sheet: Any, options: Options) -> Iterator[Record]:
@@ -166,7 +166,7 @@ def is_remark(line: str) -> bool:
     return not line.strip() or line.lstrip().startswith(("#", "//", "```"))
 
 
-def json_table(head: list[str], rest: IO[str], options: Options) -> Table:
+def json_table(head: list[str], rest: IO[str], options: Options) -> ColumnTable:
     """The table in JSON Lines, or in one JSON list of objects. A nested field is named `outer.inner`."""
     if "".join(head).lstrip().startswith("["):
         records = _checked(enumerate(_decode("".join(head) + rest.read(), 1), 1))
@@ -188,7 +188,7 @@ def json_table(head: list[str], rest: IO[str], options: Options) -> Table:
             yield Chunk(np.array([number for number, _ in batch]), picked)  # type: ignore[arg-type]
 
     sample = [[cells(record, path) for path in paths] for _, record in first]
-    return Table([".".join(path).strip() for path in paths], sample, chunks)
+    return ColumnTable([".".join(path).strip() for path in paths], sample, chunks)
 
 
 def _decode(text: str, number: int) -> Any:

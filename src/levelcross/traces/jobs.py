@@ -14,13 +14,13 @@ from levelcross.errors import TraceError
 from levelcross.traces.columns import choose_columns, kind_of
 from levelcross.traces.formats import frame_table
 from levelcross.traces.numerals import NumberColumn
-from levelcross.traces.table import Cells, Chunk, Options, Table, quoted
+from levelcross.traces.table import Cells, Chunk, ColumnTable, Options, quoted
 from levelcross.traces.times import Column, Durations, time_column
 
 _NO_ROWS = "there are no rows of data. A trace needs a row for each job, with its arrival time and its work."
 
 
-def read_jobs(table: Table, options: Options) -> tuple[Array, Array]:
+def read_jobs(table: ColumnTable, options: Options) -> tuple[Array, Array]:
     """The arrival times and the work in a table, in the order of its rows."""
     if not table.sample:
         raise TraceError(_NO_ROWS)
@@ -55,7 +55,7 @@ def _joined(chunk: Chunk) -> Chunk:
     return Chunk(chunk.rows, [stamps, work])
 
 
-def _work_column(table: Table, column: int, first: Cells, options: Options) -> Column:
+def _work_column(table: ColumnTable, column: int, first: Cells, options: Options) -> Column:
     if kind_of(first[0]) == "clock" if isinstance(first, list) else first.dtype.kind == "m":
         return Durations(table.label(column))
     if not isinstance(first, list) and first.dtype.kind == "M":

@@ -12,7 +12,7 @@ import numpy as np
 
 from levelcross._types import Array
 from levelcross.errors import TraceError
-from levelcross.traces.table import BadCell, Cells, Readings, Table, quoted
+from levelcross.traces.table import BadCell, Cells, ColumnTable, Readings, quoted
 
 _OTHER_MARK = {".": ",", ",": "."}
 _GROUPED = {
@@ -75,7 +75,7 @@ def _from_text(cells: list[str], mark: str) -> Array:
 class NumberColumn:
     """Gathers a column of numbers and settles its decimal mark."""
 
-    def __init__(self, table: Table, column: int, decimal: str | None, *, signed: bool) -> None:
+    def __init__(self, table: ColumnTable, column: int, decimal: str | None, *, signed: bool) -> None:
         self._table = table
         self._marked: tuple[Any, str] | None = None  # the first cell with a point or a comma, and its row
         self._count = self._differing = 0

@@ -16,7 +16,7 @@ from levelcross.traces.decoding import as_text, decompressed, leading
 from levelcross.traces.delimited import delimited_table
 from levelcross.traces.formats import frame_table, is_remark, json_table, parquet_table, workbook_table
 from levelcross.traces.jobs import read_jobs
-from levelcross.traces.table import SAMPLE_ROWS, Options, Table, quoted
+from levelcross.traces.table import SAMPLE_ROWS, ColumnTable, Options, quoted
 from levelcross.traces.times import UNITS
 from levelcross.traces.trace import Trace
 
@@ -110,7 +110,7 @@ def _checked(options: Options) -> Options:
     return options
 
 
-def _open_table(source: Any, options: Options, stack: ExitStack) -> Table:
+def _open_table(source: Any, options: Options, stack: ExitStack) -> ColumnTable:
     import pandas as pd
 
     if hasattr(source, "to_pandas"):  # Polars and Arrow
@@ -148,7 +148,7 @@ def _open_bytes(source: Any, stack: ExitStack) -> IO[bytes]:
     return io.BytesIO(content.encode() if isinstance(content, str) else content)
 
 
-def _text_table(text: IO[str], options: Options) -> Table:
+def _text_table(text: IO[str], options: Options) -> ColumnTable:
     head = list(islice(iter(text.readline, ""), SAMPLE_ROWS))
     if head:
         head[0] = head[0].lstrip("\ufeff")

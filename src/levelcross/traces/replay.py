@@ -14,8 +14,8 @@ from levelcross.parts.laws.builtin import Empirical
 from levelcross.parts.policy import Policy
 from levelcross.parts.system import make_system
 from levelcross.simulation import draws
-from levelcross.simulation.motion import Dynamics, Flow, Terrain
-from levelcross.simulation.walker import Walker
+from levelcross.simulation.motion import Flow, Motion, Terrain
+from levelcross.simulation.walker import SuppliedWalker
 
 _MEASURES = "jobs losses loss_probability lost_work_fraction idle_probability throughput mean_workload max_workload"
 
@@ -100,10 +100,10 @@ def replay_jobs(
     """Run jobs, sorted by time, from an empty queue."""
     # The walk asks of the law of work only a typical size and the largest.
     sizes = Empirical([work.mean(), work.max()], [len(work), 1]) if work.any() else 1.0
-    dynamics = Dynamics.of_queue(make_system(1.0, sizes, policy, speed, None))
+    dynamics = Motion.of_queue(make_system(1.0, sizes, policy, speed, None))
     terrain = Terrain(dynamics)
     jobs = _recorded(np.diff(times, prepend=times[0])), _recorded(work)
-    walker = Walker(dynamics, terrain, draws.stream(draws.entropy_of(seed), 0), jobs=jobs)
+    walker = SuppliedWalker(dynamics, terrain, draws.stream(draws.entropy_of(seed), 0), jobs=jobs)
 
     found, entered = np.empty(len(times)), np.empty(len(times))
     admitted, lost = np.empty(len(times), bool), np.empty(len(times), bool)

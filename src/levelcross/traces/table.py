@@ -46,7 +46,7 @@ class Chunk(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class ColumnTable:
     """A table that can be read once.
 
     Attributes:

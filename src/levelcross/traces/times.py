@@ -13,7 +13,7 @@ from levelcross._types import Array
 from levelcross.errors import TraceError
 from levelcross.traces.dates import NANOSECONDS, Integers, Stamps, parse_stamps, shape_of
 from levelcross.traces.numerals import NumberColumn, is_number
-from levelcross.traces.table import BadCell, Cells, Options, Readings, Table, cell_error, quoted
+from levelcross.traces.table import BadCell, Cells, ColumnTable, Options, Readings, cell_error, quoted
 
 #: Nanoseconds in each unit that numeric times may have.
 UNITS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 60 * 10**9, "h": 3600 * 10**9, "d": 86_400 * 10**9}
@@ -31,7 +31,7 @@ class Column(Protocol):
     def finish(self) -> Array: ...
 
 
-def time_column(table: Table, column: int, first: Cells, options: Options) -> Column:
+def time_column(table: ColumnTable, column: int, first: Cells, options: Options) -> Column:
     """The reader that suits a column of arrival times whose first chunk is `first`."""
     label = table.label(column)
     if not isinstance(first, list):
@@ -204,7 +204,7 @@ class Durations:
 class _Numbers:
     """Plain numbers, which stay as they are unless they count from an epoch or a unit is given."""
 
-    def __init__(self, table: Table, column: int, first: list[str], options: Options) -> None:
+    def __init__(self, table: ColumnTable, column: int, first: list[str], options: Options) -> None:
         self._name, self._label = table.names[column], table.label(column)
         self._unit = options.time_unit
         self._numbers = NumberColumn(table, column, options.decimal, signed=True)

@@ -180,7 +180,7 @@ def test_a_speed_that_almost_vanishes():
 
 
 @pytest.mark.parametrize(("work", "rate", "limit"), [(stats.rice(2), 0.2, 90), (stats.gompertz(1), 0.6, 30)])
-def test_a_density_that_underflows_or_plunges(work, rate, limit):
+def test_a_density_that_underflows_or_falls_superexponentially(work, rate, limit):
     state = lc.Queue(rate, work, lc.PartialRejection(limit)).solve()
     assert state.idle_probability == pytest.approx(1 - rate * work.mean(), rel=1e-8)
 
@@ -220,7 +220,7 @@ def test_a_narrow_random_limit_is_nearly_a_fixed_one(policy):
 
 @pytest.mark.parametrize("work", [stats.weibull_min(30), stats.lognorm(1e-3)])
 @pytest.mark.parametrize("limit", [0, 5])
-def test_narrow_work_whose_tail_plunges_beyond_the_limit(work, limit):
+def test_narrow_work_whose_tail_vanishes_beyond_the_limit(work, limit):
     state, load = lc.Queue(0.8, work, lc.Impatience(limit)).solve(), 0.8 * work.mean()
     waits = lc.Queue(0.8, work).solve().waiting_time.sf(limit)
     assert state.loss_probability == pytest.approx((1 - load) * waits / (1 - load * waits), rel=1e-9)

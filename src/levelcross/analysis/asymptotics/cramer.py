@@ -17,8 +17,8 @@ from levelcross.parts.laws.base import Law
 from levelcross.parts.laws.tail_kind import TailKind
 from levelcross.parts.laws.transforms import FADED, Transforms
 from levelcross.results import accuracy
-from levelcross.solvers import breakpoints
-from levelcross.solvers.refining import SAFETY, Mesh, Refining
+from levelcross.solvers.breakpoints import kink_sizes, spread_breakpoints
+from levelcross.solvers.refining import SAFETY, MarchSettings, Refining
 
 _MOST_KINKS = 4000
 _REMEDY = "use solve() or loss_curve(), which are exact at any limit"
@@ -83,8 +83,8 @@ class Cramer:
             return self._transforms.grown_between(kind.decay, lo, hi)
 
         end = min(self._work.span + 2000 / kind.decay, kind.horizon)
-        rest, doubt = remainder(integral, end)
-        if rest is not None and float(integral(0.0, end) + rest * (1 + min(doubt, 1.0))) < self._goal:
+        rest, uncertainty = remainder(integral, end)
+        if rest is not None and float(integral(0.0, end) + rest * (1 + min(uncertainty, 1.0))) < self._goal:
             raise UnsupportedError(
                 f"work has a tail that falls like exp(-{kind.decay:.6g} x) times a power, and at this load there is no "
                 f"Cramér root, so the formulas for neither light nor heavy tails hold; {_REMEDY}"
@@ -96,7 +96,7 @@ class Cramer:
             last = self._transforms.grown_between(self.root, 0.9 * horizon, horizon)
             if float(last) > 1e-11 * self._goal:
                 raise UnsupportedError(
-                    f"work has a tail that is too faint to follow beyond {horizon:.6g}, where it still matters, so it "
+                    f"work has a tail that is too thin to follow beyond {horizon:.6g}, where it still matters, so it "
                     f"cannot be told whether there is a Cramér root; {_REMEDY}"
                 )
 
@@ -113,22 +113,22 @@ class Cramer:
             depth /= 2
         deeper = self._transforms.grown(self.root, start=depth)[2]
         source = self._source(depth, deeper)
-        sizes, weights = breakpoints.rough_sizes(self._work)
+        sizes, weights = kink_sizes(self._work)
         seeds = np.append(0.0, (depth - sizes)[sizes < depth])
-        points, ranks = breakpoints.spread(seeds, np.append(1.0, weights[sizes < depth]), sizes, weights, depth)
+        points, break_weights = spread_breakpoints(seeds, np.append(1.0, weights[sizes < depth]), sizes, weights, depth)
         table, ratio, fall = self._transforms.table, self._ratio, math.exp(-self.root * depth)
 
-        def build(mesh: Mesh) -> March:
+        def build(mesh: MarchSettings) -> March:
             return March(
                 table,
                 (Source(table=source, factor=ratio, level=-ratio * fall * deeper),),
                 length=min(self._work.scale, depth),
                 tolerance=mesh.tolerance,
-                rough_tolerance=mesh.rough_tolerance,
+                kink_tolerance=mesh.kink_tolerance,
                 weight=(ratio,),
                 mirror=depth,
-                hints=points,
-                ranks=ranks,
+                breakpoints=points,
+                break_weights=break_weights,
             ).advance(depth)
 
         def question(march: March) -> tuple[float, float]:

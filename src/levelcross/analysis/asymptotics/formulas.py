@@ -132,7 +132,7 @@ def asymptotics(system: System) -> Asymptotics:
         raise UnsupportedError(
             f"arrivals is {system.arrivals!r}, and for light-tailed work asymptotics() needs Poisson ones; {_REMEDY}"
         )
-    default = accuracy.DEFAULT_RTOL if isinstance(system.arrivals, Poisson) else accuracy.ROUGH_RTOL
+    default = accuracy.DEFAULT_RTOL if isinstance(system.arrivals, Poisson) else accuracy.MANY_ATOMS_RTOL
     return accuracy.tolerance(None, work, default=default).judge(result, result.error, "the prefactor", _REMEDY)
 
 

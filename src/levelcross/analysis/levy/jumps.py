@@ -22,13 +22,13 @@ from levelcross.parts.policies import AcceptAll
 from levelcross.parts.rates import Rate
 from levelcross.parts.system import System
 from levelcross.results import accuracy
-from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.equation import Equation
 from levelcross.solvers.march.profile import UNDERFLOW, Profile
-from levelcross.solvers.refining import ROUNDING, SAFETY, Mesh, Refining, log_distance
+from levelcross.solvers.refining import ROUNDING, SAFETY, MarchSettings, Refining, log_distance
 
 _UNIT = Rate(1.0, "speed")
 _PLAIN = Poisson(_UNIT), AcceptAll()
-_NO_HINTS = np.empty(0), np.empty(0)
+_NO_BREAKPOINTS = np.empty(0), np.empty(0)
 
 
 class JumpProcess(Process):
@@ -103,7 +103,13 @@ class JumpProcess(Process):
         raise AccuracyError(f"the root of the exponent for q = {q:g} is too small to find; give a larger q")
 
     def solver(
-        self, q: float, mesh: Mesh, *, kernel: Table | None = None, drift: float | None = None, settles: bool = True
+        self,
+        q: float,
+        mesh: MarchSettings,
+        *,
+        kernel: Table | None = None,
+        drift: float | None = None,
+        settles: bool = True,
     ) -> ScaleSolver:
         """A new solver.
 
@@ -117,13 +123,13 @@ class JumpProcess(Process):
         line = self.line if settles and not q and self.mean >= 0 else None
         if self.jumps is None:
             rate = self.root_bound(q) or (self.drift / self.diffusion if self.diffusion else 0.0)
-            length, hints = 1 / (rate or 1.0), _NO_HINTS
+            length, breakpoints = 1 / (rate or 1.0), _NO_BREAKPOINTS
         else:
-            dynamics = Dynamics(System(_PLAIN[0], self.jumps, _PLAIN[1], _UNIT))
-            kernel, length, hints = kernel or dynamics.kernel.table, self.jumps.scale, dynamics.hints
+            equation = Equation(System(_PLAIN[0], self.jumps, _PLAIN[1], _UNIT))
+            kernel, length, breakpoints = kernel or equation.kernel.table, self.jumps.scale, equation.breakpoints
         drift = self.drift if drift is None else drift
         return ScaleSolver(
-            kernel, drift, self.jump_rate, self.sigma, q, length=length, mesh=mesh, hints=hints, line=line
+            kernel, drift, self.jump_rate, self.sigma, q, length=length, mesh=mesh, breakpoints=breakpoints, line=line
         )
 
     @cached_property
@@ -136,7 +142,7 @@ class JumpProcess(Process):
         return (third / 6 * slope**2 if third < math.inf else 0.0), slope
 
     def own_error(self, level: float) -> float:
-        """The error that the shadow does not show."""
+        """The error that the low-order solution does not show."""
         return self.jumps.table_error(level) if self.jumps else 0.0
 
     def scale_function(self, q: float) -> ScaleFunction:
@@ -144,11 +150,11 @@ class JumpProcess(Process):
 
     @cached_property
     def _profiles(self) -> Refining[Profile]:
-        def build(mesh: Mesh) -> Profile:
+        def build(mesh: MarchSettings) -> Profile:
             solver = self.solver(0.0, mesh)
             scale, span = (self.jumps.scale, self.jumps.span) if self.jumps else (solver.length, 0.0)
             profile = Profile(solver.march(True), 0.0, math.inf, scale, self.tolerance.rtol, horizon=span, regular=True)
-            profile.crossings = profile.march.solution(0, mesh.polish)
+            profile.crossings = profile.march.solution(0, mesh.sloan)
             return profile
 
         return Refining(build, self.tolerance, self.jumps)
@@ -172,11 +178,11 @@ class JumpProcess(Process):
                 and (summed + left).error + 1e-14 * float(unit / (summed + left)) < closed.error
             ):
                 rest, closed = left, summed + left
-            own, shadow = (
-                np.logaddexp(slopes.above(capital, unit, log=True, shadow=lane), (rest / unit).log)
+            own, low_order = (
+                np.logaddexp(slopes.above(capital, unit, log=True, low_order=lane), (rest / unit).log)
                 for lane in (False, True)
             )
-            error = max(log_distance(own, shadow, -UNDERFLOW + 40), closed.error if closed.log > -700 else 0.0)
+            error = max(log_distance(own, low_order, -UNDERFLOW + 40), closed.error if closed.log > -700 else 0.0)
             return own, error + profile.march.worst + self.own_error(float(capital.max()))
 
         return self._profiles.answer(question, "the chance of ruin")

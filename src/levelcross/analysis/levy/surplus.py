@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from levelcross._core.quadrature import SHADOW_TERMS, Table
+from levelcross._core.quadrature import LOW_ORDER_TERMS, Table
 from levelcross._core.scale import ScaleSolver
 from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
@@ -24,15 +24,15 @@ from levelcross.errors import ModelError
 from levelcross.numerics.sampled import nodes_on, series_of_logs
 from levelcross.numerics.tails import log_tails, table_tail
 from levelcross.parts.laws.base import Law
-from levelcross.parts.laws.transforms import FADED, Rule
+from levelcross.parts.laws.transforms import FADED, Quadrature
 from levelcross.results.distribution import Distribution
 from levelcross.solvers.march.profile import UNDERFLOW
-from levelcross.solvers.refining import ROUNDING, SAFETY, Mesh, Refining
+from levelcross.solvers.refining import ROUNDING, SAFETY, MarchSettings, Refining
 
 _LABEL = "surplus before ruin"
 _MOST_SPLITS = 6
 #: The logarithm of a chance of ruin that is lost to underflow.
-_FAINT = -720.0
+_NEGLIGIBLE = -720.0
 
 
 class SurplusBeforeRuin(Distribution):
@@ -54,8 +54,8 @@ class SurplusBeforeRuin(Distribution):
                 process.tolerance,
                 process.jumps,
             )
-            law = laws.answer(lambda law: (law, law.error if law.total.log > _FAINT else 0.0), f"the {_LABEL}")
-            if law.total.log > _FAINT:
+            law = laws.answer(lambda law: (law, law.error if law.total.log > _NEGLIGIBLE else 0.0), f"the {_LABEL}")
+            if law.total.log > _NEGLIGIBLE:
                 self._law, self.error = law, law.error
                 self.probability = min(float(law.total), 1.0) if self.defect else 1.0
 
@@ -104,7 +104,13 @@ class _GivenRuin(Distribution):
     label = f"{_LABEL}, given ruin"
 
     def __init__(
-        self, process: JumpProcess, scale: ScaleFunction, capital: float, upper: float, log_reach: float, mesh: Mesh
+        self,
+        process: JumpProcess,
+        scale: ScaleFunction,
+        capital: float,
+        upper: float,
+        log_reach: float,
+        mesh: MarchSettings,
     ) -> None:
         self._jumps = jumps = process.jumps
         time = _Time(process, scale, capital, upper, log_reach, mesh)
@@ -173,7 +179,13 @@ class _Time:
     """The function r."""
 
     def __init__(
-        self, process: JumpProcess, scale: ScaleFunction, capital: float, upper: float, log_reach: float, mesh: Mesh
+        self,
+        process: JumpProcess,
+        scale: ScaleFunction,
+        capital: float,
+        upper: float,
+        log_reach: float,
+        mesh: MarchSettings,
     ) -> None:
         self._scale, self._capital, self._upper, self._log_reach = scale, capital, upper, log_reach
         self.root = process.root(0.0)[0]
@@ -197,7 +209,7 @@ class _Time:
             value -= self._far.at(self._upper) * Scaled.from_log(self._log_reach)
         return value if value.log > -math.inf else Scaled()
 
-    def series(self, jumps: Law, top: float, mesh: Mesh) -> Series:
+    def series(self, jumps: Law, top: float, mesh: MarchSettings) -> Series:
         """r up to the top, or as far as it is neither constant nor lost to underflow."""
         capital, upper, root = self._capital, self._upper, self.root
         end = min(top, capital + UNDERFLOW / root if root else capital if upper == math.inf else upper)
@@ -210,9 +222,9 @@ class _Time:
         edges = edges[np.append(True, np.diff(edges) > 1e-13 * edges[1:])]
         if len(edges) < 2:
             return Series([0.0, 1e-300], np.zeros((1, 2, 16)))
-        for _ in range(1 if mesh.rough_tolerance else _MOST_SPLITS):
+        for _ in range(1 if mesh.kink_tolerance else _MOST_SPLITS):
             y = nodes_on(edges)
-            series = series_of_logs(edges, self._logs(y, False), self._logs(y, True), SHADOW_TERMS)
+            series = series_of_logs(edges, self._logs(y, False), self._logs(y, True), LOW_ORDER_TERMS)
             terms = series.terms()[0][:, 0]
             coarse = abs(terms[:, -2:]).sum(axis=1) > 100 * (mesh.tolerance + self.error) * abs(terms[:, 0])
             if not coarse.any():
@@ -220,11 +232,11 @@ class _Time:
             edges = np.union1d(edges, (edges[:-1] + edges[1:])[coarse] / 2)
         return series
 
-    def _logs(self, y: Array, shadow: bool) -> Array:
+    def _logs(self, y: Array, low_order: bool) -> Array:
         logs, low = np.empty(y.shape), y < self._capital
-        values = self._log_integral(self._near, self._capital, y[low], shadow)
+        values = self._log_integral(self._near, self._capital, y[low], low_order)
         if self._far is not None:
-            less = self._log_integral(self._far, self._upper, y[low], shadow) + self._log_reach
+            less = self._log_integral(self._far, self._upper, y[low], low_order) + self._log_reach
             with np.errstate(all="ignore"):
                 values = np.where(less < values, values + np.log(-np.expm1(less - values)), -math.inf)
         logs[low], high = values, y[~low]
@@ -235,13 +247,13 @@ class _Time:
             logs[~low] += self._scale._log_ratio(self._upper - high, np.full(len(high), self._upper))
         return logs
 
-    def _log_integral(self, ladder: Series, level: float, y: Array, shadow: bool) -> Array:
+    def _log_integral(self, ladder: Series, level: float, y: Array, low_order: bool) -> Array:
         """The logarithm of I(level, y)."""
         if not self.root or not len(y):
-            return ladder.above(level - y, log=True, shadow=shadow)
+            return ladder.above(level - y, log=True, low_order=low_order)
         width = min(FADED / self.root, level)
         window = Table(lambda w: self.root * (w - width), width, end=width, reach=width, logarithmic=True)
-        return ladder.convolution(window, level - y + width, log=True, shadow=shadow)
+        return ladder.convolution(window, level - y + width, log=True, low_order=low_order)
 
 
 def _up_to(solver: ScaleSolver, level: float) -> Series:
@@ -250,7 +262,7 @@ def _up_to(solver: ScaleSolver, level: float) -> Series:
     return Series(solution.edges if len(solution) else [0.0], *solution.terms())
 
 
-def _ladder_solver(process: JumpProcess, root: float, mesh: Mesh) -> ScaleSolver:
+def _ladder_solver(process: JumpProcess, root: float, mesh: MarchSettings) -> ScaleSolver:
     """A solver whose derivative is U. Its exponent is s ψ(s) / (s − Φ)."""
     if not root:
         return process.solver(0.0, mesh, settles=process.mean > 0)
@@ -265,7 +277,7 @@ def _overshoot_table(jumps: Law, root: float) -> Table:
 
     def values(x: Array) -> Array:
         edges = np.minimum(x[:, None] + steps, top)
-        rule = Rule.on(survival, edges[:, :-1].ravel(), edges[:, 1:].ravel())
+        rule = Quadrature.on(survival, edges[:, :-1].ravel(), edges[:, 1:].ravel())
         offsets = rule.nodes - np.repeat(x, len(steps) - 1)[:, None]
         later = (rule.weights * np.exp(rule.logs - root * offsets)).reshape(len(x), -1).sum(axis=1)
         return np.asarray(np.maximum(np.exp(survival.log_means(x, x)) - root * later, 0.0))

@@ -141,7 +141,7 @@ def _exploding_top(dam: System, clock: Clock) -> Distribution:
         near, far = heights.sf([float(clock.time(level / 2)), np.nextafter(height, 0)])
         if near - far <= 1e-11 * far:
             break
-    law = _Levels(heights, clock, _TOP, dam.work.atoms.positions, float(far))
+    law = _ContentLaw(heights, clock, _TOP, dam.work.atoms.positions, float(far))
     law.error += (near - far) / far if far else 0.0
     return accuracy.Tolerance(max(accuracy.DEFAULT_RTOL, heights.error)).judge(
         law, law.error, _TOP, "use sample_path()"
@@ -253,13 +253,13 @@ class _Heights(Distribution):
 
 def _by_level(heights: Distribution, clock: Clock, label: str, jumps: Array) -> Distribution:
     return (
-        _Levels(heights, clock, label, jumps)
+        _ContentLaw(heights, clock, label, jumps)
         if clock.rate.constant is None
         else Rescaled(heights, 1 / clock.rate.constant, label)
     )
 
 
-class _Levels(Integrated):
+class _ContentLaw(Integrated):
     """The law of the level whose height has a given law.
 
     Args:

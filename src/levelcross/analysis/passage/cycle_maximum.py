@@ -11,7 +11,7 @@ import numpy as np
 from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._types import Array
-from levelcross.analysis.passage.two_sided_exit import Race, may_escape, starts_below
+from levelcross.analysis.passage.two_sided_exit import TwoSidedExit, may_escape, starts_below
 from levelcross.numerics.sampled import nodes_on, series_of_logs
 from levelcross.results.distribution import Distribution
 from levelcross.solvers.refining import SAFETY, Refining
@@ -26,23 +26,23 @@ class CycleMaximum(Distribution):
 
     label = "cycle maximum"
 
-    def __init__(self, races: Refining[Race]) -> None:
-        self._races, self._dynamics = races, races.solution.dynamics
+    def __init__(self, exit_solutions: Refining[TwoSidedExit]) -> None:
+        self._exit_solutions, self._dynamics = exit_solutions, exit_solutions.solution.equation
         self._system = system = self._dynamics.system
         self._first = system.vacation or system.work
         self._is_overloaded = may_escape(self._dynamics)
         if self._is_overloaded:
-            self.defect = races.answer(lambda race: race.escape(self._first), _WHAT)
+            self.defect = exit_solutions.answer(lambda two_sided: two_sided.escape(self._first), _WHAT)
         self.sf(min(self._first.scale, 0.5 * system.ceiling) * np.array([0.37, 1.13, 1.9]))
 
     @property
     def error(self) -> float:  # type: ignore[override]
         """The estimated relative error: the largest so far, since each probability is checked as it is read."""
-        return self._races.error
+        return self._exit_solutions.error
 
     @property
     def _lock(self) -> Any:
-        return self._races.lock
+        return self._exit_solutions.lock
 
     def support(self) -> tuple[float, float]:
         return self._support
@@ -65,13 +65,13 @@ class CycleMaximum(Distribution):
     def _scale(self) -> float:
         return min(4 * self._first.scale, self._system.ceiling)
 
-    def _logs(self, x: Array, side: int, patience: float = 0) -> Array:
-        def question(race: Race) -> tuple[Array, float]:
-            if self.defect and race.settled == math.inf:
-                race.escape(self._first)
-            return race.chances(x, side, patience)
+    def _logs(self, x: Array, side: int, cell_budget: float = 0) -> Array:
+        def question(two_sided: TwoSidedExit) -> tuple[Array, float]:
+            if self.defect and two_sided.settled == math.inf:
+                two_sided.escape(self._first)
+            return two_sided.chances(x, side, cell_budget)
 
-        logs = self._races.answer(question, _WHAT)
+        logs = self._exit_solutions.answer(question, _WHAT)
         if not self._dynamics.floor.level and (tiny := x < _TINY * self._dynamics.length).any():
             below = starts_below(self._dynamics, x[tiny]) / self._starts_above(np.zeros(1))
             with np.errstate(divide="ignore"):
@@ -90,15 +90,15 @@ class CycleMaximum(Distribution):
     def _pdf(self, x: Array) -> Array:
         """Differences of the smaller tail, of fourth order, taken toward the wider side of the cell."""
         self._logs(x * (1 + 1e-6), 0)
-        race = self._races.solution
-        values, known = np.zeros(x.shape), x < min(race.front, race.settled)
-        x, edges = np.maximum(x[known], race.start), race.crossings.edges
+        two_sided = self._exit_solutions.solution
+        values, known = np.zeros(x.shape), x < min(two_sided.front, two_sided.settled)
+        x, edges = np.maximum(x[known], two_sided.start), two_sided.crossings.edges
         cells = np.searchsorted(edges, x, "right") - 1
         left, right = x - edges[cells], edges[cells + 1] - x
-        is_smooth = np.maximum.reduce([part.defects[cells] for part in race.parts(math.inf)]) <= race.polish
+        is_smooth = np.maximum.reduce([part.defects[cells] for part in two_sided.parts(math.inf)]) <= two_sided.sloan
         steps = np.where(right >= left, 1, -1) * (left + right) * np.where(is_smooth, 2e-4, 1e-6)
         steps = self._short_of_atoms(x, steps)
-        over, under = np.exp(race.so_far(x + steps * np.arange(5)[:, None]))
+        over, under = np.exp(two_sided.so_far(x + steps * np.arange(5)[:, None]))
         rises = np.where(over[0] < under[0], over[0] - over, under - under[0])
         values[known] = np.array([0, 48, -36, 16, -3]) @ rises / (12 * steps)
         return values
@@ -122,42 +122,46 @@ class CycleMaximum(Distribution):
         before = np.nextafter(levels, 0)
         above = self.sf(before)
         masses = np.where(above < 0.5, above - self.sf(levels), self.cdf(levels) - self.cdf(before))
-        noise = np.where(np.isin(levels, sizes), 0.0, 100 * self._races.tolerance.rtol * self.sf(0.99 * levels))
+        noise = np.where(
+            np.isin(levels, sizes), 0.0, 100 * self._exit_solutions.tolerance.rtol * self.sf(0.99 * levels)
+        )
         return dict(zip(levels[masses > noise].tolist(), masses[masses > noise].tolist(), strict=True))
 
     def _moment(self, order: int) -> float:
-        dynamics, work = self._dynamics, self._system.work
+        equation, work = self._dynamics, self._system.work
         if self._is_overloaded:
             return math.inf
-        if dynamics.end == math.inf and dynamics.is_plain_far_out:
-            sizes = (self._first, work) if dynamics.rate.constant else (self._first,)
+        if equation.end == math.inf and equation.is_plain_far_out:
+            sizes = (self._first, work) if equation.rate.constant else (self._first,)
             if any(law.moment(order) == math.inf for law in sizes):
                 return math.inf
 
-        def question(race: Race) -> tuple[float, float]:
-            race.horizon = max(work.span, self._first.span)
-            if dynamics.end == math.inf and not race.regular:
-                race.horizon = max(race.horizon, 1.25 * dynamics.far_field.overloaded_to)
-            total = race.integral(_Survival(race), 0.0, order - 1)  # type: ignore[arg-type]
+        def question(two_sided: TwoSidedExit) -> tuple[float, float]:
+            two_sided.horizon = max(work.span, self._first.span)
+            if equation.end == math.inf and not two_sided.regular:
+                two_sided.horizon = max(two_sided.horizon, 1.25 * equation.far_field.overloaded_to)
+            total = two_sided.integral(_Survival(two_sided), 0.0, order - 1)  # type: ignore[arg-type]
             if total is None:
                 return math.inf, 0.0
-            return order * float(total) + race.start**order, SAFETY * total.error + race.own_error(0.0)
+            return order * float(total) + two_sided.start**order, SAFETY * total.error + two_sided.own_error(0.0)
 
-        return self._races.answer(question, f"moment {order} of {_WHAT}")
+        return self._exit_solutions.answer(question, f"moment {order} of {_WHAT}")
 
 
 class _Survival:
-    """The survival function as a series on the cells of a race, kept up with its front."""
+    """The survival function as a series on the cells of a two-sided exit, kept up with its front."""
 
-    def __init__(self, race: Race) -> None:
-        self._race = race
+    def __init__(self, two_sided: TwoSidedExit) -> None:
+        self._two_sided = two_sided
         self._pieces: list[Series] = []
         self._cells = 0
 
     def integral(self, lo: float, hi: float, power: int) -> Scaled:
-        if self._cells < len(self._race.crossings):
-            edges = self._race.crossings.edges[self._cells :]
-            logs = (self._race.so_far(nodes_on(edges), shadow=lane, polish=math.inf)[0] for lane in (False, True))
+        if self._cells < len(self._two_sided.crossings):
+            edges = self._two_sided.crossings.edges[self._cells :]
+            logs = (
+                self._two_sided.so_far(nodes_on(edges), low_order=lane, sloan=math.inf)[0] for lane in (False, True)
+            )
             self._pieces.append(series_of_logs(edges, next(logs), next(logs)))
             self._cells += len(edges) - 1
         return sum((piece.integral(lo, hi, power) for piece in self._pieces), Scaled())

@@ -14,8 +14,8 @@ from levelcross._core.volterra import Source
 from levelcross._types import Array
 from levelcross.analysis.passage.cycle_maximum import CycleMaximum
 from levelcross.analysis.passage.two_sided_exit import (
-    Race,
     Sources,
+    TwoSidedExit,
     free_process,
     is_free,
     job_sources,
@@ -31,8 +31,8 @@ from levelcross.parts.system import System
 from levelcross.results import accuracy
 from levelcross.results.arguments import Carried, broadcast, levels
 from levelcross.results.distribution import Distribution
-from levelcross.solvers import breakpoints
-from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.breakpoints import kink_sizes, spread_breakpoints
+from levelcross.solvers.equation import Equation
 from levelcross.solvers.refining import Refining
 
 
@@ -52,13 +52,15 @@ def cycle_maximum(system: System) -> Distribution:
             f"policy is {system.policy!r}, and with this work no job raises the workload above 0, so no busy period "
             "starts; raise the limit, or give work that can be positive"
         )
-    dynamics = Dynamics(system)
-    if not dynamics.floor.emptying:
+    equation = Equation(system)
+    if not equation.floor.emptying:
         raise ModelError(
             f"{system.speed.name} vanishes at 0 so fast that the level never returns there, so there are no cycles; "
             "use exit_probability() with lower above 0, or keep it positive at 0"
         )
-    law = CycleMaximum(_races(dynamics, law_sources(system.vacation) if system.vacation else job_sources(dynamics)))
+    law = CycleMaximum(
+        _exit_solutions(equation, law_sources(system.vacation) if system.vacation else job_sources(equation))
+    )
     law._recipe = (_rebuilt, (Carried(system),))
     return law
 
@@ -91,48 +93,51 @@ def _require_poisson(system: System, measure: str) -> None:
         )
 
 
-def _races(dynamics: Dynamics, sources: Sources) -> Refining[Race]:
-    system, rule = dynamics.system, dynamics.system.policy.rule()
+def _exit_solutions(equation: Equation, sources: Sources) -> Refining[TwoSidedExit]:
+    system, rule = equation.system, equation.system.policy.rule()
     laws = (system.work, system.vacation, rule and rule.limit)
     tolerance = accuracy.tolerance(None, *laws)
-    return Refining(lambda mesh: Race(dynamics, sources, mesh, tolerance.rtol), tolerance, *laws)
+    return Refining(lambda mesh: TwoSidedExit(equation, sources, mesh, tolerance.rtol), tolerance, *laws)
 
 
 def _exits(system: System, starts: Array, lower: float, uppers: Array) -> Array:
     """For upper levels that are all finite or all infinite. One march for each start serves them all."""
-    dynamics = Dynamics(system, start=lower, end=min(float(uppers.max()) * (1 + 1e-9), system.ceiling))
-    if dynamics.end < math.inf and is_free(dynamics):  # only distances matter, so one march serves every start too
-        return free_process(dynamics).drop_probability(uppers - starts, starts - lower)
+    equation = Equation(system, start=lower, end=min(float(uppers.max()) * (1 + 1e-9), system.ceiling))
+    if equation.end < math.inf and is_free(equation):  # only distances matter, so one march serves every start too
+        return free_process(equation).drop_probability(uppers - starts, starts - lower)
     chances = np.zeros(starts.shape)
-    if dynamics.end == math.inf and not dynamics.floor.emptying:
+    if equation.end == math.inf and not equation.floor.emptying:
         return np.ones(starts.shape)
-    if dynamics.end < math.inf or may_escape(dynamics):
+    if equation.end < math.inf or may_escape(equation):
         for start in np.unique(starts).tolist():
-            chances[starts == start] = _exits_from(dynamics, start, uppers[starts == start])
+            chances[starts == start] = _exits_from(equation, start, uppers[starts == start])
     return chances
 
 
-def _exits_from(dynamics: Dynamics, start: float, uppers: Array) -> Array | float:
-    floor = dynamics.floor
+def _exits_from(equation: Equation, start: float, uppers: Array) -> Array | float:
+    floor = equation.floor
     if start <= floor.level:
         # Either a job comes before the system is empty, and starts a busy period as if from zero, or none does.
         comes = 1 - floor.emptying / floor.descent(np.array([start]))[0] if floor.emptying else 1.0
-        races = _races(dynamics, job_sources(dynamics))
+        exit_solutions = _exit_solutions(equation, job_sources(equation))
     else:
         before, after = Table.of_steps([start], [1.0, 0.0], FALLING), Table.of_steps([start], [0.0, 1.0], RISING)
-        comes, races = 1.0, _races(_with_jump(dynamics, start), (Source(table=before), Source(table=after)))
-    if dynamics.end == math.inf:
-        return comes * races.answer(
-            lambda race: race.escape(as_law(start, "start"), lowered=dynamics.start), "the exit probability"
+        comes, exit_solutions = (
+            1.0,
+            _exit_solutions(_with_jump(equation, start), (Source(table=before), Source(table=after))),
         )
-    return comes * np.exp(races.answer(lambda race: race.chances(uppers), "the exit probability"))
+    if equation.end == math.inf:
+        return comes * exit_solutions.answer(
+            lambda two_sided: two_sided.escape(as_law(start, "start"), lowered=equation.start), "the exit probability"
+        )
+    return comes * np.exp(exit_solutions.answer(lambda two_sided: two_sided.chances(uppers), "the exit probability"))
 
 
-def _with_jump(dynamics: Dynamics, level: float) -> Dynamics:
-    """The same tables, with hints for a source that jumps at this level."""
-    sizes, weights = breakpoints.rough_sizes(dynamics.system.work)
-    more = breakpoints.spread(np.array([level]), np.array([math.inf]), sizes, weights, dynamics.end)
-    points, ranks = map(np.concatenate, zip(dynamics.hints, more, strict=True))
-    order, hinted = np.argsort(points), copy.copy(dynamics)
-    hinted.hints = points[order], ranks[order]
+def _with_jump(equation: Equation, level: float) -> Equation:
+    """The same tables, with breakpoints for a source that jumps at this level."""
+    sizes, weights = kink_sizes(equation.system.work)
+    more = spread_breakpoints(np.array([level]), np.array([math.inf]), sizes, weights, equation.end)
+    points, break_weights = map(np.concatenate, zip(equation.breakpoints, more, strict=True))
+    order, hinted = np.argsort(points), copy.copy(equation)
+    hinted.breakpoints = points[order], break_weights[order]
     return hinted

@@ -17,7 +17,7 @@ from numpy.polynomial import Chebyshev
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.lattice_chain import walk_spacing
-from levelcross.analysis.steady.renewal.lindley import Walk, snap
+from levelcross.analysis.steady.renewal.lindley import Lindley, snap
 from levelcross.analysis.steady.renewal.routes import solve_renewal
 from levelcross.errors import UnsupportedError
 from levelcross.numerics.legendre import gauss
@@ -40,7 +40,7 @@ def renewal_cycle_maximum(system: System) -> Distribution:
 
     An arrival at the instant the system empties starts a new busy period.
     """
-    walk = Walk(system)
+    walk = Lindley(system)
     if walk.kernel.weight or walk.room < math.inf or (walk.cutter is not None and not walk.is_fixed):
         raise UnsupportedError(
             f"cycle_maximum() does not cover renewal arrivals with the policy {describe(system.policy)}; "
@@ -62,7 +62,7 @@ class RenewalMaximum(Distribution):
 
     label = _LABEL
 
-    def __init__(self, walk: Walk) -> None:
+    def __init__(self, walk: Lindley) -> None:
         self._walk, self._known = walk, dict[float, float]()
         self._tolerance = accuracy.tolerance(None, walk.work, walk.gaps, default=accuracy.GENERAL_RTOL)
         self._recipe = (renewal_cycle_maximum, (walk.system,))

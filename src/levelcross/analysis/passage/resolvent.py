@@ -14,7 +14,7 @@ from levelcross.errors import ModelError, UnsupportedError
 from levelcross.parts.frozen import describe
 from levelcross.parts.system import System
 from levelcross.results import accuracy
-from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.equation import Equation
 
 MAX_TERMS = 400
 
@@ -37,26 +37,26 @@ def resolvent(system: System, x: ArrayLike, y: ArrayLike, terms: int | None) -> 
 def _from_level(system: System, x: Array, start: float, terms: int | None) -> Array:
     end = float(x.max()) + 1e-3 * max(system.work.scale, 1e-6 * float(x.max()))
     end = system.ceiling if x.max() <= system.ceiling < end else end
-    dynamics = Dynamics(system, start=start, end=end)
-    if not dynamics.floor.emptying:
+    equation = Equation(system, start=start, end=end)
+    if not equation.floor.emptying:
         raise ModelError("y is 0, but the speed vanishes there so fast that the kernel is infinite; give y above 0")
     tolerance = accuracy.tolerance(None, system.work)
-    dynamics.check_speed(end)
+    equation.check_speed(end)
     if terms is not None and terms > MAX_TERMS:
         # The remainder of the series is below that of the exponential of the expected arrivals.
         arrivals = math.prod(
-            f if isinstance(f, float) else math.exp(f.log_means([dynamics.start], [end])[0]) for f in dynamics.ratio
+            f if isinstance(f, float) else math.exp(f.log_means([equation.start], [end])[0]) for f in equation.ratio
         )
         if 3 * arrivals * (end - start) > MAX_TERMS:
             raise UnsupportedError(f"terms is {terms}; give at most {MAX_TERMS}, or None for the whole sum")
         terms = None
-    march = dynamics.march((Source(jump=1.0),) * (terms or 1), tolerance.rtol / 8, chained=terms is not None)
+    march = equation.march((Source(jump=1.0),) * (terms or 1), tolerance.rtol / 8, chained=terms is not None)
     crossings = march.advance(end).solution((terms or 1) - 1)
-    inside = np.maximum(x, dynamics.start)
+    inside = np.maximum(x, equation.start)
     speeds = system.speed(x)
     with np.errstate(divide="ignore", invalid="ignore"):
         values = (
-            np.where(x < system.ceiling, np.maximum(crossings.values(inside), 0.0), 0.0) * dynamics.rate(x) / speeds
+            np.where(x < system.ceiling, np.maximum(crossings.values(inside), 0.0), 0.0) * equation.rate(x) / speeds
         )
-    error = 3 * crossings.integral(end - min(dynamics.length, end - start) / 2).error + march.worst
+    error = 3 * crossings.integral(end - min(equation.length, end - start) / 2).error + march.worst
     return tolerance.judge(values, error, "the resolvent")

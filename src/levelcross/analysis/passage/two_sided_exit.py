@@ -18,10 +18,10 @@ from levelcross._types import Array
 from levelcross.analysis.levy.jumps import JumpProcess
 from levelcross.parts.laws.base import Law
 from levelcross.parts.laws.transforms import Transforms
-from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.equation import Equation
 from levelcross.solvers.march.cycle import guard
 from levelcross.solvers.march.profile import UNDERFLOW, Profile
-from levelcross.solvers.refining import ROUNDING, Mesh, log_distance, log_share
+from levelcross.solvers.refining import ROUNDING, MarchSettings, log_distance, log_share
 
 Sources = tuple[Source, Source]
 
@@ -37,57 +37,57 @@ def law_sources(law: Law, share: float = 1.0) -> Sources:
     return Source(table=law.table(), factor=share), below
 
 
-def starts_as_drawn(dynamics: Dynamics) -> bool:
+def starts_as_drawn(equation: Equation) -> bool:
     """Whether every job that fits below the end has the same chance of being admitted in full to the empty system."""
-    return dynamics.kernel.extra is None and not dynamics.kernel.gain
+    return equation.kernel.extra is None and not equation.kernel.gain
 
 
-def starts_below(dynamics: Dynamics, x: Array) -> Array:
+def starts_below(equation: Equation, x: Array) -> Array:
     """The chance that the empty system is raised, by a vacation or by the next job, to at most x."""
-    system, joins = dynamics.system, dynamics.kernel.joins
-    if system.vacation or starts_as_drawn(dynamics):
+    system, joins = equation.system, equation.kernel.joins
+    if system.vacation or starts_as_drawn(equation):
         first, share = system.vacation or system.work, joins(0.0) if joins and not system.vacation else 1.0
         return np.maximum(share * (first.cdf(x) - first.mass_at(0.0)), 0.0)
     whole, above = (system.policy._checked("crossing", level, 0 * level, system.work) for level in (np.zeros(1), x))
     return np.maximum(whole - above, 0.0)
 
 
-def job_sources(dynamics: Dynamics) -> Sources:
+def job_sources(equation: Equation) -> Sources:
     """For a start at the level left by a job that finds the system empty."""
-    kernel, system = dynamics.kernel, dynamics.system
-    share = 1.0 if kernel.joins is None else kernel.joins(dynamics.start)
-    if starts_as_drawn(dynamics):
+    kernel, system = equation.kernel, equation.system
+    share = 1.0 if kernel.joins is None else kernel.joins(equation.start)
+    if starts_as_drawn(equation):
         return Source(jump=1.0), law_sources(system.work, share)[1]
-    level = np.array([dynamics.start])
+    level = np.array([equation.start])
     return Source(jump=1.0), Source(jump=-1.0, level=system.policy._checked("crossing", level, level, system.work)[0])
 
 
-class Race(Profile):
+class TwoSidedExit(Profile):
     """The two chances, from a start that the sources describe down to the start of the dynamics."""
 
-    def __init__(self, dynamics: Dynamics, sources: Sources, mesh: Mesh, rtol: float) -> None:
-        self.dynamics, self._emptying = dynamics, dynamics.floor.emptying
-        everything = sources + (job_sources(dynamics) if self._emptying < 1 else ())
-        march = dynamics.march(everything, mesh.tolerance, rough_tolerance=mesh.rough_tolerance)
-        plain = dynamics.is_plain_far_out
-        super().__init__(march, dynamics.start, dynamics.end, dynamics.length, rtol, regular=plain)
-        self.before_step = None if plain else guard(dynamics, march)
-        self.polish, self._count = mesh.polish, len(everything)
+    def __init__(self, equation: Equation, sources: Sources, mesh: MarchSettings, rtol: float) -> None:
+        self.equation, self._emptying = equation, equation.floor.emptying
+        everything = sources + (job_sources(equation) if self._emptying < 1 else ())
+        march = equation.march(everything, mesh.tolerance, kink_tolerance=mesh.kink_tolerance)
+        plain = equation.is_plain_far_out
+        super().__init__(march, equation.start, equation.end, equation.length, rtol, regular=plain)
+        self.before_step = None if plain else guard(equation, march)
+        self.sloan, self._count = mesh.sloan, len(everything)
         #: Beyond this level the chances no longer change.
         self.settled = math.inf
 
-    def parts(self, polish: float) -> list[Series]:
+    def parts(self, sloan: float) -> list[Series]:
         """The solutions, as `March.solution` gives them."""
-        return [self.march.solution(index, polish) for index in range(self._count)]
+        return [self.march.solution(index, sloan) for index in range(self._count)]
 
     def has_faded(self) -> bool:
         """The chance of exceeding a level never rises with it, so one look at the front is enough."""
         return self.front > self.start and self.so_far(np.array([self.front]))[0][0] < -UNDERFLOW
 
-    def so_far(self, x: Array, *, shadow: bool = False, polish: float | None = None) -> tuple[Array, Array]:
+    def so_far(self, x: Array, *, low_order: bool = False, sloan: float | None = None) -> tuple[Array, Array]:
         """The logarithms of the chances of exceeding each level up to the front, and of not doing so."""
-        parts = self.parts(self.polish if polish is None else polish)
-        over, under, *jobs = (part.values(np.maximum(x, self.start), log=True, shadow=shadow) for part in parts)
+        parts = self.parts(self.sloan if sloan is None else sloan)
+        over, under, *jobs = (part.values(np.maximum(x, self.start), log=True, low_order=low_order) for part in parts)
         if jobs:  # below the floor, a job may yet come before the system is empty
             stays = math.log(self._emptying) if self._emptying else -math.inf
             again, done = log_share(jobs[0], jobs[1] + stays), log_share(jobs[1] + stays, jobs[0])
@@ -96,29 +96,29 @@ class Race(Profile):
             over, under = np.logaddexp(over, under + returns + again), under + np.logaddexp(stays, returns + done)
         return log_share(over, under), log_share(under, over)
 
-    def chances(self, x: Array, side: int = 0, patience: float = 0) -> tuple[Array, float]:
-        """The logarithm of one of those chances at any levels, and its error. With `patience`, also below underflow."""
+    def chances(self, x: Array, side: int = 0, cell_budget: float = 0) -> tuple[Array, float]:
+        """The logarithm of one of those chances, and its error. With a `cell_budget`, also below underflow."""
         x = np.minimum(x, self.settled)
-        self.reach(x.max() * (1 + 1e-9) + 1e-9 * self.scale, patience)
+        self.reach(x.max() * (1 + 1e-9) + 1e-9 * self.scale, cell_budget)
         known = x <= self.front
         logs = np.full(x.shape, 0.0 if side else -math.inf)
         x = x[known]
-        own, shadow = self.so_far(x)[side], self.so_far(x, shadow=True)[side]
+        own, low_order = self.so_far(x)[side], self.so_far(x, low_order=True)[side]
         # Next to a level where a chance vanishes, the polynomial has only the digits of its larger neighbours. One more
         # pass through the equation restores them, as far as the level's own rounding allows.
         beside = np.clip(x + (1e-2 if side else -1e-2) * self.scale, 0, self.front)
-        nearby = self.so_far(beside, polish=math.inf)[side] - 1
+        nearby = self.so_far(beside, sloan=math.inf)[side] - 1
         if (small := own < nearby).any():
-            own[small], shadow[small] = (
-                self.so_far(x[small], shadow=lane, polish=-1.0)[side] for lane in (False, True)
+            own[small], low_order[small] = (
+                self.so_far(x[small], low_order=lane, sloan=-1.0)[side] for lane in (False, True)
             )
         logs[known], slack = own, np.where(small, nearby, -math.inf)
-        error = log_distance(np.logaddexp(own, slack), np.logaddexp(shadow, slack), -UNDERFLOW - patience)
+        error = log_distance(np.logaddexp(own, slack), np.logaddexp(low_order, slack), -UNDERFLOW - cell_budget)
         return logs, error + self.own_error(float(x.max(initial=0.0)))
 
     def own_error(self, level: float) -> float:
-        """The error that the shadow does not show."""
-        return self.march.worst + self.dynamics.floor.error + self.dynamics.system.work.table_error(level)
+        """The error that the low-order solution does not show."""
+        return self.march.worst + self.equation.floor.error + self.equation.system.work.table_error(level)
 
     def escape(self, first: Law, lowered: float = 0.0) -> tuple[float, float]:
         """The chance of exceeding every level, for a model that is overloaded far out, and its error.
@@ -129,7 +129,7 @@ class Race(Profile):
         """
         if self.regular:
             return self._plain_escape(first, lowered)
-        level = max(2 * first.span, self._last_relief, 4 * self.dynamics.system.work.span + self.start)
+        level = max(2 * first.span, self._last_relief, 4 * self.equation.system.work.span + self.start)
         farthest = max(_FARTHEST_ESCAPE * self.scale, 16 * level)
         chances: list[float] = []
         while True:
@@ -144,7 +144,7 @@ class Race(Profile):
 
     def _plain_escape(self, first: Law, lowered: float) -> tuple[float, float]:
         """With constant rates, the workload falls by x in the end with chance exp(−Φx)."""
-        process = free_process(self.dynamics)
+        process = free_process(self.equation)
         root = process.root(0.0)[0]
         if not root:
             return 0.0, 0.0
@@ -159,11 +159,11 @@ class Race(Profile):
     @cached_property
     def _last_relief(self) -> float:
         """The last level at which less work comes than is done. Up to there, the workload may yet turn back."""
-        dynamics, system = self.dynamics, self.dynamics.system
+        equation, system = self.equation, self.equation.system
         levels = self.start + self.scale * 2.0 ** np.arange(0, 16, 1 / 8)
-        levels = np.append(levels, [*dynamics.rate.breaks, *system.speed.breaks])
-        levels = levels[(levels > self.start) & (levels < dynamics.defined_to)]
-        admitted = dynamics.rate(levels) * system.policy._share(levels, system.work)
+        levels = np.append(levels, [*equation.rate.breaks, *system.speed.breaks])
+        levels = levels[(levels > self.start) & (levels < equation.defined_to)]
+        admitted = equation.rate(levels) * system.policy._share(levels, system.work)
         relieved = admitted * min(system.work.mean(), 1e100) < 0.999 * system.speed(levels)
         return 1.25 * float(levels[relieved].max(initial=0.0))
 
@@ -178,23 +178,23 @@ def _limit(chances: list[float], error: float) -> tuple[float, float]:
     return float(last), error + float(abs(before / last - 1) / (1 - ratios[1]))
 
 
-def may_escape(dynamics: Dynamics) -> bool:
+def may_escape(equation: Equation) -> bool:
     """Whether at least as much work comes as is done, at all high levels."""
-    if dynamics.end < math.inf or (dynamics.is_plain_far_out and dynamics.first_break() < math.inf):
+    if equation.end < math.inf or (equation.is_plain_far_out and equation.first_break() < math.inf):
         return False
-    if dynamics.is_plain_far_out:
-        return free_process(dynamics).mean <= 0
-    return dynamics.far_field.overloaded_to == math.inf
+    if equation.is_plain_far_out:
+        return free_process(equation).mean <= 0
+    return equation.far_field.overloaded_to == math.inf
 
 
-def free_process(dynamics: Dynamics) -> JumpProcess:
+def free_process(equation: Equation) -> JumpProcess:
     """Work done less work admitted, for levels where nothing depends on the level."""
-    ratio = math.prod(factor for factor in dynamics.ratio + dynamics.kernel.weight if isinstance(factor, float))
-    return JumpProcess(1.0, ratio, dynamics.system.work, 0.0)
+    ratio = math.prod(factor for factor in equation.ratio + equation.kernel.weight if isinstance(factor, float))
+    return JumpProcess(1.0, ratio, equation.system.work, 0.0)
 
 
-def is_free(dynamics: Dynamics) -> bool:
+def is_free(equation: Equation) -> bool:
     """Whether nothing depends on the level, from its start to its end."""
-    kernel = dynamics.kernel
-    numbers = all(isinstance(factor, float) for factor in dynamics.ratio + kernel.weight)
+    kernel = equation.kernel
+    numbers = all(isinstance(factor, float) for factor in equation.ratio + kernel.weight)
     return numbers and kernel.extra is None and not kernel.gain and math.isnan(kernel.mirror)

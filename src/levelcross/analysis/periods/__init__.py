@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 
 from levelcross.analysis.periods import dam
-from levelcross.analysis.periods.boundary_conditions import Levels
+from levelcross.analysis.periods.boundary_conditions import QueueTables
 from levelcross.analysis.periods.busy import Busy
 from levelcross.analysis.periods.losses import Losses
 from levelcross.analysis.periods.period import Exponential, Period
@@ -18,7 +18,7 @@ from levelcross.errors import AccuracyError, ModelError, UnsupportedError
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.system import System
 from levelcross.results.arguments import Carried
-from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.equation import Equation
 
 __all__ = ["Period", "busy_period", "idle_period", "time_between_losses"]
 
@@ -55,15 +55,15 @@ def busy_period(system: System) -> Period:
     label = "busy period"
     if not isinstance(system.arrivals, Poisson):
         return dam.busy_period(system, label)
-    levels = Levels(Dynamics(system))
+    levels = QueueTables(Equation(system))
     if system.vacation is None and not levels.chance("crossing", 0.0, 0.0)[0]:
         raise ModelError(
             f"policy is {system.policy!r}, and with this work no job raises the workload above 0, so no busy period "
             "starts; raise the limit, or give work that can be positive"
         )
-    if levels.dynamics.start and not (levels.dynamics.floor.emptying and levels.time_below):
+    if levels.equation.start and not (levels.equation.floor.emptying and levels.time_below):
         return Exponential(0.0, label)
-    return SolvedPeriod(Busy(levels.dynamics), label)
+    return SolvedPeriod(Busy(levels.equation), label)
 
 
 @_front
@@ -74,7 +74,7 @@ def idle_period(system: System) -> Period:
         return dam.idle_period(system, label)
     if system.vacation is not None:
         return Exponential(math.inf, label)
-    raising = float(Levels(Dynamics(system, end=0.0)).chance("crossing", 0.0, 0.0)[0])
+    raising = float(QueueTables(Equation(system, end=0.0)).chance("crossing", 0.0, 0.0)[0])
     return Exponential(system.arrivals.rate.at(0.0) * raising, label, 1e-14)
 
 
@@ -100,4 +100,4 @@ def time_between_losses(system: System) -> Period:
         if state.idle_probability < _NEVER and state.workload.cdf(64 * system.work.scale) < _NEVER
         else None
     )
-    return SolvedPeriod(Losses(Dynamics(system.replace(vacation=None) if start else system, start=start)), label)
+    return SolvedPeriod(Losses(Equation(system.replace(vacation=None) if start else system, start=start)), label)

@@ -7,27 +7,27 @@ from functools import cached_property
 
 import numpy as np
 
-from levelcross._core.quadrature import SHADOW_TERMS, TERMS, Table
+from levelcross._core.quadrature import LOW_ORDER_TERMS, TERMS, Table
 from levelcross._types import Array
 from levelcross.errors import UnsupportedError
 from levelcross.parts.rates import rate_table
-from levelcross.solvers import breakpoints
-from levelcross.solvers.equation import Dynamics
-from levelcross.solvers.two_boundary.backward import Grid
-from levelcross.solvers.two_boundary.backward_mesh import Course, joined, shortened
+from levelcross.solvers.breakpoints import kink_sizes, spread_breakpoints
+from levelcross.solvers.equation import Equation
+from levelcross.solvers.two_boundary.backward import Discretisation
+from levelcross.solvers.two_boundary.backward_mesh import Domain, joined, shortened
 from levelcross.solvers.two_boundary.mesh_blocks import Blocks, Measured, Mirrored, terms_of, weighted_values
 
 _SMALL = 1e-12
 _TRIALS = 300
 
 
-class Levels:
-    """What all the courses of one queue share: tables, blocks, and the chances that a job has at each level."""
+class QueueTables:
+    """What all the domains of one queue share: tables, blocks, and the chances that a job has at each level."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.system, self.blocks = dynamics, dynamics.system, Blocks(dynamics)
+    def __init__(self, equation: Equation) -> None:
+        self.equation, self.system, self.blocks = equation, equation.system, Blocks(equation)
         self.rule = self.system.policy.rule()
-        self.ceiling = min(dynamics.end, dynamics.defined_to)
+        self.ceiling = min(equation.end, equation.defined_to)
         self.vacation = self.system.vacation and self.system.vacation.table()
 
     def chance(self, method: str, *levels: Array | float) -> Array:
@@ -36,26 +36,26 @@ class Levels:
 
     def time(self, level: float) -> float:
         """How long the workload takes to fall from this level to the lowest, with no arrivals."""
-        pace, start = self.dynamics.pace[0], self.dynamics.start
-        if not isinstance(pace, Table):
-            return level * pace
-        return self.time_below + float(pace.integral(start, min(max(level, start), self.ceiling)))
+        inverse_speed, start = self.equation.inverse_speed[0], self.equation.start
+        if not isinstance(inverse_speed, Table):
+            return level * inverse_speed
+        return self.time_below + float(inverse_speed.integral(start, min(max(level, start), self.ceiling)))
 
     @cached_property
     def time_below(self) -> float:
         """The time from a floor down to zero, where the speed is a power of the level; 0 if it never gets there."""
-        level, speed = self.dynamics.start, self.system.speed
+        level, speed = self.equation.start, self.system.speed
         power = math.log2(speed.at(2 * level) / speed.at(level)) if level else 1.0
         return level / speed.at(level) / (1 - power) if power < 1 - 1e-7 else 0.0
 
     @cached_property
     def breaks(self) -> tuple[Array, Array]:
-        """Levels at which the policy or a rate changes its rule, and their ranks."""
-        points, ranks = self.system.policy._rough(self.system.work)
-        jumps = [*self.dynamics.rate.breaks, *self.system.speed.breaks, *self._undeclared(points)]
-        points, ranks = np.append(points, jumps), np.append(ranks, np.full(len(jumps), math.inf))
-        inside = (points > self.dynamics.start) & (points < math.inf)
-        return points[inside], ranks[inside]
+        """Levels at which the policy or a rate changes its rule, and their weights."""
+        points, break_weights = self.system.policy._rough(self.system.work)
+        jumps = [*self.equation.rate.breaks, *self.system.speed.breaks, *self._undeclared(points)]
+        points, break_weights = np.append(points, jumps), np.append(break_weights, np.full(len(jumps), math.inf))
+        inside = (points > self.equation.start) & (points < math.inf)
+        return points[inside], break_weights[inside]
 
     def _undeclared(self, declared: Array) -> list[float]:
         """Levels at which a user's kernel is found to jump, other than for the law of the work."""
@@ -71,11 +71,13 @@ class Levels:
 
     def found_jumps(self, top: float) -> list[float]:
         """Levels below `top` at which the table of a rate has found it rough."""
-        dynamics = self.dynamics
-        tables = [part for part in dynamics.ratio + dynamics.pace + dynamics.kernel.weight if isinstance(part, Table)]
+        equation = self.equation
+        tables = [
+            part for part in equation.ratio + equation.inverse_speed + equation.kernel.weight if isinstance(part, Table)
+        ]
         for table in tables:
-            table.integral(dynamics.start, top)
-        return sorted({point for table in tables for point in table.rough if dynamics.start < point < top})
+            table.integral(equation.start, top)
+        return sorted({point for table in tables for point in table.rough if equation.start < point < top})
 
     @cached_property
     def loss(self) -> Measured:
@@ -133,76 +135,79 @@ class Levels:
         return np.clip(self._cut_share(y), 0.0, self.chance("crossing", x, y))
 
 
-class QueueCourse(Course):
+class QueueDomain(Domain):
     """The mesh for a queue whose jobs are cut at `reach`, without that counting as a loss."""
 
-    def __init__(self, levels: Levels, reach: float) -> None:
-        self.levels, dynamics = levels, levels.dynamics
-        start, top = dynamics.start, min(reach, levels.ceiling)
-        points, ranks = levels.breaks
+    def __init__(self, levels: QueueTables, reach: float) -> None:
+        self.levels, equation = levels, levels.equation
+        start, top = equation.start, min(reach, levels.ceiling)
+        points, break_weights = levels.breaks
         jumps = np.array(levels.found_jumps(top))
-        dynamics.check_speed(top)
+        equation.check_speed(top)
         # Powers of two of one length, so that the meshes of different reaches share their cells.
-        steps = dynamics.length * 4.0 ** np.arange(-1 if dynamics.floor.level else 0, 200)
-        steps = steps[(steps < 1e3 * dynamics.length) | (np.arange(len(steps)) % 2 == 0)]
-        graded = dynamics.length * 16.0 ** -np.arange(1, 60) if dynamics.floor.level else np.empty(0)
-        steps = steps + (start - dynamics.floor.level)
-        forced = joined(np.array([start, top]), np.append(points[np.isinf(ranks)], jumps))
+        steps = equation.length * 4.0 ** np.arange(-1 if equation.floor.level else 0, 200)
+        steps = steps[(steps < 1e3 * equation.length) | (np.arange(len(steps)) % 2 == 0)]
+        graded = equation.length * 16.0 ** -np.arange(1, 60) if equation.floor.level else np.empty(0)
+        steps = steps + (start - equation.floor.level)
+        forced = joined(np.array([start, top]), np.append(points[np.isinf(break_weights)], jumps))
         self.seeds = joined(forced, np.append(steps[steps < 0.8 * top], graded[graded > 2 * start]))
 
         # The forward solution is rough a few jobs above each break, and the backward one a few jobs below it.
-        sizes, weights = breakpoints.rough_sizes(dynamics.system.work)
+        sizes, weights = kink_sizes(equation.system.work)
         seeds = top - np.concatenate([points[points <= top], jumps, [top]])
-        below, strengths = breakpoints.spread(seeds, np.ones(len(seeds)), sizes, weights, top)
-        points, ranks = np.append(dynamics.hints[0], top - below), np.append(dynamics.hints[1], strengths)
+        below, strengths = spread_breakpoints(seeds, np.ones(len(seeds)), sizes, weights, top)
+        points, break_weights = (
+            np.append(equation.breakpoints[0], top - below),
+            np.append(equation.breakpoints[1], strengths),
+        )
         order = np.argsort(points)
-        self.hints = points[order], np.minimum(ranks[order], 1.0)
+        self.breakpoints = points[order], np.minimum(break_weights[order], 1.0)
 
 
-class BusyCourse(QueueCourse):
+class BusyDomain(QueueDomain):
     """From a job that finds the system empty, or from the start of a vacation, until the workload is zero."""
 
-    def __init__(self, levels: Levels, reach: float, starting: float) -> None:
+    def __init__(self, levels: QueueTables, reach: float, starting: float) -> None:
         super().__init__(levels, reach)
         self._starting = starting
 
-    def grids(self, edges: Array) -> tuple[Grid, Grid]:
-        levels, dynamics = self.levels, self.levels.dynamics
+    def grids(self, edges: Array) -> tuple[Discretisation, Discretisation]:
+        levels, equation = self.levels, self.levels.equation
         jumps, first = levels.blocks.with_rates(levels.blocks.kernel(edges), edges)
         start = terms_of(levels.vacation, edges) if levels.vacation else first / self._starting
-        time = weighted_values(dynamics.pace, edges)
+        time = weighted_values(equation.inverse_speed, edges)
         # From a floor the workload either falls to zero or is lifted by one more job.
-        emptying = dynamics.floor.emptying
+        emptying = equation.floor.emptying
         lift = first * ((1 - emptying) / levels.chance("crossing", edges[0], edges[0])[0] if emptying < 1 else 0.0)
-        grid = Grid(jumps, time, np.zeros(time.shape), start, lift, levels.time_below, emptying)
+        grid = Discretisation(jumps, time, np.zeros(time.shape), start, lift, levels.time_below, emptying)
         return grid, shortened(grid)
 
 
-class LossCourse(QueueCourse):
+class LossDomain(QueueDomain):
     """From the level that a loss leaves in the steady state, until the next loss."""
 
-    def grids(self, edges: Array) -> tuple[Grid, Grid]:
-        levels, dynamics = self.levels, self.levels.dynamics
+    def grids(self, edges: Array) -> tuple[Discretisation, Discretisation]:
+        levels, equation = self.levels, self.levels.equation
         kernel, cut = levels.blocks.kernel(edges), levels.cut(edges)
         jumps, first = levels.blocks.with_rates(kernel, edges)
         cut_jumps, cut_first = (
             (0 * jumps[:, :, :1, :1], 0 * first) if cut is None else levels.blocks.with_rates(cut, edges)
         )
-        ending = weighted_values((*dynamics.ratio, levels.loss), edges)
-        time = weighted_values(dynamics.pace, edges)
+        ending = weighted_values((*equation.ratio, levels.loss), edges)
+        time = weighted_values(equation.inverse_speed, edges)
 
         # At the bottom a vacation starts, or else the next job is awaited.
-        vacations = dynamics.floor.emptying if levels.vacation else 0.0
+        vacations = equation.floor.emptying if levels.vacation else 0.0
         away = vacations * terms_of(levels.vacation, edges) if levels.vacation else 0.0
         awaited, bottom = 1 - vacations, edges[0]
         wait = (
-            awaited / dynamics.rate.at(0.0 if dynamics.floor.level and dynamics.floor.emptying > 0.5 else bottom)
+            awaited / equation.rate.at(0.0 if equation.floor.level and equation.floor.emptying > 0.5 else bottom)
             if awaited
             else 0.0
         )
         lost = awaited * float(levels.chance("loss", bottom)[0])
         source = away + awaited * first
-        grid = Grid(jumps - cut_jumps, time, ending, source, source - awaited * cut_first, wait, lost)
+        grid = Discretisation(jumps - cut_jumps, time, ending, source, source - awaited * cut_first, wait, lost)
 
         def after_a_loss(terms: int) -> Array:
             crossings, weight = _cycle(jumps[:, :, :terms, :terms], source[:, :terms])
@@ -216,17 +221,20 @@ class LossCourse(QueueCourse):
             with np.errstate(all="ignore"):
                 return np.asarray(above / (weight * lost + in_cells.sum()))
 
-        return grid._replace(start=after_a_loss(TERMS)), shortened(grid)._replace(start=after_a_loss(SHADOW_TERMS))
+        return grid._replace(start=after_a_loss(TERMS)), shortened(grid)._replace(start=after_a_loss(LOW_ORDER_TERMS))
 
 
-class OverflowCourse(QueueCourse):
+class OverflowDomain(QueueDomain):
     """From the limit until a job would pass it, with a new job at once whenever the workload is zero."""
 
-    def grids(self, edges: Array) -> tuple[Grid, Grid]:
-        levels, dynamics = self.levels, self.levels.dynamics
+    def grids(self, edges: Array) -> tuple[Discretisation, Discretisation]:
+        levels, equation = self.levels, self.levels.equation
         jumps, first = levels.blocks.with_rates(levels.blocks.kernel(edges) - levels.blocks.over_limit(edges), edges)
-        time, ending = weighted_values(dynamics.pace, edges), weighted_values((*dynamics.ratio, levels.loss), edges)
-        grid = Grid(jumps, time, ending, None, first, 0.0, float(levels.chance("loss", edges[0])[0]))
+        time, ending = (
+            weighted_values(equation.inverse_speed, edges),
+            weighted_values((*equation.ratio, levels.loss), edges),
+        )
+        grid = Discretisation(jumps, time, ending, None, first, 0.0, float(levels.chance("loss", edges[0])[0]))
         return grid, shortened(grid)
 
 

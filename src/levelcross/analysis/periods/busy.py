@@ -12,11 +12,11 @@ from levelcross._core.quadrature import Table
 from levelcross._types import Array, Function
 from levelcross.analysis.passage.first_passage import cycle_maximum
 from levelcross.analysis.passage.two_sided_exit import may_escape, starts_as_drawn, starts_below
-from levelcross.analysis.periods.boundary_conditions import BusyCourse, Levels
+from levelcross.analysis.periods.boundary_conditions import BusyDomain, QueueTables
 from levelcross.analysis.periods.busy_atoms import NO_ATOMS, TIE, Chain, KnownAtoms, Move, common_step, reaching_zero
 from levelcross.analysis.periods.lattice_atoms import lattice_atoms
-from levelcross.analysis.periods.oscillations import Rhythm, rhythms_of
-from levelcross.analysis.periods.problem import Problem
+from levelcross.analysis.periods.oscillations import Oscillation, oscillations_of
+from levelcross.analysis.periods.problem import PeriodProblem
 from levelcross.errors import ModelError
 from levelcross.numerics.laplace_inversion import Inverse
 from levelcross.numerics.legendre import gauss
@@ -24,10 +24,10 @@ from levelcross.parts.laws.base import Law, merge_atoms
 from levelcross.parts.laws.builtin import as_law
 from levelcross.parts.rates import Piecewise
 from levelcross.results import accuracy
-from levelcross.solvers import breakpoints
+from levelcross.solvers.breakpoints import kink_sizes, spread_breakpoints
 from levelcross.solvers.drain_time import Clock
-from levelcross.solvers.equation import Dynamics
-from levelcross.solvers.two_boundary.backward_mesh import Course
+from levelcross.solvers.equation import Equation
+from levelcross.solvers.two_boundary.backward_mesh import Domain
 
 #: With more favoured sizes than this, only periods of a single job are listed as atoms.
 _FEW_SIZES = 64
@@ -36,67 +36,67 @@ _MOST_JOBS = 600.0
 _NEGLIGIBLE, _ROUNDING = 1e-18, 1e-14
 
 
-class QueueProblem(Problem):
+class QueueProblem(PeriodProblem):
     """What the periods of a queue with Poisson arrivals share."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.system, self.levels = dynamics, dynamics.system, Levels(dynamics)
+    def __init__(self, equation: Equation) -> None:
+        self.equation, self.system, self.levels = equation, equation.system, QueueTables(equation)
         system, rule = self.system, self.levels.rule
         self.tolerance = accuracy.tolerance(None, system.work, system.vacation, rule and rule.limit)
         self.ceiling = self.levels.ceiling
-        self.first_reach, self.typical_time = 64 * dynamics.length, self.levels.time(dynamics.length)
-        if not dynamics.is_plain_far_out:  # rates that are high somewhere far up can matter however rare that level is
-            far = self.ceiling if dynamics.end < math.inf else dynamics.far_field.overloaded_to
+        self.first_reach, self.typical_time = 64 * equation.length, self.levels.time(equation.length)
+        if not equation.is_plain_far_out:  # rates that are high somewhere far up can matter however rare that level is
+            far = self.ceiling if equation.end < math.inf else equation.far_field.overloaded_to
             self.include(far)
         self.power = _power_at_zero(system.work)
 
     @cached_property
-    def rhythms(self) -> Sequence[Rhythm]:
-        top = min(self.ceiling, 8 * self.dynamics.length)
-        speeds = np.unique(self.system.speed(np.array([min(top, self.dynamics.length) / 2, 0.9 * top])))
-        return [rhythm for speed in speeds.tolist() for rhythm in rhythms_of(self.system.work, speed)]
+    def oscillations(self) -> Sequence[Oscillation]:
+        top = min(self.ceiling, 8 * self.equation.length)
+        speeds = np.unique(self.system.speed(np.array([min(top, self.equation.length) / 2, 0.9 * top])))
+        return [oscillation for speed in speeds.tolist() for oscillation in oscillations_of(self.system.work, speed)]
 
     def special_times(self, longest: float) -> tuple[Array, Array]:
         """The times to fall from the levels at which the rules change, and how sharply they do."""
-        points, ranks = self.levels.breaks
+        points, break_weights = self.levels.breaks
         top = min(self.ceiling, self.first_reach)
         found = self.levels.found_jumps(top) if self.levels.rule is None or not len(points) else []
-        points, ranks = np.append(points, found), np.append(np.minimum(ranks, 1.0), np.ones(len(found)))
-        if self.system.speed.constant is None and self.dynamics.end == math.inf:
-            far = min(self.ceiling, 1e12 * self.dynamics.length)
+        points, break_weights = np.append(points, found), np.append(np.minimum(break_weights, 1.0), np.ones(len(found)))
+        if self.system.speed.constant is None and self.equation.end == math.inf:
+            far = min(self.ceiling, 1e12 * self.equation.length)
             if self._falls_from_infinity(far):
-                points, ranks = np.append(points, far), np.append(ranks, 1.0)
-        return self.timed(points, ranks, longest)
+                points, break_weights = np.append(points, far), np.append(break_weights, 1.0)
+        return self.timed(points, break_weights, longest)
 
     def _falls_from_infinity(self, far: float) -> bool:
         """Whether the levels around and beyond this one take no time."""
         return self.levels.time(far) < (1 + 1e-9) * self.levels.time(far / 2)
 
-    def timed(self, points: Array, ranks: Array, longest: float) -> tuple[Array, Array]:
+    def timed(self, points: Array, break_weights: Array, longest: float) -> tuple[Array, Array]:
         """The same for any ranked levels."""
-        chosen = np.argsort(-ranks, kind="stable")[:32]
+        chosen = np.argsort(-break_weights, kind="stable")[:32]
         chosen = chosen[(points[chosen] <= self.ceiling) & (points[chosen] > 0)]
         times = np.array([self.levels.time(level) for level in points[chosen].tolist()])
-        return times[times < longest], ranks[chosen][times < longest]
+        return times[times < longest], break_weights[chosen][times < longest]
 
 
 class Busy(QueueProblem):
     """From a job that finds the system empty, or from the start of a vacation, until the workload is zero.
 
     Args:
-        dynamics: The queue.
+        equation: The queue.
         empty_jobs: Whether a job with no work counts, as a period of length zero.
     """
 
-    def __init__(self, dynamics: Dynamics, *, empty_jobs: bool = False) -> None:
-        super().__init__(dynamics)
+    def __init__(self, equation: Equation, *, empty_jobs: bool = False) -> None:
+        super().__init__(equation)
         system = self.system
         self._first = system.vacation or system.work
         self._starting = float(system.vacation.sf(0.0) if system.vacation else self.levels.chance("crossing", 0, 0)[0])
         self._at_zero = 1 - self._starting if empty_jobs else 0.0
         self._starting += self._at_zero
-        self._escapes = may_escape(dynamics)
-        if self.ceiling < dynamics.end and not self._falls_from_infinity(self.ceiling):
+        self._escapes = may_escape(equation)
+        if self.ceiling < equation.end and not self._falls_from_infinity(self.ceiling):
             self._require_defined()
         if self._escapes:
             self.defect = cycle_maximum(system).defect * (1 - self._at_zero)
@@ -108,36 +108,36 @@ class Busy(QueueProblem):
     def _require_defined(self) -> None:
         """The model is cut where a rate fails, which will do only if the workload all but never gets there."""
         if cycle_maximum(self.system).sf(0.99 * self.ceiling) > _NEGLIGIBLE:
-            self.dynamics.fail_beyond_definition()
+            self.equation.fail_beyond_definition()
             raise ModelError(
                 f"a rate is not defined beyond level {self.ceiling:g}, which the workload reaches; set a limit"
             )
 
-    def course(self, reach: float) -> Course:
-        return BusyCourse(self.levels, reach, self._starting)
+    def domain(self, reach: float) -> Domain:
+        return BusyDomain(self.levels, reach, self._starting)
 
     def time_from(self, level: float) -> float:
-        return self.levels.time(level) if level > 16 * self.dynamics.start else 0.0
+        return self.levels.time(level) if level > 16 * self.equation.start else 0.0
 
     def known_moment(self, order: int) -> float | None:
-        dynamics, speed = self.dynamics, self.system.speed.constant
+        equation, speed = self.equation, self.system.speed.constant
         if self._escapes:
             return math.inf
-        if not dynamics.is_plain_far_out or dynamics.first_break() < math.inf or speed is None:
+        if not equation.is_plain_far_out or equation.first_break() < math.inf or speed is None:
             return None
-        ratio = math.prod(part for part in dynamics.ratio + dynamics.kernel.weight if isinstance(part, float))
+        ratio = math.prod(part for part in equation.ratio + equation.kernel.weight if isinstance(part, float))
         moment = _unlimited_moment(self._first, self.system.work, ratio, order, speed)
         return moment / (1.0 if self._at_zero else float(self._first.sf(0.0)))
 
     def early(self, t: Array, density: bool) -> Inverse:
         """A period that is over so soon has almost surely had one job only. The error is the chance of a second."""
-        result, dynamics, system = super().early(t, density), self.dynamics, self.system
-        if dynamics.start:
+        result, equation, system = super().early(t, density), self.equation, self.system
+        if equation.start:
             return result
         limit = self.levels.rule and self.levels.rule.limit
         uncut = min(self.ceiling, limit.support()[0] if limit else math.inf)
         mine = t < self.levels.time(min(uncut, self.first_reach))
-        as_drawn = system.vacation or starts_as_drawn(dynamics)
+        as_drawn = system.vacation or starts_as_drawn(equation)
         if density and not (self._first.continuous_mass or system.work.continuous_mass) and as_drawn:
             if system.speed.constant is not None:
                 result.errors[mine] = 0.0
@@ -146,11 +146,11 @@ class Busy(QueueProblem):
         if not mine.any() or (density and not as_drawn):
             return result
         x = self._clock.level(t[mine])
-        first = starts_below(dynamics, x) / self._starting
+        first = starts_below(equation, x) / self._starting
         alone = np.exp(-self._jobs_on_the_way(x))
         y = np.multiply.outer(x, [0.0, 0.3, 0.6, 0.9]).ravel()
         fitting = self.levels.chance("crossing", y, y) - self.levels.chance("crossing", np.repeat(x, 4), y)
-        second = t[mine] * (dynamics.rate(y) * (fitting + _ROUNDING)).reshape(-1, 4).max(axis=1) + _ROUNDING
+        second = t[mine] * (equation.rate(y) * (fitting + _ROUNDING)).reshape(-1, 4).max(axis=1) + _ROUNDING
         if density:
             share = 1.0 if system.vacation else self.levels.chance("acceptance", 0.0)[0]
             values = share / self._starting * self._first.pdf(x) * system.speed(x)
@@ -171,34 +171,38 @@ class Busy(QueueProblem):
         nodes, weights = gauss(count)
         least = np.minimum(self._first.support()[0], x)
         y = (least[:, None] + np.multiply.outer(x - least, (1 + nodes) / 2)).ravel()
-        values = starts_below(self.dynamics, y) * np.exp(self._raising.log_means(y, y) - self._jobs_on_the_way(y))
+        values = starts_below(self.equation, y) * np.exp(self._raising.log_means(y, y) - self._jobs_on_the_way(y))
         return np.asarray((x - least) * (values.reshape(-1, count) @ weights) / self._starting)
 
     @cached_property
     def _clock(self) -> Clock:
-        return Clock(self.system.speed, self.dynamics.length)
+        return Clock(self.system.speed, self.equation.length)
 
     @cached_property
     def longest(self) -> float:
         """It is finite only if no job is ever admitted to a busy system."""
         top = min(self._first.support()[1], self.ceiling)
-        if top == math.inf or self.levels.chance("crossing", top / 2, top / 2)[0] * self.dynamics.rate.at(top / 2):
+        if top == math.inf or self.levels.chance("crossing", top / 2, top / 2)[0] * self.equation.rate.at(top / 2):
             return math.inf
         return math.inf if self._jobs_below(top) > _ROUNDING else self.levels.time(top)
 
     @cached_property
-    def rhythms(self) -> Sequence[Rhythm]:
-        return () if self.atoms.pure else super().rhythms
+    def oscillations(self) -> Sequence[Oscillation]:
+        return () if self.atoms.pure else super().oscillations
 
     def kinks(self, longest: float) -> Sequence[float]:
         breaks, strengths = self.special_times(longest)
-        sizes, weights = self.timed(*breakpoints.rough_sizes(self.system.work), longest)
-        firsts, shares = self.timed(*breakpoints.rough_sizes(self._first), longest)
-        seeds, ranks = np.append(breaks, firsts), np.append(strengths, shares)
+        sizes, weights = self.timed(*kink_sizes(self.system.work), longest)
+        firsts, shares = self.timed(*kink_sizes(self._first), longest)
+        seeds, break_weights = np.append(breaks, firsts), np.append(strengths, shares)
         steps, weights = np.append(sizes, breaks), np.append(weights, 0.1 * strengths)
         # Sums of levels, where the speed changes with the level; and sums of times.
-        summed = self.timed(*self.dynamics.hints, longest) if self.system.speed.constant is None else (seeds, ranks)
-        return strongest(breakpoints.spread(seeds, ranks, steps, weights, longest), summed)
+        summed = (
+            self.timed(*self.equation.breakpoints, longest)
+            if self.system.speed.constant is None
+            else (seeds, break_weights)
+        )
+        return strongest(spread_breakpoints(seeds, break_weights, steps, weights, longest), summed)
 
     @cached_property
     def atoms(self) -> KnownAtoms:
@@ -233,15 +237,15 @@ class Busy(QueueProblem):
 
     def _jobs_below(self, level: float) -> float:
         """The mean number of jobs that raise the workload while it falls from this level to zero."""
-        floor = self.dynamics.floor
-        return float(self._raising.integral(self.dynamics.start, level)) - math.log(floor.emptying)
+        floor = self.equation.floor
+        return float(self._raising.integral(self.equation.start, level)) - math.log(floor.emptying)
 
     @cached_property
     def _raising(self) -> Table:
         def per_unit(y: Array) -> Array:
-            return self.dynamics.rate(y) / self.system.speed(y) * self.levels.chance("crossing", y, y)
+            return self.equation.rate(y) / self.system.speed(y) * self.levels.chance("crossing", y, y)
 
-        return tabulated(self.levels, per_unit, self.dynamics.start)
+        return tabulated(self.levels, per_unit, self.equation.start)
 
     def _with_later_jobs(self, single: KnownAtoms, chances: Array, sizes: Array) -> KnownAtoms:
         work, speed = self.system.work, self.system.speed.constant
@@ -277,9 +281,9 @@ def _listed(times: Array, masses: Array, single: KnownAtoms) -> KnownAtoms:
     return KnownAtoms(times[keep], masses[keep], horizon, unknown, partial=True)
 
 
-def job_chain(levels: Levels, starts: list[tuple[float, float]], sizes: Array) -> Chain | None:
+def job_chain(levels: QueueTables, starts: list[tuple[float, float]], sizes: Array) -> Chain | None:
     """How jobs of favoured sizes change the time left; None unless they are few and the speed is made of constants."""
-    system, rate = levels.system, levels.dynamics.rate
+    system, rate = levels.system, levels.equation.rate
     if levels.rule is not None:
         sizes = sizes[[system.work.mass_at(size) > _NEGLIGIBLE for size in sizes.tolist()]]
     given = system.speed.given
@@ -292,7 +296,7 @@ def job_chain(levels: Levels, starts: list[tuple[float, float]], sizes: Array) -
 
     def by_time_left(function: Function, lo: float = 0.0, hi: float = math.inf) -> Function:
         # Most sums see the same few stretches, but a random limit is too slow to be averaged at each point.
-        table = None if levels.dynamics.is_plain_far_out else tabulated(levels, function, 0.0, sizes)
+        table = None if levels.equation.is_plain_far_out else tabulated(levels, function, 0.0, sizes)
 
         def at(left: Array) -> Array:
             y = np.minimum(np.interp(left, clock, corners), levels.ceiling)
@@ -327,10 +331,10 @@ def job_chain(levels: Levels, starts: list[tuple[float, float]], sizes: Array) -
     return Chain(starts, moves, hazard, np.interp(np.unique(breaks[breaks > 0]), corners, clock))
 
 
-def tabulated(levels: Levels, function: Function, start: float, sizes: Array | None = None) -> Table:
+def tabulated(levels: QueueTables, function: Function, start: float, sizes: Array | None = None) -> Table:
     """A table of a function of the level that may jump at each break, and at these distances below one."""
     breaks = np.unique(np.subtract.outer(levels.breaks[0][:1000], np.append(0.0, [] if sizes is None else sizes)))
-    length = levels.dynamics.length
+    length = levels.equation.length
     # These are made of chances that may be one less something, and so are known only to the rounding of one.
     noise = 1e-14 * float(function(start + min(length, levels.ceiling - start) * np.array([0.3, 0.6, 0.9])).max())
     return Table(function, length, start=start, end=levels.ceiling, breaks=breaks[breaks > start], absolute=noise)
@@ -338,11 +342,11 @@ def tabulated(levels: Levels, function: Function, start: float, sizes: Array | N
 
 def strongest(*groups: tuple[Array, Array]) -> list[float]:
     """Distinct positive times from ranked groups, by falling rank."""
-    times, ranks = map(np.concatenate, zip(*groups, strict=True))
-    times, ranks = merge_atoms(times[times > 0], np.minimum(ranks[times > 0], 1.0))
+    times, break_weights = map(np.concatenate, zip(*groups, strict=True))
+    times, break_weights = merge_atoms(times[times > 0], np.minimum(break_weights[times > 0], 1.0))
     first = np.flatnonzero(np.diff(times, prepend=0.0) > 1e3 * TIE * times)
-    ranks = np.add.reduceat(ranks, first) if len(first) else ranks
-    return [float(time) for time in times[first][np.argsort(-ranks, kind="stable")]]
+    break_weights = np.add.reduceat(break_weights, first) if len(first) else break_weights
+    return [float(time) for time in times[first][np.argsort(-break_weights, kind="stable")]]
 
 
 def _power_at_zero(law: Law) -> float:

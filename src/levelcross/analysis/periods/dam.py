@@ -15,12 +15,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._types import Array, Function
-from levelcross.analysis.periods.boundary_conditions import Levels, OverflowCourse
+from levelcross.analysis.periods.boundary_conditions import OverflowDomain, QueueTables
 from levelcross.analysis.periods.busy import Busy, followed, job_chain, strongest
 from levelcross.analysis.periods.busy_atoms import NO_ATOMS, KnownAtoms
-from levelcross.analysis.periods.oscillations import Rhythm, rhythms_of
+from levelcross.analysis.periods.oscillations import Oscillation, oscillations_of
 from levelcross.analysis.periods.period import Exponential, Following, Period
-from levelcross.analysis.periods.problem import Problem
+from levelcross.analysis.periods.problem import PeriodProblem
 from levelcross.analysis.periods.solved import SolvedPeriod
 from levelcross.analysis.steady.gm1.duality import Dam, OpenDam, dam_limit, depth_clock, dual_system, solve_by_duality
 from levelcross.errors import ModelError, UnstableError
@@ -30,11 +30,11 @@ from levelcross.parts.policies import PartialRejection
 from levelcross.parts.rates import rate_table
 from levelcross.parts.system import System
 from levelcross.results import accuracy
-from levelcross.solvers import breakpoints
+from levelcross.solvers.breakpoints import kink_sizes, spread_breakpoints
 from levelcross.solvers.drain_time import Clock
-from levelcross.solvers.equation import Dynamics
-from levelcross.solvers.two_boundary.backward import Sweep
-from levelcross.solvers.two_boundary.backward_mesh import Course
+from levelcross.solvers.equation import Equation
+from levelcross.solvers.two_boundary.backward import BackwardSweep
+from levelcross.solvers.two_boundary.backward_mesh import Domain
 
 
 def busy_period(system: System, label: str) -> Period:
@@ -64,10 +64,10 @@ def time_between_losses(system: System, label: str) -> Period:
     limit = dam_limit(system)
     if not limit:
         return Following(_gaps(system), label, 0.0)
-    return SolvedPeriod(Busy(Dynamics(dual_system(system, depth_clock(system, limit))), empty_jobs=True), label)
+    return SolvedPeriod(Busy(Equation(dual_system(system, depth_clock(system, limit))), empty_jobs=True), label)
 
 
-class DamBusy(Problem):
+class DamBusy(PeriodProblem):
     """The dual is seen from the limit, so each reach has a dual of its own."""
 
     nested = False
@@ -75,7 +75,7 @@ class DamBusy(Problem):
     def __init__(self, system: System) -> None:
         self._system, self._gaps, size = system, _gaps(system), system.work.mean()
         self._clock = Clock(system.speed, size)
-        self._duals: dict[float, Levels] = {}
+        self._duals: dict[float, QueueTables] = {}
         self.ceiling, self.first_reach = dam_limit(system) or 0.0, 64 * size
         self.tolerance = accuracy.tolerance(None, self._gaps)
         self.typical_time = depth_clock(system, min(size, self.ceiling)).depth
@@ -90,8 +90,8 @@ class DamBusy(Problem):
         if system.speed.constant is None:
             self.include(balance.dam.top / 2 if isinstance(balance, OpenDam) else self.ceiling)
 
-    def course(self, reach: float) -> Course:
-        return OverflowCourse(self._dual(reach), math.inf)
+    def domain(self, reach: float) -> Domain:
+        return OverflowDomain(self._dual(reach), math.inf)
 
     def time_from(self, level: float) -> float:
         return float(self._clock.time(level))
@@ -100,16 +100,18 @@ class DamBusy(Problem):
         return math.inf if self._escapes else None
 
     @cached_property
-    def rhythms(self) -> Sequence[Rhythm]:
-        return rhythms_of(self._gaps, 1.0)
+    def oscillations(self) -> Sequence[Oscillation]:
+        return oscillations_of(self._gaps, 1.0)
 
     def kinks(self, longest: float) -> Sequence[float]:
         levels = [level for level in (self.ceiling, *self._system.speed.breaks) if 0 < level <= self.ceiling]
         falls = np.array([self.time_from(level) for level in levels if level < math.inf])
-        sizes, weights = breakpoints.rough_sizes(self._gaps)
-        seeds, ranks = np.append(falls, sizes), np.append(np.ones(len(falls)), weights)
+        sizes, weights = kink_sizes(self._gaps)
+        seeds, break_weights = np.append(falls, sizes), np.append(np.ones(len(falls)), weights)
         steps, weights = np.append(sizes, falls), np.append(weights, np.full(len(falls), 0.1))
-        return strongest(breakpoints.spread(seeds[seeds < longest], ranks[seeds < longest], steps, weights, longest))
+        return strongest(
+            spread_breakpoints(seeds[seeds < longest], break_weights[seeds < longest], steps, weights, longest)
+        )
 
     @cached_property
     def atoms(self) -> KnownAtoms:
@@ -135,12 +137,12 @@ class DamBusy(Problem):
         restarts = list(zip(positions[short].tolist(), (masses[short] / moving).tolist(), strict=True))
         return followed(chain._replace(restarts=restarts), single, emptying / moving)
 
-    def _dual(self, reach: float) -> Levels:
+    def _dual(self, reach: float) -> QueueTables:
         top = min(reach, self.ceiling)
         if top not in self._duals:
             clock = depth_clock(self._system, top)
             dual = dual_system(self._system, clock).replace(policy=PartialRejection(clock.depth))
-            self._duals[top] = Levels(Dynamics(dual))
+            self._duals[top] = QueueTables(Equation(dual))
         return self._duals[top]
 
     def _chance_of_escape(self) -> float:
@@ -150,8 +152,8 @@ class DamBusy(Problem):
             return max(1 - speed * self._gaps.mean() / self._system.work.mean(), 0.0)
         chances, error = [], math.inf
         for reach, _ in self.reaches():
-            fit = self.fitted(reach, lambda grid: [Sweep(grid, np.zeros(1))], 1e-12, None)
-            chances.append(float(Sweep(fit.grid, np.zeros(1)).reached[0]))
+            fit = self.fitted(reach, lambda grid: [BackwardSweep(grid, np.zeros(1))], 1e-12, None)
+            chances.append(float(BackwardSweep(fit.grid, np.zeros(1)).reached[0]))
             error = abs(chances[-1] / chances[-2] - 1) if len(chances) > 1 else math.inf
             if error <= self.tolerance.rtol or reach > 1e8 * self.first_reach:
                 break
@@ -171,7 +173,7 @@ class Overshoot(Law):
         self.atoms = Atoms(positions[beyond] - self._depth, np.exp(np.log(masses[beyond]) + self._from_full))
         self.continuous_mass = max(1 - float(self.atoms.masses.sum()), 1e-300)
         self.scale, self.span = gaps.scale, gaps.span
-        rough = breakpoints.rough_sizes(gaps)[0]
+        rough = kink_sizes(gaps)[0]
         self.breaks = tuple(np.union1d(rough, rough[rough > self._depth] - self._depth).tolist())
 
     def support(self) -> tuple[float, float]:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from levelcross._types import Array
-from levelcross.analysis.periods.boundary_conditions import Levels
+from levelcross.analysis.periods.boundary_conditions import QueueTables
 from levelcross.analysis.periods.busy_atoms import TIE, common_step
 
 _MOST_STEPS = 4096
@@ -20,16 +20,16 @@ _MOST_STEPS = 4096
 _NOISE = 1e-15
 
 
-def lattice_atoms(levels: Levels, starts: Array, chances: Array) -> tuple[Array, Array] | None:
+def lattice_atoms(levels: QueueTables, starts: Array, chances: Array) -> tuple[Array, Array] | None:
     """Times and masses for a period that starts at these levels; None unless rates and limit are constants."""
     system, rule = levels.system, levels.rule
-    speed, rate, sizes = system.speed.constant, levels.dynamics.rate.constant, system.work.atoms.positions
+    speed, rate, sizes = system.speed.constant, levels.equation.rate.constant, system.work.atoms.positions
     if speed is None or not rate or rule is None or rule.join is not None or system.vacation is not None:
         return None
     limit, step = math.inf if rule.limit is None else rule.limit.constant, common_step(sizes[sizes > 0])
     if limit is None or not 0 < rate * step / speed <= 1 or sizes[sizes > 0][0] > step * _MOST_STEPS / 8:
         return None
-    walk, places = _Walk(levels, step, limit, rate * step / speed), starts / step
+    walk, places = _LatticeSteps(levels, step, limit, rate * step / speed), starts / step
     whole = abs(places - np.rint(places)) <= TIE * places
     times, masses = np.arange(1.0, _MOST_STEPS + 1), walk.ends(np.rint(places[whole]), chances[whole])
     if not whole.all():  # a first job that is cut to the limit starts within a step
@@ -39,10 +39,10 @@ def lattice_atoms(levels: Levels, starts: Array, chances: Array) -> tuple[Array,
     return ((times * step / speed)[seen], masses[seen]) if seen.any() else None
 
 
-class _Walk:
+class _LatticeSteps:
     """A step has two stretches, since a limit between two multiples lets in one more step of work late in it."""
 
-    def __init__(self, levels: Levels, step: float, limit: float, jobs: float) -> None:
+    def __init__(self, levels: QueueTables, step: float, limit: float, jobs: float) -> None:
         positions, masses = levels.system.work.atoms
         self._count = count = int(min(_MOST_STEPS, min(levels.ceiling, limit + positions[-1]) / step + 2)) + 1
         self._length = fft.next_fast_len(2 * count, real=True)

@@ -15,17 +15,17 @@ _MOST_PEAKS = 2
 #: A law is sampled this often in each mean step, over this many of them, and its spectrum read up to this many cycles.
 _SAMPLES, _SPAN, _CYCLES = 256, 64, 32
 #: A ripple that keeps less than this share of its size with each step is gone before inversion loses sight of it.
-_FAINT = 0.15
+_NEGLIGIBLE = 0.15
 
 
-class Rhythm(NamedTuple):
+class Oscillation(NamedTuple):
     """A ripple in the distribution function, of at most about `period * density * exp(-fading * t) / π`."""
 
     period: float
     fading: float
 
 
-def rhythms_of(steps: Law, speed: float) -> list[Rhythm]:
+def oscillations_of(steps: Law, speed: float) -> list[Oscillation]:
     """The strongest ripples in sums of these steps, each of which takes its size over the speed."""
     mean, (positions, masses) = steps.mean(), steps.atoms
     if not 0 < mean < math.inf:
@@ -35,17 +35,17 @@ def rhythms_of(steps: Law, speed: float) -> list[Rhythm]:
     kept = np.fft.rfft(chances).real[: _CYCLES * _SPAN]
     peaks = 1 + np.flatnonzero((kept[1:-1] > kept[:-2]) & (kept[1:-1] >= kept[2:]))
     periods, shares = mean * _SPAN / peaks, kept[peaks]
-    strong = np.flatnonzero((shares > _FAINT + steps.mass_at(0.0) * (1 - _FAINT)) & (periods > 1.1 * lattice))
+    strong = np.flatnonzero((shares > _NEGLIGIBLE + steps.mass_at(0.0) * (1 - _NEGLIGIBLE)) & (periods > 1.1 * lattice))
     strong = strong[np.argsort(-periods[strong] * shares[strong] ** 8)][:_MOST_PEAKS]
     found = [*zip(periods[strong].tolist(), shares[strong].tolist(), strict=True)]
     if lattice:
         found.append((lattice, float(masses.sum()) if steps.continuous_mass else 1.0))
-    return [Rhythm(period / speed, -math.log(min(share, 1.0)) * speed / mean) for period, share in found]
+    return [Oscillation(period / speed, -math.log(min(share, 1.0)) * speed / mean) for period, share in found]
 
 
-def continued(kinks: Sequence[float], rhythms: Sequence[Rhythm], end: float, most: int) -> list[float]:
+def continued(kinks: Sequence[float], oscillations: Sequence[Oscillation], end: float, most: int) -> list[float]:
     """The kinks, and then about `most` of their repeats up to `end` with a ripple that never fades."""
-    period = next((rhythm.period for rhythm in rhythms if not rhythm.fading), 0.0)
+    period = next((oscillation.period for oscillation in oscillations if not oscillation.fading), 0.0)
     if not period or end > most * period:
         return list(kinks)
     times = {round(kink / period, 9): kink for kink in kinks}

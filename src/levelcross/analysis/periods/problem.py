@@ -11,11 +11,11 @@ import numpy as np
 
 from levelcross._types import Array
 from levelcross.analysis.periods.busy_atoms import NO_ATOMS, KnownAtoms
-from levelcross.analysis.periods.oscillations import Rhythm
+from levelcross.analysis.periods.oscillations import Oscillation
 from levelcross.numerics.laplace_inversion import Inverse
 from levelcross.results.accuracy import Tolerance
-from levelcross.solvers.two_boundary.backward import Grid, Sweep, Values
-from levelcross.solvers.two_boundary.backward_mesh import MAX_CELLS, Course, Fit, fit
+from levelcross.solvers.two_boundary.backward import BackwardSweep, Discretisation, Values
+from levelcross.solvers.two_boundary.backward_mesh import MAX_CELLS, Domain, Fit, fit
 
 #: In first reaches. A moment that still grows steadily beyond the first of these is infinite.
 _REGULAR, _FARTHEST = 1e14, 1e40
@@ -29,8 +29,8 @@ class Settled(NamedTuple):
     error: float
 
 
-class Problem:
-    """A subclass gives `course` and `time_from`, and sets the attributes.
+class PeriodProblem:
+    """A subclass gives `domain` and `time_from`, and sets the attributes.
 
     Attributes:
         typical_time: About the time that one job takes.
@@ -53,7 +53,7 @@ class Problem:
     power = 1.0
     is_concave = False
 
-    def course(self, reach: float) -> Course:
+    def domain(self, reach: float) -> Domain:
         """The period in the model cut at this level."""
         raise NotImplementedError
 
@@ -89,7 +89,7 @@ class Problem:
         return math.inf
 
     @cached_property
-    def rhythms(self) -> Sequence[Rhythm]:
+    def oscillations(self) -> Sequence[Oscillation]:
         """What inversion cannot see, once its frequencies stop short of them."""
         return ()
 
@@ -116,19 +116,19 @@ class Problem:
     def fitted(
         self,
         reach: float,
-        solve: Callable[[Grid], list[Sweep]],
+        solve: Callable[[Discretisation], list[BackwardSweep]],
         rtol: float,
         earlier: Fit | None,
         most: int = MAX_CELLS,
     ) -> Fit:
         """A mesh for one reach, starting from an earlier one if that helps."""
-        return fit(self.course(reach), solve, rtol, earlier.edges if earlier and self.nested else None, most)
+        return fit(self.domain(reach), solve, rtol, earlier.edges if earlier and self.nested else None, most)
 
     def settle(self, probes: Values, time: float, rtol: float, most: int = MAX_CELLS) -> Settled:
         """A mesh that serves these few q, or the law up to `time`."""
         latest, lower, error = None, 0.0, math.inf
         for reach, final in self.reaches(time):
-            earlier, latest = latest, self.fitted(reach, lambda grid: [Sweep(grid, probes)], rtol, latest, most)
+            earlier, latest = latest, self.fitted(reach, lambda grid: [BackwardSweep(grid, probes)], rtol, latest, most)
             if final:
                 return Settled(latest, reach, 0.0)
             if earlier is not None and (error := change(earlier.means, latest.means)) <= rtol:
@@ -142,17 +142,17 @@ class Problem:
         if (known := self.known_moment(order)) is not None:
             return known, 0.0
 
-        def solve(grid: Grid) -> list[Sweep]:
-            sweeps = [Sweep(grid, np.zeros(1))]
+        def solve(grid: Discretisation) -> list[BackwardSweep]:
+            sweeps = [BackwardSweep(grid, np.zeros(1))]
             for higher in range(2, order + 1):
-                sweeps.append(Sweep(grid, np.zeros(1), sweeps[-1].next_reward(higher)))
+                sweeps.append(BackwardSweep(grid, np.zeros(1), sweeps[-1].next_reward(higher)))
             return sweeps
 
         rtol, latest, values, estimate, error = self.tolerance.rtol / 8, None, [], math.nan, math.inf
         for reach, final in self.reaches():
             latest = self.fitted(reach, solve, rtol / 4, latest)
             values.append(value := float(latest.means[0, 0]))
-            noise = abs(float(solve(latest.shadow)[-1].means[0, 0]) / value - 1) + 2e-15 * order * len(latest.edges)
+            noise = abs(float(solve(latest.low_order)[-1].means[0, 0]) / value - 1) + 2e-15 * order * len(latest.edges)
             steps = np.diff(values[-4:])
             if not noise < 0.1:
                 return value, math.inf

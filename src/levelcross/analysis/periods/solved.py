@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike
 from levelcross._types import Array
 from levelcross.analysis.periods.busy_atoms import TIE
 from levelcross.analysis.periods.period import Period
-from levelcross.analysis.periods.problem import Problem
+from levelcross.analysis.periods.problem import PeriodProblem
 from levelcross.analysis.periods.time_band import Band, Kind
 from levelcross.errors import AccuracyError
 from levelcross.numerics.laplace_inversion import SPREAD, Complex, contour_index
 from levelcross.results.accuracy import WORST_RTOL, Tolerance
-from levelcross.solvers.two_boundary.backward import Sweep
+from levelcross.solvers.two_boundary.backward import BackwardSweep
 
 #: Inversion aims at the first. It warns short of that, or of the second for a density or a law with kinks.
-INVERSION_RTOL, ROUGH_RTOL = 1e-6, 1e-4
+INVERSION_RTOL, MANY_ATOMS_RTOL = 1e-6, 1e-4
 #: A density may vanish anywhere. Its error is measured against at least this share of the nearer tail, over the time.
 _SMALL = 1e-3
 #: The error of a smaller transform is measured against this, as it may be found as one less something.
@@ -37,7 +37,7 @@ _REMEDY = "use the transform, the moments or sample_path() instead"
 class SolvedPeriod(Period):
     """The transform and the moments come from sweeps over the levels, and the probabilities from inversion."""
 
-    def __init__(self, problem: Problem, label: str) -> None:
+    def __init__(self, problem: PeriodProblem, label: str) -> None:
         self._problem, self.label, self.defect = problem, label, problem.defect
         self._bands: dict[tuple[float, bool], Band] = {}
         self._moments: dict[int, tuple[float, float]] = {}
@@ -115,7 +115,7 @@ class SolvedPeriod(Period):
         return tolerance.judge(result, error, f"the law of the {self.label} at time {time:.6g}", _REMEDY)
 
     def _rtol(self, rough: bool) -> float:
-        return ROUGH_RTOL if rough or self._is_kinked else INVERSION_RTOL
+        return MANY_ATOMS_RTOL if rough or self._is_kinked else INVERSION_RTOL
 
     @cached_property
     def _is_kinked(self) -> bool:
@@ -143,9 +143,9 @@ class SolvedPeriod(Period):
             return np.zeros(x.shape)
         values, errors = self._probabilities("pdf", x)
         logs, relative = self._deepened("pdf", x, values, errors)
-        if (poor := ~(relative <= ROUGH_RTOL)).any():
-            below, doubt = self._probabilities("cdf", x[poor])
-            tail = np.minimum(below, 1 - self.defect - below) - doubt
+        if (poor := ~(relative <= MANY_ATOMS_RTOL)).any():
+            below, uncertainty = self._probabilities("cdf", x[poor])
+            tail = np.minimum(below, 1 - self.defect - below) - uncertainty
             relative[poor] = np.fmin(relative[poor], _relative(_SMALL * tail, errors[poor] * x[poor]))
         self._note(x, relative)
         return np.exp(logs)
@@ -154,22 +154,22 @@ class SolvedPeriod(Period):
         """Logarithms and relative errors, from a contour further left where the tail is lost in the errors."""
         with np.errstate(all="ignore"):
             logs, relative = np.log(np.maximum(values, 0.0)), _relative(values, errors)
-            faint = (
+            negligible = (
                 ~(relative <= INVERSION_RTOL) & (values * (t if kind == "pdf" else 1) < 10 * _SMALL) & (t > self._unit)
             )
             groups = self._groups(t)
-            for group in np.unique(groups[faint]).tolist() if not self.defect else ():
-                mine = np.flatnonzero(faint & (groups == group))
+            for group in np.unique(groups[negligible]).tolist() if not self.defect else ():
+                mine = np.flatnonzero(negligible & (groups == group))
                 try:
                     band = self._band(group, tilted=True)
-                    tilted, doubts = self._refined(band, kind, t[mine], None)
+                    tilted, uncertainties = self._refined(band, kind, t[mine], None)
                 except AccuracyError:  # the first values stand, and are judged by their errors
                     continue
-                better = (tilted > 0) & ~(doubts / tilted >= relative[mine])
+                better = (tilted > 0) & ~(uncertainties / tilted >= relative[mine])
                 logs[mine[better]] = (np.log(tilted) - band.contour.decay * t[mine])[better]
-                relative[mine[better]] = (doubts / tilted + self._unlisted(band, t[mine]) / self._tail_at_horizon)[
-                    better
-                ]
+                relative[mine[better]] = (
+                    uncertainties / tilted + self._unlisted(band, t[mine]) / self._tail_at_horizon
+                )[better]
         return logs, relative
 
     def _probabilities(self, kind: Kind, t: Array) -> tuple[Array, Array]:
@@ -238,7 +238,9 @@ class SolvedPeriod(Period):
         """Each time's band. Where a lasting ripple brings many kinks, a band half as long has half as many to fit."""
         t = np.maximum(t, _SHORTEST * self._unit)
         groups = contour_index(t, self._unit)
-        period = max((each.period for each in self._problem.rhythms if each.fading * each.period < 0.1), default=0.0)
+        period = max(
+            (each.period for each in self._problem.oscillations if each.fading * each.period < 0.1), default=0.0
+        )
         crowded = (t > 12 * period) & (t < 64 * period)
         return np.where(crowded, np.minimum(groups, contour_index(2 * t, self._unit) - 0.5), groups)
 
@@ -278,11 +280,13 @@ class SolvedPeriod(Period):
 
     def _transform(self, q: Any, rtol: float) -> tuple[Complex, Array]:
         probes = np.unique(q[[abs(q).argmin(), abs(q).argmax(), (abs(q.imag) / abs(q)).argmax(), q.real.argmin()]])
-        fit, _, doubt = self._problem.settle(probes, 50 / max(q.real.min(), 1e-300), rtol / 30)
+        fit, _, uncertainty = self._problem.settle(probes, 50 / max(q.real.min(), 1e-300), rtol / 30)
         batches = np.array_split(q, math.ceil(len(q) / 64))
-        values, shadow = (np.concatenate([Sweep(grid, part).means[:, 1] for part in batches]) for grid in fit[1:3])
+        values, low_order = (
+            np.concatenate([BackwardSweep(grid, part).means[:, 1] for part in batches]) for grid in fit[1:3]
+        )
         sizes = np.maximum(abs(values), 1e-200 if self._problem.is_concave else _SMALL_TRANSFORM)
-        return values, np.nan_to_num(abs(values - shadow) / sizes, nan=math.inf) + doubt
+        return values, np.nan_to_num(abs(values - low_order) / sizes, nan=math.inf) + uncertainty
 
 
 def _relative(values: Array, errors: Array) -> Array:

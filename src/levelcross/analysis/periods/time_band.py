@@ -9,10 +9,10 @@ import numpy as np
 
 from levelcross._types import Array
 from levelcross.analysis.periods.busy_atoms import TIE
-from levelcross.analysis.periods.oscillations import Rhythm, continued
-from levelcross.analysis.periods.problem import Problem, Settled, change
+from levelcross.analysis.periods.oscillations import Oscillation, continued
+from levelcross.analysis.periods.problem import PeriodProblem, Settled, change
 from levelcross.numerics.laplace_inversion import SPREAD, Complex, Contour, Inverse
-from levelcross.solvers.two_boundary.backward import Grid, Sweep, Values
+from levelcross.solvers.two_boundary.backward import BackwardSweep, Discretisation, Values
 from levelcross.solvers.two_boundary.backward_mesh import Fit, fit
 
 Kind = Literal["sf", "cdf", "pdf"]
@@ -20,7 +20,7 @@ Kind = Literal["sf", "cdf", "pdf"]
 #: In longest times: how far ahead the model must be true, so that its cut leaves no trace.
 _AHEAD = 1.35
 _PRECISION = 2e-15
-#: A mesh is judged by its shadow, and inversion has fewer digits to give than the transform has.
+#: A mesh is judged by its low-order solution, and inversion has fewer digits to give than the transform has.
 _MESH_SLACK = 10.0
 _MOST_CELLS, _MOST_TILTED_CELLS = 64, 100
 #: Nodes are doubled while their number times the square of the cells stays under this.
@@ -48,12 +48,12 @@ class Band:
 
     _settled: Settled
 
-    def __init__(self, problem: Problem, longest: float, plain: Band | None = None) -> None:
+    def __init__(self, problem: PeriodProblem, longest: float, plain: Band | None = None) -> None:
         self._problem, self._longest = problem, longest
         self._rtol = _MESH_SLACK * problem.tolerance.rtol
         atoms = problem.atoms
         kinks = () if atoms.lattice else problem.kinks(_AHEAD * longest)
-        self._kinks = continued(kinks, problem.rhythms, 1.15 * longest, _MOST_KINKS)
+        self._kinks = continued(kinks, problem.oscillations, 1.15 * longest, _MOST_KINKS)
         # On a lattice, a run of atoms is smooth as a sequence, and to take out its first members would spoil that.
         removed = (atoms.times < _AHEAD * longest) & (not atoms.lattice or atoms.horizon < 3 * atoms.times[:1].sum())
         self._times, self._masses = atoms.times[removed], atoms.masses[removed]
@@ -83,9 +83,9 @@ class Band:
             alike=True,
         )
         error = errors[:, 0] + abs(values[:, 0] - values[:, 1]) + self._settled.error * abs(values[:, 0])
-        for rhythm in self._problem.rhythms:
-            if _SEEN * self.count * rhythm.period < self.contour.period:
-                error = error + self._ripple(rhythm, kind, t, rtol * abs(values[:, 0]))
+        for oscillation in self._problem.oscillations:
+            if _SEEN * self.count * oscillation.period < self.contour.period:
+                error = error + self._ripple(oscillation, kind, t, rtol * abs(values[:, 0]))
         if kind == "sf":
             steps = np.append(np.cumsum(self._masses[::-1])[::-1], 0.0)
         else:
@@ -95,28 +95,30 @@ class Band:
             return Inverse(values[:, 0] + np.exp(np.log(steps) + decay * t), error)
 
     def _without_atoms(self, kind: Kind, q: Complex, values: Values) -> Complex:
-        """The transform of one function's continuous part, as [q, solution or shadow]."""
+        """The transform of one function's continuous part, as [q, solution or low-order solution]."""
         delays = np.multiply.outer(q, self._times)
         if kind == "sf":
             return np.asarray(values[:, :, 0] + (np.expm1(-delays) @ self._masses / q)[:, None])
         density = values[:, :, 1] - (np.exp(-delays) @ self._masses)[:, None]
         return np.asarray(density / q[:, None] if kind == "cdf" else density)
 
-    def _ripple(self, rhythm: Rhythm, kind: Kind, t: Array, allowed: Array) -> Array:
+    def _ripple(self, oscillation: Oscillation, kind: Kind, t: Array, allowed: Array) -> Array:
         """The size of a ripple that is too fast for the nodes to show: a bound, or as measured if need be."""
         density = abs(self.contour.invert(self._values[:, 0, 1], t, decayed=False).values)
-        bound = (2.0 if kind == "pdf" else rhythm.period / math.pi) * density * np.exp(-rhythm.fading * t)
-        if (share := rhythm.period / self._problem.typical_time) < _FINEST:
+        bound = (2.0 if kind == "pdf" else oscillation.period / math.pi) * density * np.exp(-oscillation.fading * t)
+        if (share := oscillation.period / self._problem.typical_time) < _FINEST:
             return np.asarray(bound * share * (kind != "pdf"))
         if not (bound > allowed).any():
             return np.asarray(bound)
-        q = self.contour.around(rhythm.period)
-        if rhythm.period not in self._sidebands:
-            course, probes = self._problem.course(self._settled.reach), q[[len(q) // 2, 3 * len(q) // 4]]
-            mesh = fit(course, lambda grid: [Sweep(grid, probes)], self._rtol, self._settled.fit.edges, _MOST_CELLS)
-            self._sidebands[rhythm.period] = _evaluate(mesh, q)
-        own, shadow = self._without_atoms(kind, q, self._sidebands[rhythm.period]).T
-        measured = self.contour.amplitude(np.column_stack([own, own - shadow]), t).sum(axis=1)
+        q = self.contour.around(oscillation.period)
+        if oscillation.period not in self._sidebands:
+            domain, probes = self._problem.domain(self._settled.reach), q[[len(q) // 2, 3 * len(q) // 4]]
+            mesh = fit(
+                domain, lambda grid: [BackwardSweep(grid, probes)], self._rtol, self._settled.fit.edges, _MOST_CELLS
+            )
+            self._sidebands[oscillation.period] = _evaluate(mesh, q)
+        own, low_order = self._without_atoms(kind, q, self._sidebands[oscillation.period]).T
+        measured = self.contour.amplitude(np.column_stack([own, own - low_order]), t).sum(axis=1)
         return np.asarray(np.fmin(bound, _HARMONICS * measured))
 
     @property
@@ -131,7 +133,9 @@ class Band:
             return False
         mesh, reach, error = self._settled
         probes = self._probes(self.contour, count)
-        mesh = fit(self._problem.course(reach), lambda grid: [Sweep(grid, probes)], self._rtol, mesh.edges, _MOST_CELLS)
+        mesh = fit(
+            self._problem.domain(reach), lambda grid: [BackwardSweep(grid, probes)], self._rtol, mesh.edges, _MOST_CELLS
+        )
         self._settled = Settled(mesh, reach, error)
         self._values = _evaluate(mesh, self.contour.nodes(count))
         return True
@@ -151,15 +155,15 @@ class Band:
         """Finds the decay, the mesh and the reach together, since each depends on the others."""
         problem, latest, error = self._problem, settled.fit, math.inf
 
-        def solve(grid: Grid) -> list[Sweep]:
-            return [Sweep(grid, self._probes(self.contour, self.contour.count))]
+        def solve(grid: Discretisation) -> list[BackwardSweep]:
+            return [BackwardSweep(grid, self._probes(self.contour, self.contour.count))]
 
         self.contour = self._contour(_first_singularity(latest.grid, self._longest))
         for reach, final in problem.reaches(_AHEAD * self._longest, settled.reach, growth=2):
-            earlier, course = latest, problem.course(reach)
+            earlier, domain = latest, problem.domain(reach)
             for attempt in range(8):
                 edges = latest.edges if attempt or problem.nested else None
-                latest = fit(course, solve, self._rtol, edges, _MOST_TILTED_CELLS, everywhere=True)
+                latest = fit(domain, solve, self._rtol, edges, _MOST_TILTED_CELLS, everywhere=True)
                 found = _first_singularity(latest.grid, self._longest, self.contour.decay)
                 if abs(found - self.contour.decay) * self._longest < 1.0:
                     break
@@ -174,19 +178,21 @@ class Band:
 
 
 def _evaluate(mesh: Fit, q: Complex) -> Values:
-    """As [q, solution or shadow, reward]."""
+    """As [q, solution or low-order solution, reward]."""
     batches = np.array_split(q, math.ceil(len(q) / _BATCH))
-    return np.stack([np.concatenate([Sweep(grid, part).means for part in batches]) for grid in mesh[1:3]], axis=1)
+    return np.stack(
+        [np.concatenate([BackwardSweep(grid, part).means for part in batches]) for grid in mesh[1:3]], axis=1
+    )
 
 
-def _first_singularity(grid: Grid, longest: float, guess: float = 0.0) -> float:
+def _first_singularity(grid: Discretisation, longest: float, guess: float = 0.0) -> float:
     """The rate at which the tail falls, from below and to well within one over the longest time."""
     candidates = np.append(0.0, np.geomspace(0.25, 1e6, _CANDIDATES) / longest)
     if guess:
         near = guess + np.array([-9, -3, -1.2, -0.8, -0.4, 0, 0.4, 0.8, 1.2, 3]) / longest
         candidates = np.union1d(candidates, near[near > 0])
     for _ in range(9):
-        sweep = Sweep(grid, -candidates[1:])
+        sweep = BackwardSweep(grid, -candidates[1:])
         with np.errstate(all="ignore"):
             centres = np.append(longest / 2, np.diff(np.log(sweep.means[:, 0])) / np.diff(candidates[1:]))
         # The slope of the logarithm is the centre of the tilted tail, which should not move beyond the band.

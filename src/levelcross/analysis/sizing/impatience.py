@@ -71,20 +71,23 @@ class ImpatienceCurve(SharedCurve):
                 losses[mine] = quotient(lost, arrivals, limits[mine], math.inf)
         return losses
 
-    def _logs(self, limits: Array, shadow: bool) -> tuple[Array, Array]:
+    def _logs(self, limits: Array, low_order: bool) -> tuple[Array, Array]:
         def parts(side: str) -> tuple[Array, Array]:
-            admitted = getattr(self._admitted, side)(limits, log=True, shadow=shadow)
+            admitted = getattr(self._admitted, side)(limits, log=True, low_order=low_order)
             if self.ratio is not None:
                 return admitted, admitted + np.log(self.ratio * self.system.work.mean())
-            return admitted, getattr(self._brought, side)(limits, log=True, shadow=shadow)
+            return admitted, getattr(self._brought, side)(limits, log=True, low_order=low_order)
 
         admitted, brought = parts("below")
         total = self._with_atom(np.logaddexp(np.log(self._first), brought))
-        lost, doubt = _difference(np.log(self._first), brought, admitted, _NOISE)
-        if (doubt > 100 * _NOISE).any():
-            other, other_doubt = _difference(self.balance._lost.log, *parts("above"), self.balance.error)
-            lost, doubt = np.where(other_doubt < doubt, other, lost), np.minimum(other_doubt, doubt)
-        return lost - total, doubt
+        lost, uncertainty = _difference(np.log(self._first), brought, admitted, _NOISE)
+        if (uncertainty > 100 * _NOISE).any():
+            other, other_uncertainty = _difference(self.balance._lost.log, *parts("above"), self.balance.error)
+            lost, uncertainty = (
+                np.where(other_uncertainty < uncertainty, other, lost),
+                np.minimum(other_uncertainty, uncertainty),
+            )
+        return lost - total, uncertainty
 
     @cached_property
     def _first(self) -> float:
@@ -98,7 +101,7 @@ class ImpatienceCurve(SharedCurve):
 
     @cached_property
     def _overlap(self) -> Overlap:
-        return Overlap(self.balance.dynamics, self.profile.front)
+        return Overlap(self.balance.equation, self.profile.front)
 
     @cached_property
     def _survival(self) -> Table:
@@ -123,12 +126,12 @@ class ImpatienceCurve(SharedCurve):
 
     @cached_property
     def _brought(self) -> Series:
-        dynamics, work = self.balance.dynamics, self.system.work
-        jumps = np.array([*dynamics.rate.breaks, *self.system.speed.breaks])
+        equation, work = self.balance.equation, self.system.work
+        jumps = np.array([*equation.rate.breaks, *self.system.speed.breaks])
         kinks = np.subtract.outer(jumps, [0.0, *work.breaks, *work.atoms.positions[:_MOST_KINKS]])
         start, end = self.profile.start, min(self.limit, self.profile.front)
         breaks = np.unique(kinks[(kinks > start) & (kinks < end)]).tolist()
-        return self._density.times(rate_table(self._load, dynamics.length, breaks, start=start, end=end, reach=end))
+        return self._density.times(rate_table(self._load, equation.length, breaks, start=start, end=end, reach=end))
 
     def _lowest(self) -> float:
         return math.inf if self.ratio is None and math.isnan(self._far_load) else super()._lowest()
@@ -138,5 +141,5 @@ def _difference(first: float, added: Array, taken: Array, error: float) -> tuple
     """From logarithms, that of first + added − taken, and its relative error if `first` has this one."""
     gained = np.logaddexp(first, added)
     logs = np.where(taken == -math.inf, gained, gained + np.log(-np.expm1(taken - gained)))
-    doubt = _NOISE * np.exp(taken - logs) + error * np.exp(first - logs)
-    return logs, np.where(gained == -math.inf, 0.0, np.where(doubt == doubt, doubt, math.inf))
+    uncertainty = _NOISE * np.exp(taken - logs) + error * np.exp(first - logs)
+    return logs, np.where(gained == -math.inf, 0.0, np.where(uncertainty == uncertainty, uncertainty, math.inf))

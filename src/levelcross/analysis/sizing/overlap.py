@@ -10,7 +10,7 @@ from levelcross._core.quadrature import TERMS, Table
 from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.numerics.legendre import NORMS, SIGNS, basis, gauss, unscale
-from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.equation import Equation
 
 _NODES, _WEIGHTS = gauss(2 * TERMS)
 #: From terms to values at the nodes, and back.
@@ -24,10 +24,10 @@ class Overlap:
     With the levels negated that is a convolution, which the solver's own kernels do.
     """
 
-    def __init__(self, dynamics: Dynamics, end: float) -> None:
-        (ratio,) = (factor for factor in dynamics.ratio if isinstance(factor, Table))
-        constant = math.prod(factor for factor in dynamics.ratio if not isinstance(factor, Table))
-        edges = ratio.edges(dynamics.start, end)
+    def __init__(self, equation: Equation, end: float) -> None:
+        (ratio,) = (factor for factor in equation.ratio if isinstance(factor, Table))
+        constant = math.prod(factor for factor in equation.ratio if not isinstance(factor, Table))
+        edges = ratio.edges(equation.start, end)
         edges = np.union1d(edges, (edges[1:] + edges[:-1]) / 2)  # a table's piece has more terms than a cell
         means, exponents = ratio.moments(edges[:-1], edges[1:], TERMS)
         terms = constant * NORMS * SIGNS[:TERMS] * means[::-1]

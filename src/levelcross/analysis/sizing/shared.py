@@ -30,11 +30,11 @@ class SharedCurve:
     def __init__(self, balance: PoissonBalance, limit: float) -> None:
         self.balance, self.limit = balance, limit
         self.system, self.profile, self.found = balance.system, balance.profile, balance._found
-        rate, speed = balance.dynamics.rate.constant, self.system.speed.constant
+        rate, speed = balance.equation.rate.constant, self.system.speed.constant
         #: The arrivals for each unit of work done, if that is the same at all levels.
         self.ratio = None if rate is None or speed is None else rate / speed
         # The last terms of a polynomial bound its error, unless it has jumps inside.
-        self._most_defect = balance.rtol * (0.25 if balance.is_rough else 2)
+        self._most_defect = balance.rtol * (0.25 if balance.has_many_kinks else 2)
 
     def smooth(self, limits: Array) -> Array:
         """Straight from the polynomials, at the accuracy of the balance. NaN where they are not good enough."""
@@ -49,12 +49,12 @@ class SharedCurve:
         known = (limits >= self._lowest()) & (limits < self.profile.front)
         if known.any():
             with np.errstate(all="ignore"):
-                own, doubt = self._logs(limits[known], False)
-                shadow = self._logs(limits[known], True)[0]
-                distance = np.where((own < -745) & (shadow < -745), 0.0, abs(own - shadow))
+                own, uncertainty = self._logs(limits[known], False)
+                low_order = self._logs(limits[known], True)[0]
+                distance = np.where((own < -745) & (low_order < -745), 0.0, abs(own - low_order))
                 error = np.maximum(self.balance._error(0.0) + self._safety() * distance, self.balance.error)
                 errors[known] = np.where(
-                    (doubt < self.balance.rtol) & (error == error), np.maximum(error, doubt), math.inf
+                    (uncertainty < self.balance.rtol) & (error == error), np.maximum(error, uncertainty), math.inf
                 )
                 losses[known] = np.minimum(np.exp(own), 1.0)
         return losses, errors
@@ -67,8 +67,8 @@ class SharedCurve:
     def _from_polynomials(self, limits: Array) -> Array:
         raise NotImplementedError
 
-    def _logs(self, limits: Array, shadow: bool) -> tuple[Array, Array]:
-        """Logarithms of the loss, and the part of its error that the shadow does not show."""
+    def _logs(self, limits: Array, low_order: bool) -> tuple[Array, Array]:
+        """Logarithms of the loss, and the part of its error that the low-order solution does not show."""
         raise NotImplementedError
 
     def _faded_from(self) -> float:
@@ -80,7 +80,7 @@ class SharedCurve:
 
     def _lowest(self) -> float:
         """The lowest limit that this solution speaks for."""
-        return min(_ABOVE_FLOOR * self.profile.start, max(2 * self.profile.start, self.balance.dynamics.length))
+        return min(_ABOVE_FLOOR * self.profile.start, max(2 * self.profile.start, self.balance.equation.length))
 
     def _arrivals_below(self) -> Series:
         """The arrivals in a cycle that find at most each level."""
@@ -88,13 +88,13 @@ class SharedCurve:
 
     @cached_property
     def _crossings(self) -> Series:
-        """D, polished wherever its polynomials are not good enough."""
+        """D, Sloan-iterated wherever its polynomials are not good enough."""
         return self.profile.march.solution(0, self._most_defect)
 
     @cached_property
     def _density(self) -> Series:
         """κD, likewise."""
-        return self._crossings.times(*self.balance.dynamics.ratio)
+        return self._crossings.times(*self.balance.equation.ratio)
 
     def _with_atom(self, logs: Array) -> Array:
         return np.logaddexp(logs, np.log(self.found.atom))
@@ -112,38 +112,40 @@ class PartialCurve(SharedCurve):
             return quotient(crossings, arrivals, limits, self._most_defect)
         # Take the vacations' own crossings out of D, and add to both the arrivals that they leave above the limit.
         own = projected(vacation.table(), arrivals, self.balance._vacations)
-        above = accumulated(own.times(*self.balance.dynamics.ratio), self._beyond, 1.0, self.limit, downward=True)
+        above = accumulated(own.times(*self.balance.equation.ratio), self._beyond, 1.0, self.limit, downward=True)
         lost = added(added(above, crossings, 1.0), own, -1.0)
         return quotient(lost, added(arrivals, above, 1.0), limits, self._most_defect)
 
-    def _logs(self, limits: Array, shadow: bool) -> tuple[Array, Array]:
-        below, missed, unit = self._below(limits, shadow)
+    def _logs(self, limits: Array, low_order: bool) -> tuple[Array, Array]:
+        below, missed, unit = self._below(limits, low_order)
         work, beyond = self.system.work, np.full(len(limits), -math.inf)
         if self.balance._vacations:
             cut = np.logaddexp(
-                self.found.density.convolution(self._work_table, limits, log=True, shadow=shadow),
+                self.found.density.convolution(self._work_table, limits, log=True, low_order=low_order),
                 np.log(self.found.atom) + work.logsf(limits),
             )
             beyond = np.logaddexp(log_tails(self._vacation_table, limits, work.span, self.limit), self._beyond.log)
         else:
-            cut = self._crossings.values(limits, log=True, shadow=shadow)
+            cut = self._crossings.values(limits, log=True, low_order=low_order)
         # The convolution stops within a cell, so the arrivals that its polynomial misplaces do not cancel there.
         cut = cut + np.log1p(np.where(missed == 0, 0.0, float(work.sf(0.0)) * missed * np.exp(unit - cut)))
         return np.logaddexp(cut, beyond) - np.logaddexp(self._with_atom(below), beyond), np.zeros(len(limits))
 
-    def _below(self, limits: Array, shadow: bool) -> tuple[Array, Array, Array]:
+    def _below(self, limits: Array, low_order: bool) -> tuple[Array, Array, Array]:
         """The logarithm of the integral of κD, and what the polynomials miss of it, as a share of exp(unit)."""
-        below = self._unpolished.below(limits, log=True, shadow=shadow)
-        above = self._unpolished.above(limits, log=True, shadow=shadow)
+        below = self._uniterated.below(limits, log=True, low_order=low_order)
+        above = self._uniterated.above(limits, log=True, low_order=low_order)
         unit, missed = np.minimum(below, above), np.zeros(len(limits))
         for side, sign, mine in ((Series.below, 1, below <= above), (Series.above, -1, below > above)):
             mine = mine & (unit > -math.inf)
-            missed[mine] = sign * np.expm1(side(self._density, limits[mine], log=True, shadow=shadow) - unit[mine])
+            missed[mine] = sign * np.expm1(
+                side(self._density, limits[mine], log=True, low_order=low_order) - unit[mine]
+            )
         return below + np.log1p(np.where(missed == 0, 0.0, missed * np.exp(unit - below))), missed, unit
 
     @cached_property
-    def _unpolished(self) -> Series:
-        return self.profile.march.solution(0, math.inf).times(*self.balance.dynamics.ratio)
+    def _uniterated(self) -> Series:
+        return self.profile.march.solution(0, math.inf).times(*self.balance.equation.ratio)
 
     @cached_property
     def _work_table(self) -> Table:
@@ -156,7 +158,7 @@ class PartialCurve(SharedCurve):
     @cached_property
     def _vacation_table(self) -> Table:
         """The arrivals at each level while a vacation's own work is done."""
-        rate, speed, vacation = self.balance.dynamics.rate, self.system.speed, self.system.vacation
+        rate, speed, vacation = self.balance.equation.rate, self.system.speed, self.system.vacation
         assert vacation is not None
         breaks = sorted({*rate.breaks, *speed.breaks, *vacation.breaks, *vacation.atoms.positions.tolist()})
         return rate_table(
@@ -175,5 +177,5 @@ class DamCurve(SharedCurve):
         one = accumulated(self.found.density, Scaled(1.0), 0.0, self.limit)
         return quotient(one, self._arrivals_below(), limits, self._most_defect)
 
-    def _logs(self, limits: Array, shadow: bool) -> tuple[Array, Array]:
-        return -self._with_atom(self._density.below(limits, log=True, shadow=shadow)), np.zeros(len(limits))
+    def _logs(self, limits: Array, low_order: bool) -> tuple[Array, Array]:
+        return -self._with_atom(self._density.below(limits, log=True, low_order=low_order)), np.zeros(len(limits))

@@ -18,14 +18,14 @@ from levelcross.parts.rates import Rate
 from levelcross.parts.system import System
 from levelcross.results.distribution import Certain, Distribution
 from levelcross.results.stationary import Balance
-from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.equation import Equation
 from levelcross.solvers.march import lattice_error
 from levelcross.solvers.march.cycle import cycle_profile
 from levelcross.solvers.march.measure import Measure
 from levelcross.solvers.march.profile import UNDERFLOW
 
-#: The shadow's distance is multiplied by this. Rough solutions converge irregularly, and get the second.
-_SAFETY, _ROUGH_SAFETY = 3.0, 6.0
+#: The low-order solution's distance is multiplied by this. Rough solutions converge irregularly, and get the second.
+_SAFETY, _MANY_KINKS_SAFETY = 3.0, 6.0
 _ROUNDING = 2.0**-50
 #: Totals have about twice the digits of the polynomials that they sum, so a first try can use wider cells.
 QUICK = -1
@@ -44,16 +44,16 @@ def refine(first: PoissonBalance, error: Callable[[PoissonBalance], float]) -> P
     """Refines until the error meets the tolerance or stops falling. A rough solution's falls irregularly."""
     best = latest = first
     while not error(best) <= first.rtol and (finer := latest.refined()) is not None:
-        stalled = not error(finer) < 0.5 * error(latest) and not finer.is_rough
+        stalled = not error(finer) < 0.5 * error(latest) and not finer.has_many_kinks
         best, latest = finer if error(finer) < error(best) else best, finer
         if stalled:
             break
     return best
 
 
-def _is_rough(system: System, dynamics: Dynamics) -> bool:
+def _has_many_kinks(system: System, equation: Equation) -> bool:
     """Whether the solution has too many kinks for the mesh to put an edge on each."""
-    few = 2 if dynamics.kernel.extra is None else 12  # with an extra kernel, cells cannot be polished
+    few = 2 if equation.kernel.extra is None else 12  # with an extra kernel, cells cannot be Sloan-iterated
     for law in (system.work, system.vacation):
         if law is not None and len(law.atoms.masses) + len(law.breaks) // 8 > few:
             return True
@@ -77,39 +77,39 @@ class PoissonBalance(Balance):
     ) -> None:
         self._on_lattice = on_lattice
         self.system, self.rtol, self.effort, self._start = system, rtol, effort, start
-        dynamics = Dynamics(system, start=start, steady=True)
-        self._emptying = emptying = 0.0 if start else dynamics.empty_share
-        self._idle_rate = dynamics.idle_rate if emptying else math.inf
+        equation = Equation(system, start=start, steady=True)
+        self._emptying = emptying = 0.0 if start else equation.empty_share
+        self._idle_rate = equation.idle_rate if emptying else math.inf
         if self._idle_rate == 0 and system.vacation is None:  # once empty, always empty
-            dynamics = Dynamics(system.replace(arrivals=_NO_ARRIVALS, speed=Rate(1.0, "speed")))
+            equation = Equation(system.replace(arrivals=_NO_ARRIVALS, speed=Rate(1.0, "speed")))
             self._emptying = 1.0
-        self.dynamics = dynamics
+        self.equation = equation
         self._jump, self._vacations, sources = 1.0, 0.0, _FROM_EMPTY
         if system.vacation is not None and emptying:
             self._jump, self._vacations = 1 - emptying, emptying
             sources = (Source(jump=self._jump, table=system.vacation.table(), factor=emptying),)
-        self.is_rough = _is_rough(system, dynamics)
+        self.has_many_kinks = _has_many_kinks(system, equation)
         root, refinements = math.sqrt(rtol), max(effort, 0)
-        march = dynamics.march(
+        march = equation.march(
             sources,
             max(min(rtol, 1e-6) * 0.03**refinements, 1e-14),
-            rough_tolerance=0.6 * root * 0.25**refinements if self.is_rough else 0.0,
-            edges=lattice_error.lattice_edges(system.work, dynamics.end) if on_lattice else None,
-            narrow_tolerance=min(root, 1e-4) / 3 if effort == QUICK and not self.is_rough else 0.0,
+            kink_tolerance=0.6 * root * 0.25**refinements if self.has_many_kinks else 0.0,
+            edges=lattice_error.lattice_edges(system.work, equation.end) if on_lattice else None,
+            narrow_tolerance=min(root, 1e-4) / 3 if effort == QUICK and not self.has_many_kinks else 0.0,
         )
-        self.profile = cycle_profile(dynamics, march, rtol)
+        self.profile = cycle_profile(equation, march, rtol)
         self.lock = self.profile.lock
 
     def finish(self) -> PoissonBalance:
         """Marches, and computes the measures that every caller wants."""
         if (higher := self._from_higher_start()) is not None:
             return higher
-        system, dynamics, profile = self.system, self.dynamics, self.profile
-        self._found = found = Measure(profile, self._jump, dynamics.ratio)
+        system, equation, profile = self.system, self.equation, self.profile
+        self._found = found = Measure(profile, self._jump, equation.ratio)
         if profile.start and not self._vacations:
             found.empty = self._emptying
         arrivals = found.total()
-        rate = dynamics.rate.constant
+        rate = equation.rate.constant
         self._idle_time = self._emptying / self._idle_rate if self._idle_rate and not self._vacations else 0.0
         if not arrivals:  # nothing arrives during the vacations; a job that did would see the time average
             self._found = found = self._time
@@ -119,7 +119,7 @@ class PoissonBalance(Balance):
             time, arrivals, self._idle_time = Scaled(1.0), Scaled(), 1.0
         else:
             time = self._time.total()
-        lost = system.policy._lost(found, system.work, dynamics.kernel)
+        lost = system.policy._lost(found, system.work, equation.kernel)
         self._is_underflow = not profile.is_complete and not float(lost / found.total())
         if self._is_underflow:
             lost = Scaled()  # the march stopped where everything underflows, so this is not the loss's true size
@@ -130,24 +130,24 @@ class PoissonBalance(Balance):
         self.arrival_rate = float(offered) if rate is None else rate
         self.throughput = self.arrival_rate * min(max(float(admitted), 0.0), 1.0)
         distance = max(self.loss.error, idle.error if self.idle_probability else 0.0, offered.error, admitted.error)
-        if self.is_rough:
+        if self.has_many_kinks:
             distance = max(distance, self._nearby_distance())
         self.error = self._error(distance) + _ROUNDING * (8 - (5 * self.loss.log if self.loss else 0.0))
-        if self.is_rough:
-            self.error += self._ripple(dynamics.first_break())
+        if self.has_many_kinks:
+            self.error += self._ripple(equation.first_break())
         return self
 
     def refined(self) -> PoissonBalance | None:
         """The same on a finer mesh; None if that is beyond the solver's caps."""
-        if self.is_rough and (exact := self._without_ripple(self.dynamics.first_break())) is not None:
+        if self.has_many_kinks and (exact := self._without_ripple(self.equation.first_break())) is not None:
             return exact
-        if self.is_rough and 3 * self.profile.march.effort[2] > MAX_WORK:
+        if self.has_many_kinks and 3 * self.profile.march.effort[2] > MAX_WORK:
             return None  # twice the cells would only run into the cap
         return self._at_effort(max(self.effort, 0) + 1) if self.effort < _MOST_EFFORT else None
 
     def _ripple(self, level: float) -> float:
         """The relative error of the upcrossings of a level that comes from job sizes on a lattice."""
-        work, table, profile = self.system.work, self.dynamics.kernel.table, self.profile
+        work, table, profile = self.system.work, self.equation.kernel.table, self.profile
         if self._on_lattice or table is None or not profile.start < level <= profile.front or work.spacing is None:
             return 0.0
         low = min(work.scale, level)
@@ -176,13 +176,13 @@ class PoissonBalance(Balance):
         policy, profile = self.system.policy, self.profile
         if not self._is_underflow or not profile.crossings.at(profile.front):
             return self.loss.log
-        limit, near = self.dynamics.first_break(), profile.front / 8
+        limit, near = self.equation.first_break(), profile.front / 8
         if not (profile.regular and isinstance(policy, Limited) and limit > 16 * profile.front):
-            profile.is_patient = True
+            profile.follows_underflow = True
             try:
-                return (policy._lost(self._found, self.system.work, self.dynamics.kernel) / self._found.total()).log
+                return (policy._lost(self._found, self.system.work, self.equation.kernel) / self._found.total()).log
             finally:
-                profile.is_patient = False
+                profile.follows_underflow = False
         # The march stopped far short of the limit. Out there the loss falls exponentially, if it is seen to already.
         logs = [
             solve_poisson(self.system.replace(policy=policy.replace(limit=k * near)), self.rtol).loss.log
@@ -240,7 +240,7 @@ class PoissonBalance(Balance):
 
     def law(self, name: str) -> Distribution:
         best = self._for_laws or self
-        error, floor = best._law_error, best.dynamics.floor
+        error, floor = best._law_error, best.equation.floor
         if name == "over_time":
             empty = best._idle_time if best._time.atom else 0.0
             return LevelLaw(best._time, "workload", error, floor, empty)
@@ -279,29 +279,31 @@ class PoissonBalance(Balance):
         if self._idle_rate == 0 and not self._vacations:
             return Measure(self.profile, 1.0, (0.0,))
         lingering = 1 - self._emptying
-        below = lingering / self.dynamics.rate.at(self.profile.start) if lingering else 0.0
-        return Measure(self.profile, self._idle_time + below, self.dynamics.pace)
+        below = lingering / self.equation.rate.at(self.profile.start) if lingering else 0.0
+        return Measure(self.profile, self._idle_time + below, self.equation.inverse_speed)
 
     def _nearby_distance(self) -> float:
-        """On a rough solution the shadow can agree by chance at the limit, but hardly for several limits near it."""
-        table, profile, limit = self.dynamics.kernel.table, self.profile, self.dynamics.first_break()
+        """With many kinks the low-order solution can agree by chance at the limit, but hardly at several near it."""
+        table, profile, limit = self.equation.kernel.table, self.profile, self.equation.first_break()
         if table is None or not self.loss or not profile.start < limit <= profile.front:
             return 0.0
-        if self.dynamics.kernel.extra is not None or (profile.front > limit and profile.march.flows[0].integral(limit)):
+        if self.equation.kernel.extra is not None or (profile.front > limit and profile.march.flows[0].integral(limit)):
             return 0.0
         flow, step = profile.march.flows[0], min(profile.scale, limit - profile.start)
         nearby = (limit + share * step for share in (0.037, 0.083, 0.149))
         return max((flow.convolution_at(table, x) + table.at(x - profile.start) * self._jump).error for x in nearby)
 
     def _error(self, distance: float) -> float:
-        """The error of a quantity whose shadow is this far away."""
-        floor, system = self.dynamics.floor, self.system
+        """The error of a quantity whose low-order solution is this far away."""
+        floor, system = self.equation.floor, self.system
         march = self.profile.march
-        error = (_ROUGH_SAFETY if self.is_rough else _SAFETY) * distance + 0.1 * march.roughest**2 + march.worst
+        error = (
+            (_MANY_KINKS_SAFETY if self.has_many_kinks else _SAFETY) * distance + 0.1 * march.roughest**2 + march.worst
+        )
         if floor.level:
             error += floor.error * min(1.0, (1 + floor.strength) * float(self._found.atom / self._found.total()))
         if system.work.family is None:
-            error += system.work.table_error(min(self.dynamics.first_break(), self.profile.front))
+            error += system.work.table_error(min(self.equation.first_break(), self.profile.front))
         return error
 
     def _with_error(self, value: Scaled) -> Scaled:
@@ -313,28 +315,28 @@ class PoissonBalance(Balance):
         profile = self.profile
         profile.reach(profile.start + 2 * self.system.work.span)
         defects, edges, density = profile.crossings.defects, profile.crossings.edges, self._found.density
-        polished = np.flatnonzero(defects > 2 * self.rtol)
+        iterated = np.flatnonzero(defects > 2 * self.rtol)
         error = max(self.error, defects[defects <= 2 * self.rtol].max(initial=0.0) / 4)
-        if len(polished):
-            cells = polished[np.linspace(0, len(polished) - 1, min(len(polished), 12)).astype(int)]
+        if len(iterated):
+            cells = iterated[np.linspace(0, len(iterated) - 1, min(len(iterated), 12)).astype(int)]
             x, total = edges[cells] + 0.41 * np.diff(edges)[cells], self._found.total()
-            own, shadow = (density.below(x, total, shadow=shadow) for shadow in (False, True))
+            own, low_order = (density.below(x, total, low_order=low_order) for low_order in (False, True))
             below = own + float(self._found.atom / total)
             sides = np.maximum(np.minimum(below, 1 - below), 1e-4)
-            error = max(error, self._error(float((abs(own - shadow) / sides).max())) / 2)
+            error = max(error, self._error(float((abs(own - low_order) / sides).max())) / 2)
         return float(error)
 
     @cached_property
     def _for_laws(self) -> PoissonBalance | None:
         """A finer solution, if the laws need one."""
-        best = (self._at_effort(0) if self.effort == QUICK and not self.is_rough else None) or self
+        best = (self._at_effort(0) if self.effort == QUICK and not self.has_many_kinks else None) or self
         if best.error <= self.rtol:
             best = refine(best, lambda balance: balance._law_error)
         return None if best is self else best
 
     def _from_higher_start(self) -> PoissonBalance | None:
         """In overload under a distant limit, the balance from a level below which the workload is never found."""
-        profile, limit = self.profile, self.dynamics.first_break()
+        profile, limit = self.profile, self.equation.first_break()
         if self._start or not profile.regular or limit == math.inf or self.system.vacation is not None:
             return None
         profile.step(limit, 400)

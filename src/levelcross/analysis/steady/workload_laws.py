@@ -71,16 +71,16 @@ class LevelLaw(Distribution):
         self._profile.reach(x.max())
         return np.asarray(self._head(x) + self._measure.density.below(x, self._total))
 
-    def _tail(self, x: Array, patience: float) -> Array:
+    def _tail(self, x: Array, cell_budget: float) -> Array:
         """The logarithm of the mass above x. The march goes on until the highest point's tail is closed."""
         density = self._measure.density
-        self._measure.total_above(x.max(), patience)
+        self._measure.total_above(x.max(), cell_budget)
         rest = self._measure.beyond() / self._total
         logs = np.logaddexp(density.above(x, self._total, log=True), rest.log)
         if rest:
-            doubt = rest.error * math.exp(min(rest.log - logs.min(), 0.0))
+            uncertainty = rest.error * math.exp(min(rest.log - logs.min(), 0.0))
             Tolerance(max(10 * self._profile.rtol, self.error)).judge(
-                np.exp(logs), doubt, f"the tail of the {self.label}"
+                np.exp(logs), uncertainty, f"the tail of the {self.label}"
             )
         if (low := x < self._floor.level).any():
             logs[low] = np.log(np.exp(logs[low]) + self._start_mass - self._head(x[low]) + 1e-320)
@@ -173,9 +173,9 @@ class PeakLaw(LevelLaw):
                 logs = np.where(logs > theirs, logs + np.log(-np.expm1(theirs - logs)), -math.inf)
         return np.asarray(logs)
 
-    def _tail(self, x: Array, patience: float) -> Array:
-        self._profile.reach(1.001 * x.max() + 1e-3 * self._profile.scale, patience)
-        return np.logaddexp(super()._tail(x, patience), self._log_crossed(x))
+    def _tail(self, x: Array, cell_budget: float) -> Array:
+        self._profile.reach(1.001 * x.max() + 1e-3 * self._profile.scale, cell_budget)
+        return np.logaddexp(super()._tail(x, cell_budget), self._log_crossed(x))
 
     def _cdf(self, x: Array) -> Array:
         self._profile.reach(1.001 * x.max() + 1e-3 * self._profile.scale)
@@ -185,7 +185,7 @@ class PeakLaw(LevelLaw):
         found, crossings = super()._pdf(x), self._profile.crossings
         slopes = crossings.slopes(x, self._total)
         if len(crossings):
-            # Where a cell's polynomial misses jumps, so does its derivative: take differences of polished values.
+            # Where a cell's polynomial misses jumps, so does its derivative: take differences of Sloan-iterated values.
             cells = np.clip(np.searchsorted(crossings.edges, x, "right") - 1, 0, len(crossings) - 1)
             rough = (crossings.defects[cells] > 2 * self._profile.rtol) & (x > 0)
             step = np.where(x[rough] * (1 + 1e-5) < self._top, 2e-6, -2e-6) * x[rough]

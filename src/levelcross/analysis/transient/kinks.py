@@ -19,8 +19,8 @@ from levelcross._core.quadrature import Table
 from levelcross._types import Array
 from levelcross.numerics.laplace_inversion import Complex, Contour
 from levelcross.parts.laws.base import Law
-from levelcross.solvers import breakpoints
-from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.breakpoints import _strongest, kink_sizes
+from levelcross.solvers.equation import Equation
 from levelcross.solvers.two_boundary import forward_mesh
 
 #: Kinks up to this multiple of the time can be felt.
@@ -39,31 +39,38 @@ _DEGREE, _POWERS, _MOST_KINKS = 18, 8, 12
 _NOISE = 2e-11
 
 
-class Clock:
+class DrainTime:
     """The time that it takes to drain from a level to the start, if no job comes."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self._start, self._pace = dynamics.start, dynamics.pace[0]
+    def __init__(self, equation: Equation) -> None:
+        self._start, self._inverse_speed = equation.start, equation.inverse_speed[0]
 
     def __call__(self, levels: Array) -> Array:
         heights = np.maximum(levels - self._start, 0.0)
-        if not isinstance(self._pace, Table):
-            return heights * self._pace
+        if not isinstance(self._inverse_speed, Table):
+            return heights * self._inverse_speed
         return np.asarray(
-            heights * np.exp(self._pace.log_means(np.full(len(levels), self._start), self._start + heights))
+            heights * np.exp(self._inverse_speed.log_means(np.full(len(levels), self._start), self._start + heights))
         )
 
     def drained(self, level: float, time: float) -> float:
         """The level after some time."""
         from scipy.optimize import brentq
 
-        pace, start = self._pace, self._start
+        inverse_speed, start = self._inverse_speed, self._start
         if time >= self(np.array([level]))[0]:
             return start
-        if not isinstance(pace, Table):
-            return level - time / pace
+        if not isinstance(inverse_speed, Table):
+            return level - time / inverse_speed
         return float(
-            brentq(lambda x: float(pace.integral(x, level)) - time, start, level, xtol=1e-300, rtol=1e-15, maxiter=500)
+            brentq(
+                lambda x: float(inverse_speed.integral(x, level)) - time,
+                start,
+                level,
+                xtol=1e-300,
+                rtol=1e-15,
+                maxiter=500,
+            )
         )
 
 
@@ -83,28 +90,28 @@ class Kinks(NamedTuple):
     weights: Array
 
 
-def find_kinks(dynamics: Dynamics, clock: Clock, level: float, time: float, top: float) -> Kinks:
+def find_kinks(equation: Equation, clock: DrainTime, level: float, time: float, top: float) -> Kinks:
     """The strongest kinks of the distribution function below `top`, until about this time, from this starting level."""
-    system, last = dynamics.system, HORIZON * time
-    sizes, masses = breakpoints._strongest(*breakpoints.rough_sizes(system.work), _MOST_SOURCES)
-    edges = forward_mesh.forced_edges(dynamics, top)[:_MOST_SOURCES]
-    refusals = np.empty(0) if math.isnan(dynamics.kernel.mirror) else dynamics.kernel.mirror - sizes
+    system, last = equation.system, HORIZON * time
+    sizes, masses = _strongest(*kink_sizes(system.work), _MOST_SOURCES)
+    edges = forward_mesh.forced_edges(equation, top)[:_MOST_SOURCES]
+    refusals = np.empty(0) if math.isnan(equation.kernel.mirror) else equation.kernel.mirror - sizes
 
     def timed(levels: Array, weights: Array) -> list[tuple[float, float]]:
-        kept = (levels > dynamics.start) & (levels <= top)
+        kept = (levels > equation.start) & (levels <= top)
         return list(zip(clock(levels[kept]).tolist(), weights[kept].tolist(), strict=True))
 
     # A front that passes a barrier changes the flow everywhere, and starts a weaker front at each source.
     barriers = timed(edges, np.ones(len(edges))) + timed(refusals, masses[: len(refusals)])
     landings = timed(sizes, masses)
     # Reaching zero changes the flow only gradually, unless jobs are admitted there at a rate of their own.
-    lowest = dynamics.start + np.array([0.0, 1e-12 * dynamics.length])
-    at_zero, nearby = dynamics.rate(lowest) * system.policy._checked("acceptance", lowest, system.work)
+    lowest = equation.start + np.array([0.0, 1e-12 * equation.length])
+    at_zero, nearby = equation.rate(lowest) * system.policy._checked("acceptance", lowest, system.work)
     passed = [(0.0, 1.0, 2 if math.isclose(at_zero, nearby, rel_tol=1e-7) else 1), *((*one, 1) for one in barriers)]
     # At constant speed a job of a favoured size moves a front whole. Otherwise it smears it.
     speed = system.speed.constant
     shifts = [] if speed is None else list(zip((sizes / speed).tolist(), masses.tolist(), strict=True))
-    first = [(0, float(clock(np.array([level]))[0]), 1.0)] if level > dynamics.start else []
+    first = [(0, float(clock(np.array([level]))[0]), 1.0)] if level > equation.start else []
     first += [
         (1, delay, weight)
         for delay, weight in barriers + landings + (timed(level + sizes, masses) if speed is None else [])
@@ -167,9 +174,13 @@ class Sharpener:
             sizes: For each kink, roughly how much.
         """
         z = offsets / self.width
-        ranks = sizes * self._change**orders * np.exp(-(np.maximum(abs(z) - 4, 0.0) ** 2) / 8) * (abs(z) < _FELT)
-        chosen = np.argsort(-ranks, axis=1)[:, : min(_MOST_KINKS, (ranks > 0).sum(axis=1).max())]
-        z, orders, sizes = np.take_along_axis(np.stack([z, orders + 0 * z, sizes * (ranks > 0)]), chosen[None], 2)
+        break_weights = (
+            sizes * self._change**orders * np.exp(-(np.maximum(abs(z) - 4, 0.0) ** 2) / 8) * (abs(z) < _FELT)
+        )
+        chosen = np.argsort(-break_weights, axis=1)[:, : min(_MOST_KINKS, (break_weights > 0).sum(axis=1).max())]
+        z, orders, sizes = np.take_along_axis(
+            np.stack([z, orders + 0 * z, sizes * (break_weights > 0)]), chosen[None], 2
+        )
         # Each power lies on the side of its kink that is away from now, so the value is the polynomial's.
         powers = _blurred_powers(np.where(z > 0, 1.0, -1.0)[..., None] * (_SAMPLES - z[..., None]))
         degrees = np.arange(-1, _POWERS)

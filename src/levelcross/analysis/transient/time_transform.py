@@ -11,39 +11,39 @@ import math
 
 import numpy as np
 
-from levelcross._core.quadrature import SHADOW_TERMS, TERMS
+from levelcross._core.quadrature import LOW_ORDER_TERMS, TERMS
 from levelcross._types import Array
-from levelcross.analysis.transient.kinks import HORIZON, Clock
+from levelcross.analysis.transient.kinks import HORIZON, DrainTime
 from levelcross.errors import AccuracyError
 from levelcross.numerics.laplace_inversion import Complex
 from levelcross.numerics.legendre import NORMS, basis, gauss
-from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.equation import Equation
 from levelcross.solvers.two_boundary import forward_mesh
 from levelcross.solvers.two_boundary.blocks import CellKernel, factor_weights
-from levelcross.solvers.two_boundary.forward import Coupling, Solution, Sweep
+from levelcross.solvers.two_boundary.forward import Coupling, ForwardSweep, SweepSolution
 
 #: The mesh ends where the tail has fallen by this factor.
-_FAINTEST = 1e-24
+_SMALLEST = 1e-24
 #: The most radians that the highest frequency may turn through in a cell that a front passes.
 _TURN = 13.0
 _TOLERANCE = 1e-7
 _PASSES = 8
 
 
-class Discounted:
+class TransformProblem:
     """The problem for one starting level and one time.
 
     Args:
-        dynamics: Between the lowest level and the highest.
+        equation: Between the lowest level and the highest.
         level: The workload at time 0.
         time: The time that the transform is to serve.
         idle_rate: The rate of arrivals at the lowest level.
     """
 
-    def __init__(self, dynamics: Dynamics, level: float, time: float, idle_rate: float) -> None:
-        self.dynamics, self._level, self._time, self._idle_rate = dynamics, level, time, idle_rate
-        self.kernel = CellKernel(dynamics, dynamics.ratio)
-        self._unreached = Clock(dynamics).drained(level, HORIZON * time) if level > dynamics.start else 0.0
+    def __init__(self, equation: Equation, level: float, time: float, idle_rate: float) -> None:
+        self.equation, self._level, self._time, self._idle_rate = equation, level, time, idle_rate
+        self.kernel = CellKernel(equation, equation.ratio)
+        self._unreached = DrainTime(equation).drained(level, HORIZON * time) if level > equation.start else 0.0
         self._first: Array | None = None
 
     def mesh(self, nodes: Complex, most: int) -> Array:
@@ -55,82 +55,84 @@ class Discounted:
         for attempt in range(_PASSES):
             if (room := max(most - len(edges), 12 * (attempt < 2)) * 2 // 3) < 6:
                 break
-            errors, terms = self._errors(Transform(self, probes, edges, shadow=False), np.exp(-14 * shares**2))
+            errors, terms = self._errors(Transform(self, probes, edges, low_order=False), np.exp(-14 * shares**2))
             marked = errors > max(_TOLERANCE, np.sort(errors)[::-1][min(room, len(errors) - 1)] * (room < len(errors)))
-            finer = forward_mesh.split(edges, marked, terms, self.kernel.hints)
+            finer = forward_mesh.split(edges, marked, terms, self.kernel.breakpoints)
             if len(finer) == len(edges):
                 break
             edges = finer
         return edges
 
-    def solve(self, nodes: Complex, edges: Array, shadow: bool) -> Solution:
+    def solve(self, nodes: Complex, edges: Array, low_order: bool) -> SweepSolution:
         """The downcrossings. The parameter at the start is q p."""
         self.kernel.forget(edges)
-        sweep = self._sweep(nodes, shadow).follow(edges[1:][edges[1:] <= self._level])
+        sweep = self._sweep(nodes, low_order).follow(edges[1:][edges[1:] <= self._level])
         if self._level >= edges[-1]:
             return sweep.finish(1.0)
         sweep.inject()
         return sweep.follow(edges[len(sweep.edges) :]).finish()
 
-    def _sweep(self, nodes: Complex, shadow: bool) -> Sweep:
+    def _sweep(self, nodes: Complex, low_order: bool) -> ForwardSweep:
         one, second = np.ones((1, 1)), np.array([[0.0], [1.0]])
         q = nodes[:, None, None]
-        return Sweep(self.kernel, Coupling(one, one, -q, self._idle_rate / q * second, second + 0 * q), shadow=shadow)
+        return ForwardSweep(
+            self.kernel, Coupling(one, one, -q, self._idle_rate / q * second, second + 0 * q), low_order=low_order
+        )
 
     def _explore(self, node: Complex) -> Array:
         """A mesh for a real node, as far as anything is found."""
-        dynamics, level = self.dynamics, self._level
-        forced = np.union1d(forward_mesh.forced_edges(dynamics, dynamics.end), [max(level, dynamics.start)])
+        equation, level = self.equation, self._level
+        forced = np.union1d(forward_mesh.forced_edges(equation, equation.end), [max(level, equation.start)])
         planned = [
             *forced.tolist(),
-            *forward_mesh.graded(0.0, 4 * dynamics.start, dynamics.length if dynamics.start else 0),
+            *forward_mesh.graded(0.0, 4 * equation.start, equation.length if equation.start else 0),
         ]
-        for below, edge in list(zip([dynamics.start, *forced], forced.tolist(), strict=False))[-16:]:
+        for below, edge in list(zip([equation.start, *forced], forced.tolist(), strict=False))[-16:]:
             if edge > below:
-                layer = min(dynamics.length, self._time * dynamics.system.speed.at(edge))
+                layer = min(equation.length, self._time * equation.system.speed.at(edge))
                 planned += forward_mesh.graded(edge, -layer, 0.6 * (below - edge))
-        sweep, step, edges = self._sweep(node, False), forward_mesh.power_below(dynamics.length), np.unique(planned)
+        sweep, step, edges = self._sweep(node, False), forward_mesh.power_below(equation.length), np.unique(planned)
         while sweep.edges[-1] < level:
             sweep.follow(np.array([hi := forward_mesh.next_edge(sweep, step, edges)]))
-            step = forward_mesh.power_below(max(dynamics.length, hi))
+            step = forward_mesh.power_below(max(equation.length, hi))
         sweep.inject()
-        self._follow_tail(sweep, edges, forced, forward_mesh.power_below(dynamics.length))
+        self._follow_tail(sweep, edges, forced, forward_mesh.power_below(equation.length))
         return np.array(sweep.edges)
 
-    def _follow_tail(self, sweep: Sweep, planned: Array, forced: Array, step: float) -> None:
+    def _follow_tail(self, sweep: ForwardSweep, planned: Array, forced: Array, step: float) -> None:
         """Adds cells above the starting level, as wide as the fall in the time spent in each allows."""
-        dynamics, level = self.dynamics, max(self._level, self.dynamics.start)
-        horizon, before, most = level + min(dynamics.system.work.span, 1e3 * dynamics.length), 0.0, 0.0
-        while (lo := sweep.edges[-1]) < dynamics.end:
+        equation, level = self.equation, max(self._level, self.equation.start)
+        horizon, before, most = level + min(equation.system.work.span, 1e3 * equation.length), 0.0, 0.0
+        while (lo := sweep.edges[-1]) < equation.end:
             sweep.follow(np.array([hi := forward_mesh.next_edge(sweep, step, planned)]))
             # Where the sweep ends, the jobs that would go higher stay in this cell. So this is about the whole tail.
             tail = float(((lo == level) - sweep.transfer[0, 0, 0]).real)
             most = max(most, tail)
-            if abs(tail) <= most * (_FAINTEST if hi > horizon else _FAINTEST**8):
+            if abs(tail) <= most * (_SMALLEST if hi > horizon else _SMALLEST**8):
                 return
-            if hi > 1e60 * (level + dynamics.length):
+            if hi > 1e60 * (level + equation.length):
                 if abs(tail) < 1e-9 * most:
                     return
                 raise AccuracyError("the workload may pass every level by this time, or nearly so; use sample_path()")
             if hi in forced:
-                step = min(step, forward_mesh.power_below(dynamics.length))
+                step = min(step, forward_mesh.power_below(equation.length))
             elif not tail > before * math.exp(-7):
-                step = max(step / 2, forward_mesh.power_below(dynamics.length / 64))
+                step = max(step / 2, forward_mesh.power_below(equation.length / 64))
             elif tail > before * math.exp(-2.5) and step <= hi - level:
                 step *= 2
             before = abs(tail)
 
     def _wakes(self, edges: Array, frequency: float) -> list[float]:
         """Edges along the way that the fronts from the starting level and from the highest breaks take."""
-        dynamics, wakes = self.dynamics, []
-        sources = [self._level, *forward_mesh.forced_edges(dynamics, edges[-1])[-3:].tolist()]
+        equation, wakes = self.equation, []
+        sources = [self._level, *forward_mesh.forced_edges(equation, edges[-1])[-3:].tolist()]
         for level in sources:
-            if level == edges[-1] and level > max(self._level, dynamics.first_break()):
+            if level == edges[-1] and level > max(self._level, equation.first_break()):
                 continue
             for _ in range(int(HORIZON * self._time * frequency / _TURN) + 1):
-                if level <= dynamics.start:
+                if level <= equation.start:
                     break
-                step = min(_TURN / frequency * dynamics.system.speed.at(level), level / 2)
+                step = min(_TURN / frequency * equation.system.speed.at(level), level / 2)
                 if step < 1e-12 * level or step == level / 2:
                     break
                 unit = forward_mesh.power_below(1.3 * step)
@@ -142,9 +144,9 @@ class Discounted:
         return list(found[abs(found[:, None] - edges).min(axis=1, initial=math.inf) > 1e-13 * found])
 
     def _errors(self, transform: Transform, windows: Array) -> tuple[Array, Array]:
-        """For each cell, what the shadow would misplace against the lesser tail; and the terms most to blame."""
+        """For each cell, what the low order would misplace against the lesser tail; and the terms most to blame."""
         terms = transform.masses[:, 0]
-        tails = abs(terms[:, SHADOW_TERMS : SHADOW_TERMS + 2]).sum(axis=1) / (2 * SHADOW_TERMS) * windows
+        tails = abs(terms[:, LOW_ORDER_TERMS : LOW_ORDER_TERMS + 2]).sum(axis=1) / (2 * LOW_ORDER_TERMS) * windows
         below, above = abs(transform.below[1:, 0, 0]), abs(transform.above[:-1, 0, 0])
         # What the process reaches only after the horizon counts for less, but an upper tail keeps some digits.
         whole = 1 / transform.nodes[0].real
@@ -165,9 +167,9 @@ class Transform:
         above: Of the survival function at each edge.
     """
 
-    def __init__(self, problem: Discounted, nodes: Complex, edges: Array, shadow: bool = True) -> None:
-        self.nodes, self.edges, self._pace = nodes, edges, problem.dynamics.pace
-        solution = problem.solve(nodes, edges, shadow)
+    def __init__(self, problem: TransformProblem, nodes: Complex, edges: Array, low_order: bool = True) -> None:
+        self.nodes, self.edges, self._inverse_speed = nodes, edges, problem.equation.inverse_speed
+        solution = problem.solve(nodes, edges, low_order)
         terms = solution.terms[..., 0]
         if not np.isfinite(terms).all():
             raise AccuracyError("the computation overflowed: the time or the rates are extreme; use sample_path()")
@@ -178,10 +180,10 @@ class Transform:
         self.above = np.cumsum(np.concatenate([0 * idle, cells[::-1]]), axis=0)[::-1]
 
     def _times_pace(self, lo: Array, hi: Array, terms: Complex) -> Complex:
-        if isinstance(self._pace[0], float):
-            return terms * self._pace[0]
+        if isinstance(self._inverse_speed[0], float):
+            return terms * self._inverse_speed[0]
         values = basis(gauss(2 * TERMS)[0])
-        weights = np.array([np.ldexp(*factor_weights(self._pace, a, b)) for a, b in zip(lo, hi, strict=True)])
+        weights = np.array([np.ldexp(*factor_weights(self._inverse_speed, a, b)) for a, b in zip(lo, hi, strict=True)])
         return np.asarray((((values * NORMS).T * weights[:, None]) @ values)[:, None] @ terms)
 
     def _locate(self, x: Array) -> tuple[Array, Array]:

@@ -21,10 +21,10 @@ class ExtraBlocks:
     """The `extra` part of a kernel.
 
     Attributes:
-        doubt: The largest relative error of any block so far.
+        uncertainty: The largest relative error of any block so far.
     """
 
-    doubt = 0.0
+    uncertainty = 0.0
 
     def __init__(self, callback: Any, start: float) -> None:
         self._callback, self._start = callback, start
@@ -56,8 +56,8 @@ class ExtraBlocks:
 class _Stated(ExtraBlocks):
     def _compute(self, lo: float, hi: float, starts: Array, ends: Array) -> Array:
         blocks = self._callback._blocks(lo, hi, starts, ends, np.ones(len(starts)), 0.0)
-        doubt = float((blocks[:, 1, 0, 0] - blocks[:, 0, 0, 0]).sum())
-        self.doubt = max(self.doubt, doubt / self._callback._work.scale)
+        uncertainty = float((blocks[:, 1, 0, 0] - blocks[:, 0, 0, 0]).sum())
+        self.uncertainty = max(self.uncertainty, uncertainty / self._callback._work.scale)
         return np.asarray(blocks[:, 0])
 
     def jump(self, lo: float, hi: float) -> Array:

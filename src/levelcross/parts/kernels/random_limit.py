@@ -20,7 +20,7 @@ from levelcross.numerics.legendre import NORMS, add_scaled, basis, common_scale,
 from levelcross.parts.laws.base import Law
 from levelcross.parts.limits import Density, Pieces
 
-#: The two parts of the kernel cancel. The shadow gets this much more of one, so that lost digits show in the error.
+#: The two parts of the kernel cancel. The low order gets this much more of one, so that lost digits show.
 _IMBALANCE = 1 + 4e-15
 
 

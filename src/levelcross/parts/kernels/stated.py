@@ -1,7 +1,7 @@
 """The kernel of a user's policy, known only by its values, as Galerkin blocks.
 
 Each pair of cells is cut along lines of constant x - y, which is where a job's law is rough, into panels. Panels are
-halved until a Gauss rule resolves the kernel on them. What it cannot resolve is added to the shadow.
+halved until a Gauss rule resolves the kernel on them. What it cannot resolve is added to the low-order solution.
 """
 
 from __future__ import annotations
@@ -96,7 +96,7 @@ class StatedKernel:
         return cells, blocks
 
     def _blocks(self, lo: float, hi: float, starts: Array, ends: Array, sizes: Array, found: float) -> Array:
-        """Blocks for the solution and for its shadow, from each source cell to [lo, hi]."""
+        """Blocks for the solution and for its low-order solution, from each source cell to [lo, hi]."""
         owner, panels = self._first_panels(lo, hi, starts, ends)
         blocks = np.zeros((len(starts), 2, TERMS, TERMS))
         for depth in range(60):
@@ -127,13 +127,13 @@ class StatedKernel:
                 weighted = (weights[good] * values[good]).reshape(len(mine), -1)
                 block = NORMS[:, None] * ((target * weighted[:, None]) @ source)
                 # A rule's error is far below its last terms if they fall, and about a tenth of them if they do not.
-                doubt = (
+                uncertainty = (
                     np.where(tails[good] > 1e-8 * values[good].max(axis=(1, 2)), 0.1, 1e-3)
                     * tails[good]
                     * area[good].sum(axis=1)
                 )
                 np.add.at(blocks, mine, np.stack([block, block], axis=1))
-                np.add.at(blocks[:, 1, 0, 0], mine, doubt)
+                np.add.at(blocks[:, 1, 0, 0], mine, uncertainty)
                 found += float(weighted.sum(axis=1) @ sizes[mine])
             if good.all():
                 break

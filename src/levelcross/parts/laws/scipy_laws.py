@@ -153,9 +153,9 @@ class Continuous(Law):
             asked = x <= start if subtracts else np.ones(x.shape, bool)
             if asked.any():
                 logs[asked] = self._logs("sf", x[asked], far=start)
-            doubtful = (x > start) & (x < end) & ~(logs > -650)
-            if doubtful.any():
-                logs[doubtful] = from_density(x[doubtful])
+            uncertain = (x > start) & (x < end) & ~(logs > -650)
+            if uncertain.any():
+                logs[uncertain] = from_density(x[uncertain])
             return logs
 
         return logsf

@@ -16,7 +16,7 @@ _PER_OCTAVE = 4
 #: In units of the law's scale.
 _LEVELS = 2.0 ** np.arange(0, 64, 1 / _PER_OCTAVE)
 #: Between these, a logarithm may be that of a number which has lost digits to underflow.
-_FAINT, _GONE = -700.0, -746.0
+_NEGLIGIBLE, _GONE = -700.0, -746.0
 _FLAT = 1e-9
 #: In e-folds: a tail that is integrated from its density is not relied on further down.
 _DEEPEST = 1.9e4
@@ -77,7 +77,7 @@ def _far_logs(law: Law) -> tuple[Array, Array, float]:
     broken = ~np.isfinite(logs) & (x > 2 * law.support()[0])
     count = int(broken.argmax()) if broken.any() else len(x)
     if count and logs[count - 1] > _GONE and count < len(x):
-        count = int(np.flatnonzero(logs[:count] > _FAINT).max(initial=-1)) + 1
+        count = int(np.flatnonzero(logs[:count] > _NEGLIGIBLE).max(initial=-1)) + 1
         return x[:count], logs[:count], float(x[max(count - 1, 0)])
     return x[:count], logs[:count], math.inf
 

@@ -25,7 +25,7 @@ _MOST_CELLS = 20_000
 _BATCH = 128
 
 
-class Rule(NamedTuple):
+class Quadrature(NamedTuple):
     """Quadrature against a table, exact for its jumps: `weights * exp(logs)` at `nodes`, with a row for each cell."""
 
     nodes: Array
@@ -33,7 +33,7 @@ class Rule(NamedTuple):
     logs: Array
 
     @classmethod
-    def on(cls, table: Table, lo: Array, hi: Array) -> Rule:
+    def on(cls, table: Table, lo: Array, hi: Array) -> Quadrature:
         """For functions that are close to a polynomial of degree 31 on each of these cells."""
         moments, exponents = table.moments(lo, hi, _POINTS)
         width = (hi - lo)[:, None]
@@ -41,7 +41,7 @@ class Rule(NamedTuple):
         return cls(nodes, moments @ _FROM_MOMENTS * width, math.log(2) * exponents[:, None])
 
 
-class Discounted(NamedTuple):
+class LaplaceIntegrals(NamedTuple):
     """For each s, the integrals of the survival function times exp(−sx), 1 − exp(−sx), and sx exp(−sx)."""
 
     kept: Array
@@ -57,7 +57,7 @@ class Transforms:
         #: The highest level that `grown` has needed.
         self.furthest = 0.0
 
-    def discounted(self, s: ArrayLike) -> Discounted:
+    def discounted(self, s: ArrayLike) -> LaplaceIntegrals:
         """At a vector of finite, nonzero numbers whose real parts are at least 0."""
         s = np.atleast_1d(s)
         results = np.empty((3, len(s)), s.dtype)
@@ -65,11 +65,11 @@ class Transforms:
         for first in range(0, len(s), _BATCH):
             batch = order[first : first + _BATCH]
             results[:, batch] = self._discounted(s[batch])
-        return Discounted(*results)
+        return LaplaceIntegrals(*results)
 
     def _discounted(self, s: Array) -> tuple[Array, Array, Array]:
         edges = self._edges(s)
-        rule = Rule.on(self.table, edges[:-1], edges[1:])
+        rule = Quadrature.on(self.table, edges[:-1], edges[1:])
         weights = (rule.weights * np.exp(rule.logs)).ravel()
         with np.errstate(over="ignore", invalid="ignore"):
             powers = np.multiply.outer(s, rule.nodes.ravel())
@@ -125,7 +125,7 @@ class Transforms:
         return Scaled(self._grown_on(self.cells_from(lo, rate, _MOST_CELLS, hi), rate)[0].sum())
 
     def _grown_on(self, edges: Array, rate: float) -> Array:
-        rule = Rule.on(self.table, edges[:-1], edges[1:])
+        rule = Quadrature.on(self.table, edges[:-1], edges[1:])
         terms = rule.weights * np.exp(np.minimum(rule.logs + rate * rule.nodes, 600.0))
         return np.array([(terms * factor).sum(axis=1) for factor in (-np.expm1(-rate * rule.nodes), rule.nodes, 1.0)])
 

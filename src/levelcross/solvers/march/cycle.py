@@ -11,7 +11,7 @@ from levelcross.errors import ModelError, UnstableError
 from levelcross.parts import limits
 from levelcross.parts.laws.base import Law
 from levelcross.parts.system import System
-from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.equation import Equation
 from levelcross.solvers.far_field import look_far
 from levelcross.solvers.march.profile import Profile
 
@@ -19,38 +19,38 @@ from levelcross.solvers.march.profile import Profile
 _FAR = 300
 
 
-def cycle_profile(dynamics: Dynamics, march: March, rtol: float) -> Profile:
+def cycle_profile(equation: Equation, march: March, rtol: float) -> Profile:
     """The profile of a march whose source is a job that finds the start, or a vacation. Raises if it has no total."""
-    system, plain = dynamics.system, dynamics.is_plain_far_out
-    horizon = dynamics.start + max(system.work.span, system.vacation.span if system.vacation else 0.0)
-    profile = Profile(march, dynamics.start, dynamics.end, dynamics.length, rtol, horizon=horizon, regular=plain)
+    system, plain = equation.system, equation.is_plain_far_out
+    horizon = equation.start + max(system.work.span, system.vacation.span if system.vacation else 0.0)
+    profile = Profile(march, equation.start, equation.end, equation.length, rtol, horizon=horizon, regular=plain)
     if not plain:
-        profile.defined_to, profile.rises_to = dynamics.defined_to, 0.0
-        profile.before_step = guard(dynamics, march)
-    if dynamics.end < math.inf:
+        profile.defined_to, profile.rises_to = equation.defined_to, 0.0
+        profile.before_step = guard(equation, march)
+    if equation.end < math.inf:
         # At constant rates a random limit admits less at each higher level. Other rates may rise again anywhere.
-        profile.dwindles = not plain and dynamics.has_constant_rates and system.policy.rule() is not None
+        profile.dwindles = not plain and equation.has_constant_rates and system.policy.rule() is not None
         if not plain and not profile.dwindles:
-            rises_to = dynamics.end
-            if dynamics.end > dynamics.start + _FAR * system.work.scale:
-                rises_to = 1.25 * look_far(system, dynamics.rate, dynamics.start, dynamics.end).overloaded_to
-            profile.horizon = min(dynamics.end, max(horizon, rises_to))
-            profile.rises_to = _under_limit(system, min(dynamics.end, rises_to))
+            rises_to = equation.end
+            if equation.end > equation.start + _FAR * system.work.scale:
+                rises_to = 1.25 * look_far(system, equation.rate, equation.start, equation.end).overloaded_to
+            profile.horizon = min(equation.end, max(horizon, rises_to))
+            profile.rises_to = _under_limit(system, min(equation.end, rises_to))
         return profile
 
-    joins = dynamics.kernel.joins
-    if system.vacation is None and (system.work.constant == 0 or (joins is not None and joins(dynamics.start) == 0)):
-        profile.end = dynamics.start  # no job ever starts a busy period
-    elif plain and dynamics.first_break() == math.inf:
-        ratio = math.prod(factor for factor in dynamics.ratio + dynamics.kernel.weight if isinstance(factor, float))
+    joins = equation.kernel.joins
+    if system.vacation is None and (system.work.constant == 0 or (joins is not None and joins(equation.start) == 0)):
+        profile.end = equation.start  # no job ever starts a busy period
+    elif plain and equation.first_break() == math.inf:
+        ratio = math.prod(factor for factor in equation.ratio + equation.kernel.weight if isinstance(factor, float))
         load = ratio * system.work.mean() if ratio else 0.0
         if not load < 1 - 4e-16:
             raise _unstable(f"the load is {load:.6g}")
-        if not dynamics.start:
+        if not equation.start:
             first = system.vacation or system.work
             profile.exact = _moments(system.work, ratio, first, 1.0 if system.vacation or joins is None else joins(0.0))
     elif not plain:
-        far = dynamics.far_field
+        far = equation.far_field
         if far.overloaded_to == math.inf:
             raise _unstable(f"the load tends to {far.load:.6g}{' or more' if far.load >= 1e6 else ''} at high levels")
         profile.horizon = max(horizon, 1.25 * far.overloaded_to)
@@ -71,15 +71,15 @@ def _unstable(cause: str) -> UnstableError:
     )
 
 
-def guard(dynamics: Dynamics, march: March) -> Callable[[float], float]:
+def guard(equation: Equation, march: March) -> Callable[[float], float]:
     """Checks the rates ahead of each step."""
 
     def before_step(level: float) -> float:
-        if march.front >= dynamics.defined_to:
-            dynamics.fail_beyond_definition()
-            raise ModelError(f"a rate is not defined beyond level {dynamics.defined_to:g}, which the workload reaches")
-        dynamics.check_speed(level)
-        return min(level, dynamics.defined_to)
+        if march.front >= equation.defined_to:
+            equation.fail_beyond_definition()
+            raise ModelError(f"a rate is not defined beyond level {equation.defined_to:g}, which the workload reaches")
+        equation.check_speed(level)
+        return min(level, equation.defined_to)
 
     return before_step
 

@@ -1,8 +1,8 @@
 """Job sizes on a lattice, such as whole numbers.
 
 Their survival function and the crossings are both staircases with the lattice's period. A cell wider than that period
-sees neither, so it misses their product, a ripple in the crossings, and so does its shadow. Integrals average the
-ripple out; values at single levels need an edge at every lattice point.
+sees neither, so it misses their product, a ripple in the crossings, and so does its low-order solution. Integrals
+average the ripple out; values at single levels need an edge at every lattice point.
 """
 
 from __future__ import annotations

@@ -79,11 +79,11 @@ class Measure:
             self._total = _finite(self.moment(0))
         return self._total
 
-    def total_above(self, level: float, patience: float = 0) -> Scaled:
+    def total_above(self, level: float, cell_budget: float = 0) -> Scaled:
         """The mass strictly above a level."""
         if level >= self.end or self._constant == 0:
             return Scaled()
-        above = _finite(self.profile.integral(self.density, level, envelope=self._envelope, patience=patience))
+        above = _finite(self.profile.integral(self.density, level, envelope=self._envelope, cell_budget=cell_budget))
         return above + (self.atom - self.empty) if self.start > level else above
 
     def beyond(self) -> Scaled:

@@ -18,18 +18,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from levelcross._core.quadrature import SHADOW_TERMS, TERMS
+from levelcross._core.quadrature import LOW_ORDER_TERMS, TERMS
 from levelcross._types import Array
 
 Values = NDArray[Any]
 
 #: A sweep for at most this many q keeps what `crossings` needs.
 FEW = 4
-#: How many terms the shadow lacks.
-TAIL = TERMS - SHADOW_TERMS
+#: How many terms the low-order solution lacks.
+TAIL = TERMS - LOW_ORDER_TERMS
 
 
-class Grid(NamedTuple):
+class Discretisation(NamedTuple):
     """A period on a mesh.
 
     Attributes:
@@ -50,7 +50,7 @@ class Grid(NamedTuple):
     idle_ending: float
 
 
-class Sweep:
+class BackwardSweep:
     """The solution for a vector of q and for two rewards: the time that passes, and one unit at the end.
 
     Args:
@@ -67,7 +67,7 @@ class Sweep:
         tails: The last unknowns of that chance on each cell, as [cell, term, q].
     """
 
-    def __init__(self, grid: Grid, q: Values, reward: tuple[Array, float] | None = None) -> None:
+    def __init__(self, grid: Discretisation, q: Values, reward: tuple[Array, float] | None = None) -> None:
         self.grid, self.q = grid, q
         if reward is None:
             rewards = np.stack([grid.time[:, :, 0], grid.ending[:, :, 0]], axis=-1)

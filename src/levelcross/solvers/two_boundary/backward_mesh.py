@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from levelcross._core.quadrature import SHADOW_TERMS, TERMS
+from levelcross._core.quadrature import LOW_ORDER_TERMS, TERMS
 from levelcross._types import Array
 from levelcross.errors import AccuracyError
 from levelcross.numerics.legendre import NORMS, SIGNS
-from levelcross.solvers.two_boundary.backward import TAIL, Grid, Sweep, Values
+from levelcross.solvers.two_boundary.backward import TAIL, BackwardSweep, Discretisation, Values
 
 MAX_CELLS = 160
 
@@ -21,19 +21,19 @@ _ROUGH = 1e-2
 _TOWARD_AN_END = 4.0 ** -np.arange(1, 3)
 
 
-class Course:
+class Domain:
     """The levels through which a period runs, cut at some height, and the rules that end it.
 
     Attributes:
         seeds: The edges of the coarsest mesh.
-        hints: Sorted levels where an edge may help, and how much.
+        breakpoints: Sorted levels where an edge may help, and how much.
     """
 
     seeds: Array
-    hints: tuple[Array, Array]
+    breakpoints: tuple[Array, Array]
 
-    def grids(self, edges: Array) -> tuple[Grid, Grid]:
-        """The period on this mesh, and its shadow with fewer terms."""
+    def grids(self, edges: Array) -> tuple[Discretisation, Discretisation]:
+        """The period on this mesh, and its low-order solution with fewer terms."""
         raise NotImplementedError
 
 
@@ -41,14 +41,14 @@ class Fit(NamedTuple):
     """A mesh, and the means of the sweep that it was fitted to."""
 
     edges: Array
-    grid: Grid
-    shadow: Grid
+    grid: Discretisation
+    low_order: Discretisation
     means: Values
 
 
-def shortened(grid: Grid) -> Grid:
+def shortened(grid: Discretisation) -> Discretisation:
     """The same with fewer terms."""
-    n = SHADOW_TERMS
+    n = LOW_ORDER_TERMS
     jumps = np.ascontiguousarray(grid.jumps[:, :, :n, :n])
     time, ending = grid.time[:, :n, : n + 1], grid.ending[:, :n, : n + 1]
     start = None if grid.start is None else grid.start[:, :n]
@@ -56,23 +56,23 @@ def shortened(grid: Grid) -> Grid:
 
 
 def fit(
-    course: Course,
-    solve: Callable[[Grid], list[Sweep]],
+    domain: Domain,
+    solve: Callable[[Discretisation], list[BackwardSweep]],
     rtol: float,
     edges: Array | None = None,
     most: int = MAX_CELLS,
     everywhere: bool = False,
 ) -> Fit:
-    """Refines until the shadow's error in the sweeps' means is about `rtol`, or the mesh is as large as allowed.
+    """Refines until the low-order error of the sweeps' means is about `rtol`, or the mesh is as large as allowed.
 
     With `everywhere`, the first q is also resolved in cells that are too rarely visited to matter to the means.
     """
-    seeds = course.seeds
+    seeds = domain.seeds
     edges = seeds if edges is None else joined(seeds, edges)
     if len(edges) > 2 * MAX_CELLS:
         raise AccuracyError(f"this model has over {2 * MAX_CELLS} levels at which its rules change; use sample_path()")
     for remaining in reversed(range(_PASSES)):
-        grid, shadow = course.grids(edges)
+        grid, low_order = domain.grids(edges)
         sweeps = solve(grid)
         errors, leanings = _errors(sweeps)
         if everywhere:
@@ -83,52 +83,52 @@ def fit(
             break
         worst = np.argsort(-errors)[: max(room // 3, 4)]
         worst = worst[errors[worst] > max(rtol / (4 + np.sqrt(len(errors))), 1e-7 * min(errors.max(), 1.0))]
-        cuts = [_cuts(edges[i], edges[i + 1], errors[i] / rtol, leanings[i], course.hints) for i in worst]
+        cuts = [_cuts(edges[i], edges[i + 1], errors[i] / rtol, leanings[i], domain.breakpoints) for i in worst]
         finer = joined(edges, np.concatenate([np.empty(0), *cuts]))
         if len(finer) == len(edges):
             break
         edges = finer
-    return Fit(edges, grid, shadow, sweeps[-1].means)
+    return Fit(edges, grid, low_order, sweeps[-1].means)
 
 
-def _errors(sweeps: list[Sweep]) -> tuple[Array, Array]:
-    """Each cell's share of the shadow's relative error; and -1 or 1 if that comes from its lower or its upper end."""
-    forward = sweeps[0].crossings()[:, SHADOW_TERMS:, :, None]
+def _errors(sweeps: list[BackwardSweep]) -> tuple[Array, Array]:
+    """Each cell's share of the low-order error; and -1 or 1 if that comes from its lower or its upper end."""
+    forward = sweeps[0].crossings()[:, LOW_ORDER_TERMS:, :, None]
     with np.errstate(all="ignore"):
-        backward = np.concatenate([sweep.slopes[:, SHADOW_TERMS:] / _sizes(sweep) for sweep in sweeps], axis=-1)
+        backward = np.concatenate([sweep.slopes[:, LOW_ORDER_TERMS:] / _sizes(sweep) for sweep in sweeps], axis=-1)
         shares = (abs(forward).max(axis=1) * abs(backward).sum(axis=1)).reshape(len(forward), -1)
         shares = np.nan_to_num(shares, nan=1.0, posinf=1.0)
         cells, (node, reward) = np.arange(len(shares)), np.divmod(shares.argmax(axis=1), backward.shape[-1])
-        tails = np.array([forward[cells, :, node, 0], backward[cells, :, node, reward] * NORMS[SHADOW_TERMS:]])
+        tails = np.array([forward[cells, :, node, 0], backward[cells, :, node, reward] * NORMS[LOW_ORDER_TERMS:]])
         return shares.max(axis=1), _leanings(*tails)
 
 
-def _roughness(sweep: Sweep) -> tuple[Array, Array]:
+def _roughness(sweep: BackwardSweep) -> tuple[Array, Array]:
     """By what factor each cell is too rough for the sign of its descent to be sure, or zero; and toward which end."""
-    tails = np.nan_to_num(sweep.tails[:, :, 0].real, nan=1.0) * NORMS[SHADOW_TERMS:]
+    tails = np.nan_to_num(sweep.tails[:, :, 0].real, nan=1.0) * NORMS[LOW_ORDER_TERMS:]
     excess = abs(tails).max(axis=1) / np.clip(sweep.descents[:, 0].real, 1e-9, 1.0) / _ROUGH
     with np.errstate(over="ignore"):
         return np.where(excess > 1, excess, 0.0), _leanings(tails, tails)
 
 
 def _leanings(forward: Values, backward: Values) -> Array:
-    lower, upper = (abs((forward @ at) * (backward @ at)) for at in (SIGNS[SHADOW_TERMS:TERMS], np.ones(TAIL)))
+    lower, upper = (abs((forward @ at) * (backward @ at)) for at in (SIGNS[LOW_ORDER_TERMS:TERMS], np.ones(TAIL)))
     return np.asarray(1.0 * (upper > 60 * lower) - (lower > 60 * upper))
 
 
-def _sizes(sweep: Sweep) -> Array:
+def _sizes(sweep: BackwardSweep) -> Array:
     """What errors are relative to. The chance of reaching the bottom is one less something, so it has few digits."""
     sizes = abs(sweep.means)
     sizes[:, 1:] = np.maximum(sizes[:, 1:], 1e-3 * abs(sweep.bottom[:, 1:]))
     return np.maximum(sizes, 1e-300)
 
 
-def _cuts(lo: float, hi: float, excess: float, leaning: float, hints: tuple[Array, Array]) -> Array:
-    points, ranks = hints
+def _cuts(lo: float, hi: float, excess: float, leaning: float, breakpoints: tuple[Array, Array]) -> Array:
+    points, break_weights = breakpoints
     first, last = np.searchsorted(points, [lo + 1e-9 * (hi - lo), hi - 1e-9 * (hi - lo)])
     if last > first:
         place = (points[first:last] - lo) / (hi - lo)
-        scores = ranks[first:last] * (0.1 + place * (1 - place))
+        scores = break_weights[first:last] * (0.1 + place * (1 - place))
         return points[first:last][np.argsort(-scores)[: 2 if excess > 1e3 else 1]]
     if leaning and excess > 30:
         steps = (hi - lo) * _TOWARD_AN_END

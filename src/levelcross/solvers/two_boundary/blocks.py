@@ -14,7 +14,7 @@ from levelcross._core.quadrature import TERMS, Table
 from levelcross._types import Array, Function
 from levelcross.numerics.legendre import NORMS, basis, gauss, unscale
 from levelcross.parts.kernels.extra_blocks import extra_blocks
-from levelcross.solvers.equation import Dynamics, Factor
+from levelcross.solvers.equation import Equation, Factor
 
 Exponents = NDArray[np.int64]
 
@@ -85,24 +85,24 @@ class CellKernel:
     """The kernel of a policy, with the rates.
 
     Args:
-        dynamics: The tables.
+        equation: The tables.
         rate: What turns the downcrossing rate into a rate of jobs, before the policy has its say.
         source: The survival function of what leaves the start, if that is not a job under the policy.
     """
 
-    def __init__(self, dynamics: Dynamics, rate: Factor, source: Table | None = None) -> None:
-        self.dynamics, self._source = dynamics, source
-        table, self._gain, weight, self._mirror, joins, extra = dynamics.kernel
-        self._extra = None if extra is None else extra_blocks(extra(dynamics.start, ()), dynamics.start)
+    def __init__(self, equation: Equation, rate: Factor, source: Table | None = None) -> None:
+        self.equation, self._source = equation, source
+        table, self._gain, weight, self._mirror, joins, extra = equation.kernel
+        self._extra = None if extra is None else extra_blocks(extra(equation.start, ()), equation.start)
         self._convolves, self.has_point_values = table is not None, extra is None
-        self._table = table or dynamics.system.work.table()
+        self._table = table or equation.system.work.table()
         self._weight = rate + weight
-        self._joins = 1.0 if joins is None else joins(dynamics.start)
+        self._joins = 1.0 if joins is None else joins(equation.start)
         self._is_mirrored = not math.isnan(self._mirror)
         self._cells: dict[tuple[float, float], Cell] = {}
         self._rows: dict[tuple[float, float], tuple[Array, Array, Array, Exponents]] = {}
         self._kept = 0
-        tables = [part for part in self._gain + self._weight + dynamics.pace if isinstance(part, Table)]
+        tables = [part for part in self._gain + self._weight + equation.inverse_speed if isinstance(part, Table)]
         self.factors: list[Table] = tables
         self._is_uniform = not tables and not self._is_mirrored and extra is None
 
@@ -112,16 +112,19 @@ class CellKernel:
         return 2e-15 + self._table.noise + sum(table.noise for table in self.factors)
 
     @property
-    def doubt(self) -> float:
-        """The relative error of any quadrature so far, which the shadow does not share."""
-        return 0.0 if self._extra is None else self._extra.doubt
+    def uncertainty(self) -> float:
+        """The relative error of any quadrature so far, which the low-order solution does not share."""
+        return 0.0 if self._extra is None else self._extra.uncertainty
 
     @property
-    def hints(self) -> tuple[Array, Array]:
+    def breakpoints(self) -> tuple[Array, Array]:
         """Those of the dynamics, and the jumps and kinks that have been found in the rates since."""
-        (points, ranks), found = self.dynamics.hints, [point for table in self.factors for point in table.rough]
+        (points, break_weights), found = (
+            self.equation.breakpoints,
+            [point for table in self.factors for point in table.rough],
+        )
         order = np.argsort(points := np.append(points, found))
-        return points[order], np.append(ranks, np.full(len(found), math.inf))[order]
+        return points[order], np.append(break_weights, np.full(len(found), math.inf))[order]
 
     def cell(self, lo: float, hi: float) -> Cell:
         """The matrices within a cell."""
@@ -130,14 +133,14 @@ class CellKernel:
             rules = _rules()
             weights, exponent = factor_weights(self._weight, lo, hi)
             flow = (rules.project * weights) @ rules.values
-            pace, power = factor_weights(self.dynamics.pace, lo, hi)
-            pace = pace * math.ldexp(hi - lo, power)
-            time = (rules.project * pace) @ rules.values
+            inverse_speed, power = factor_weights(self.equation.inverse_speed, lo, hi)
+            inverse_speed = inverse_speed * math.ldexp(hi - lo, power)
+            time = (rules.project * inverse_speed) @ rules.values
             own = self._own(lo, hi) @ flow * power_of_two(exponent)
-            self._cells[key] = Cell(flow, exponent, own, (rules.after * pace) @ rules.values, time)
+            self._cells[key] = Cell(flow, exponent, own, (rules.after * inverse_speed) @ rules.values, time)
         return self._cells[key]
 
-    def row(self, edges: Array, lo: float, hi: float, log_flows: Array, pinned: bool) -> Row:
+    def row(self, edges: Array, lo: float, hi: float, log_flows: Array, upwinded: bool) -> Row:
         """The blocks from the cells between these edges.
 
         Args:
@@ -145,7 +148,7 @@ class CellKernel:
             lo: The cell's lower edge.
             hi: Its upper edge.
             log_flows: The logarithms of how many jobs arrive: at the start, then in each cell.
-            pinned: Whether to give one more term, the value at the lower edge.
+            upwinded: Whether to give one more term, the value at the lower edge.
         """
         first = self._first_that_counts(np.append(edges[0], edges), lo, log_flows) - 1
         starts, ends, from_start = (
@@ -155,7 +158,7 @@ class CellKernel:
         )
         blocks, exponents = self._blocks(lo, hi, starts, ends)
         jump, power = self._jump(lo, hi) if from_start else (np.zeros(TERMS), 0)
-        if pinned:
+        if upwinded:
             values, shifts = self._blocks(lo, lo, starts, ends)
             values = values[:, :, :1] * np.exp2(np.minimum(shifts - exponents, 500))[:, None, None]
             value, shift = self._jump(lo, lo) if from_start else (jump, 0)
@@ -182,7 +185,7 @@ class CellKernel:
         return unscale(blocks, exponents) + more, np.zeros(len(ends), np.int64)
 
     def _jump(self, lo: float, hi: float) -> tuple[Array, int]:
-        start = self.dynamics.start
+        start = self.equation.start
         means, powers = (self._source or self._table).moments([lo - start], [hi - start], TERMS)
         jump, power = NORMS * means[0], int(powers[0])
         if self._source is not None:
@@ -227,7 +230,7 @@ class CellKernel:
         """Judged by the jobs' sizes alone. A user's policy may turn away the jobs that this takes to matter most."""
         if len(log_flows) < 12 or not self._convolves:
             return 0
-        gaps, widths, length = lo - edges[1:], np.diff(edges), self.dynamics.length
+        gaps, widths, length = lo - edges[1:], np.diff(edges), self.equation.length
         # At least the jobs that arrive within a length of a cell's top cross as often as from that far below it.
         least = self._log_survival(gaps + np.minimum(widths, length), np.ceil) - np.log(np.maximum(widths / length, 1))
         most = np.where(gaps > 1e-9 * length, self._log_survival(gaps, np.floor), 0.0)
@@ -236,7 +239,7 @@ class CellKernel:
 
     def _log_survival(self, gaps: Array, rounding: Function) -> Array:
         """Gaps are rounded to a geometric grid, or the table would be refined far out for every one of them."""
-        octaves = np.log2(np.maximum(gaps, 1e-9 * self.dynamics.length))
+        octaves = np.log2(np.maximum(gaps, 1e-9 * self.equation.length))
         gaps = np.exp2(rounding(_PER_OCTAVE * octaves) / _PER_OCTAVE)
         return self._table.log_means(gaps, gaps)
 

@@ -9,11 +9,11 @@ through one row, the influx w = ∫ g Q. So the solutions below an edge form a f
 step adds a cell and rewrites the family in terms of the influx at the new edge. That is the problem of a dam which
 overflows there, and is well posed, where marching would follow modes that grow as fast as the fastest phase.
 
-With phases, a cell's last equation is *pinned*: in place of a projection, it must hold at the lower edge. That is the
+With phases, a cell's last equation is *upwinded*: in place of a projection, it must hold at the lower edge. That is the
 upwind discontinuous Galerkin method, which damps the modes that a cell cannot resolve. With projections alone, bursts
-give wide cells a false mode that can grow a hundredfold in each. Pinning has faults too: values at points are poor for
-work with atoms, and in cells so wide that drift rules, an error at an edge fades more slowly than a heavy tail. Such
-cells upwind only the last integral.
+give wide cells a false mode that can grow a hundredfold in each. Upwinding has faults too: values at points are poor
+for work with atoms, and in cells so wide that drift rules, an error at an edge fades more slowly than a heavy tail.
+Such cells upwind only the last integral.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from levelcross._core.quadrature import SHADOW_TERMS, TERMS
+from levelcross._core.quadrature import LOW_ORDER_TERMS, TERMS
 from levelcross._types import Array
 from levelcross.numerics.legendre import SIGNS
 from levelcross.solvers.two_boundary.blocks import Cell, CellKernel, Exponents, Row, power_of_two
@@ -58,12 +58,12 @@ class Coupling(NamedTuple):
     bursts: float | None = None
 
 
-class Solution(NamedTuple):
+class SweepSolution(NamedTuple):
     """The solutions of a batch.
 
     Attributes:
         edges: Of the cells.
-        terms: As [cell, lane, term, problem, unknown]. The second lane, if there is one, is the shadow.
+        terms: As [cell, lane, term, problem, unknown]. The second lane, if there is one, is the low-order solution.
         exponents: One for each cell.
         start: The parameters at the start, as [lane, problem, parameter].
     """
@@ -98,12 +98,12 @@ class _Lane:
         count, free = self.count, self.free
         problems, size, parameters = self.jobs.shape
         sides = np.zeros((problems, count, size, parameters + free), self.jobs.dtype)
-        pinned = len(jump) > TERMS
-        rows = [*range(count - 1), TERMS] if pinned else slice(count)
+        upwinded = len(jump) > TERMS
+        rows = [*range(count - 1), TERMS] if upwinded else slice(count)
         sides[..., :parameters] = self._history(first, blocks[:, rows].T, jump[rows]).swapaxes(0, 1)
-        sides[:, count - 1, size - free :, parameters:] = pinned * self._next_influx[0, :, 1:]
+        sides[:, count - 1, size - free :, parameters:] = upwinded * self._next_influx[0, :, 1:]
         sides[:, 0, size - free :, parameters:] = self._next_influx[0, :, 1:]
-        parts = self._divide(cell, pinned, sides.reshape(problems, count * size, -1))
+        parts = self._divide(cell, upwinded, sides.reshape(problems, count * size, -1))
 
         # The influx at the lower edge is the one at the upper edge and what the cell adds.
         times = (cell.time[0, :count] @ parts.reshape(problems, count, -1)).reshape(problems, size, -1)
@@ -130,13 +130,13 @@ class _Lane:
             history += older
         return np.asarray(history)
 
-    def _divide(self, cell: Cell, pinned: bool, sides: Numbers) -> Numbers:
+    def _divide(self, cell: Cell, upwinded: bool, sides: Numbers) -> Numbers:
         """Solves the equations within a cell. One that comes a second time is likely to come again."""
         if (inverse := self._inverses.get(id(cell))) is not None:
             return np.asarray(inverse @ sides)
         count, (problems, size, _) = self.count, self.jobs.shape
         levels = np.stack([self._identity, cell.own[:count, :count], cell.remaining[:count, :count]], axis=-1)
-        if pinned:
+        if upwinded:
             levels[-1] = np.column_stack([SIGNS[:count], np.zeros(count), cell.time[0, :count]])
         else:  # the integral has one term more than fits: fold it into the last, so that its lower end stays right
             levels[-1, :, 2] += cell.time[count - 1, :count] / (4 * count - 2)
@@ -206,25 +206,25 @@ def _substitute(family: Numbers, step: Numbers) -> None:
         mine[...] = (mine.reshape(-1, len(matrix)) @ matrix).reshape(mine.shape)
 
 
-class Sweep:
+class ForwardSweep:
     """The equation, solved from the start up to a front that moves by one cell at a time.
 
     Args:
         kernel: The policy and the rates.
         coupling: The phases.
-        shadow: Whether to solve the problem with fewer terms and a slightly larger kernel too.
+        low_order: Whether to solve the problem with fewer terms and a slightly larger kernel too.
         scaled: Whether each cell gets an exponent, for one problem whose solution may leave the range of floats.
 
     Attributes:
         pairs: How many pairs of cells have been counted, as a measure of the work done.
     """
 
-    def __init__(self, kernel: CellKernel, coupling: Coupling, *, shadow: bool = True, scaled: bool = False) -> None:
+    def __init__(self, kernel: CellKernel, coupling: Coupling, *, low_order: bool = True, scaled: bool = False) -> None:
         self.kernel, self._scaled = kernel, scaled
         self._lanes = [_Lane(coupling, TERMS, 0.0)]
-        if shadow:
-            self._lanes.append(_Lane(coupling, SHADOW_TERMS, kernel.noise))
-        self.edges = [kernel.dynamics.start]
+        if low_order:
+            self._lanes.append(_Lane(coupling, LOW_ORDER_TERMS, kernel.noise))
+        self.edges = [kernel.equation.start]
         self._rate, self._bursts = coupling.arriving[0, 0], coupling.bursts
         self._unit = self.pairs = 0
         self._exponents: list[int] = []
@@ -237,19 +237,19 @@ class Sweep:
         lo = self.edges[-1]
         cell = self.kernel.cell(lo, hi)
         history = self._in_units(
-            self.kernel.row(np.array(self.edges), lo, hi, self._log_flows, self._pins(cell, hi - lo))
+            self.kernel.row(np.array(self.edges), lo, hi, self._log_flows, self._is_upwinded(cell, hi - lo))
         )
         self._trial = hi, cell, history, self._lanes[0].solve(cell, *history)
         return np.asarray(self._trial[3][0][:, 0, 0, 0].real)
 
-    def _pins(self, cell: Cell, width: float) -> bool:
-        dynamics = self.kernel.dynamics
+    def _is_upwinded(self, cell: Cell, width: float) -> bool:
+        equation = self.kernel.equation
         if self._bursts is None or not self.kernel.has_point_values:
             return False
-        if width <= _WIDE * dynamics.length:
-            return not len(dynamics.system.work.atoms.masses)
+        if width <= _WIDE * equation.length:
+            return not len(equation.system.work.atoms.masses)
         # The workload spreads over this length while it drifts by as much, at a drift of one.
-        spread = dynamics.length + cell.own[0, 0] ** 2 * self._bursts * width / cell.time[0, 0]
+        spread = equation.length + cell.own[0, 0] ** 2 * self._bursts * width / cell.time[0, 0]
         return bool(width * abs(1 - cell.own[0, 0] * self._rate) < _DIFFUSIVE * spread)
 
     def accept(self) -> None:
@@ -271,7 +271,7 @@ class Sweep:
         self._log_flows = np.append(self._log_flows, math.log(jobs) + exponent * _LN2 if jobs else -math.inf)
         self.edges.append(hi)
 
-    def follow(self, edges: Array) -> Sweep:
+    def follow(self, edges: Array) -> ForwardSweep:
         """Adds a cell up to each of these edges."""
         for hi in edges.tolist():
             self.attempt(hi)
@@ -298,10 +298,12 @@ class Sweep:
         """The influx at the last edge but one in terms of the parameters at the front, for each problem."""
         return self._lanes[0].steps[-1]
 
-    def finish(self, influx: float = 0.0) -> Solution:
+    def finish(self, influx: float = 0.0) -> SweepSolution:
         """The solution for a dam that overflows at the front, with this constant added to the source."""
         terms, starts = zip(*(lane.finish(influx) for lane in self._lanes), strict=True)
-        return Solution(np.array(self.edges), np.stack(terms, 1), np.array(self._exponents, np.int64), np.stack(starts))
+        return SweepSolution(
+            np.array(self.edges), np.stack(terms, 1), np.array(self._exponents, np.int64), np.stack(starts)
+        )
 
     def _in_units(self, row: Row) -> tuple[int, Array, Array]:
         exponents = row.exponents + self._flow_exponents[row.first :] - self._unit

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from levelcross._core.quadrature import TERMS
 from levelcross._types import Array
 from levelcross.errors import AccuracyError
-from levelcross.solvers.equation import Dynamics
-from levelcross.solvers.two_boundary.forward import Sweep
+from levelcross.solvers.equation import Equation
+from levelcross.solvers.two_boundary.forward import ForwardSweep
 
 MAX_CELLS = 4000
 #: The most e-folds by which the crossings may change within a cell of a first mesh. The sweep's damping of the
@@ -39,15 +39,15 @@ def rounded(x: float, slack: float) -> float:
     return round(x / unit) * unit
 
 
-def forced_edges(dynamics: Dynamics, upto: float) -> Array:
+def forced_edges(equation: Equation, upto: float) -> Array:
     """The levels at which the policy or a rate is known to jump, with the end if it is finite."""
-    system, (points, ranks) = dynamics.system, dynamics.hints
+    system, (points, break_weights) = equation.system, equation.breakpoints
     rule = system.policy.rule()
     joins = rule.join.breaks if rule is not None and rule.join is not None else ()
     breaks, sizes = system.policy._rough(system.work)
-    known = [*system.speed.breaks, *dynamics.rate.breaks, *joins, *system.policy.breaks, dynamics.end]
-    edges = np.unique(np.concatenate([points[ranks == math.inf], breaks[sizes == math.inf], known]))
-    return edges[(edges > dynamics.start) & (edges <= upto) & (edges < math.inf)]
+    known = [*system.speed.breaks, *equation.rate.breaks, *joins, *system.policy.breaks, equation.end]
+    edges = np.unique(np.concatenate([points[break_weights == math.inf], breaks[sizes == math.inf], known]))
+    return edges[(edges > equation.start) & (edges <= upto) & (edges < math.inf)]
 
 
 def graded(edge: float, narrowest: float, widest: float, ratio: float = 4.0) -> list[float]:
@@ -60,11 +60,11 @@ def graded(edge: float, narrowest: float, widest: float, ratio: float = 4.0) -> 
     return edges
 
 
-class Swamped(AccuracyError):
+class SpuriousMode(AccuracyError):
     """A false mode has outlived the solution, and makes every cell look too wide, however narrow."""
 
 
-class Walk:
+class MeshBuilder:
     """Chooses the cells of a first mesh: as wide as the change in the upcrossings allows.
 
     Args:
@@ -78,8 +78,8 @@ class Walk:
         depth_at_break: The `depth` at the last forced edge.
     """
 
-    def __init__(self, sweep: Sweep, planned: Array, forced: Array, care: float = 1.0) -> None:
-        self._sweep, self._planned, self._forced, self._dynamics = sweep, planned, forced, sweep.kernel.dynamics
+    def __init__(self, sweep: ForwardSweep, planned: Array, forced: Array, care: float = 1.0) -> None:
+        self._sweep, self._planned, self._forced, self._dynamics = sweep, planned, forced, sweep.kernel.equation
         edges = sweep.edges
         self._step = power_below(edges[-1] - edges[-2] if len(edges) > 1 else self._dynamics.length)
         self.log_crossings, self._peak = sweep.log_unit, sweep.log_peak
@@ -103,7 +103,7 @@ class Walk:
 
     def add_cell(self) -> None:
         """Moves the front."""
-        sweep, lo, dynamics = self._sweep, self.front, self._dynamics
+        sweep, lo, equation = self._sweep, self.front, self._dynamics
         while True:
             hi = next_edge(sweep, self._step, self._planned)
             mean, slope = sweep.attempt(hi)[:2].tolist()
@@ -114,29 +114,29 @@ class Walk:
             between = 2 * between / (1 + self._width / (hi - lo)) if self._width else within
             excess = within / _STEEPEST_FALL if slope <= 0 else min(within, between) / _STEEPEST_RISE
             # Where the crossings drop to zero no width will do, and refinement is left to find the place.
-            if excess <= 1 or hi - lo <= max(dynamics.length / (256 if slope < 0 else 2**30), 1e-12 * hi):
+            if excess <= 1 or hi - lo <= max(equation.length / (256 if slope < 0 else 2**30), 1e-12 * hi):
                 break
             self._step = min(self._step / 2, power_below((hi - lo) * (0.7 if excess < math.inf else 0.35)))
         self._check_progress(hi, logs)
         if mean:
             excess = between / (_STEEPEST_RISE if logs > self.log_crossings else _STEEPEST_FALL)
-        if self._care > 1 and hi - lo > _FLUID * dynamics.length and self.depth > _TAIL:
+        if self._care > 1 and hi - lo > _FLUID * equation.length and self.depth > _TAIL:
             # What piles up at the dam's top adds to a cell's mean, so only equal cells show a gentle fall.
             excess = self._care * excess if math.isclose(hi - lo, self._width) else max(excess, 0.5)
         self.log_crossings, self._peak, self._width = logs, max(self._peak, logs), hi - lo
         sweep.accept()
         if hi in self._forced:
-            self._step, self.depth_at_break = min(self._step, power_below(dynamics.length)), self.depth
-        elif 1.1 < excess < math.inf and self._step > dynamics.length / 256:
+            self._step, self.depth_at_break = min(self._step, power_below(equation.length)), self.depth
+        elif 1.1 < excess < math.inf and self._step > equation.length / 256:
             self._step /= 2
-        elif excess < 0.5 and hi - lo >= 0.45 * self._step and self._step <= 0.75 * (hi - dynamics.start):
+        elif excess < 0.5 and hi - lo >= 0.45 * self._step and self._step <= 0.75 * (hi - equation.start):
             self._step *= 2
 
     def _check_progress(self, hi: float, logs: float) -> None:
         self._recent.append((hi, logs))
         lo, before = self._recent[0]
         if len(self._recent) == _STUCK and hi - lo < self._dynamics.length / 16 and abs(logs - before) < _STUCK / 2:
-            raise Swamped(f"the solution loses all its digits at level {lo:g}; use simulate()")
+            raise SpuriousMode(f"the solution loses all its digits at level {lo:g}; use simulate()")
 
 
 def _change(mean: float, slope: float) -> float:
@@ -147,31 +147,31 @@ def _change(mean: float, slope: float) -> float:
     return 2 * tilt * (3 - tilt**2) / (1 - tilt**2)
 
 
-def next_edge(sweep: Sweep, step: float, planned: Array) -> float:
+def next_edge(sweep: ForwardSweep, step: float, planned: Array) -> float:
     """The edge about a step beyond the front, or a planned one before that. Raises if the sweep cannot go there."""
-    lo, dynamics = sweep.edges[-1], sweep.kernel.dynamics
+    lo, equation = sweep.edges[-1], sweep.kernel.equation
     if len(sweep.edges) > MAX_CELLS or lo >= 1e290:
         raise AccuracyError(f"the workload spreads beyond level {lo:g}, too far to follow; use simulate()")
-    if lo >= dynamics.defined_to:
-        dynamics.fail_beyond_definition()
+    if lo >= equation.defined_to:
+        equation.fail_beyond_definition()
         raise AccuracyError(f"a rate is not defined beyond level {lo:g}, which the workload reaches")
     step = max(step, power_below(1e-12 * lo)) if lo else step
     hi = (math.floor(lo / step + 0.5) + 1) * step
     index = int(np.searchsorted(planned, lo, "right"))
     if index < len(planned) and planned[index] < hi + 0.3 * step:
         hi = float(planned[index])
-    hi = min(hi, dynamics.defined_to)
-    dynamics.check_speed(hi)
+    hi = min(hi, equation.defined_to)
+    equation.check_speed(hi)
     return hi
 
 
-def split(edges: Array, marked: NDArray[Any], terms: Array, hints: tuple[Array, Array]) -> Array:
-    """The mesh with some cells cut: at a hint, toward an end if their terms point to it, or else in the middle."""
+def split(edges: Array, marked: NDArray[Any], terms: Array, breakpoints: tuple[Array, Array]) -> Array:
+    """The mesh with some cells cut: at a breakpoint, toward an end if their terms point to it, or in the middle."""
     cuts = []
     for index in np.flatnonzero(marked).tolist():
         lo, hi = float(edges[index]), float(edges[index + 1])
         if hi - lo > 1e-13 * hi:
-            cuts += _cuts(lo, hi, terms[index], hints)
+            cuts += _cuts(lo, hi, terms[index], breakpoints)
     return np.union1d(edges, cuts)
 
 
@@ -181,12 +181,12 @@ def halve(edges: Array, marked: NDArray[Any]) -> Array:
     return np.union1d(edges, [rounded((lo + hi) / 2, (hi - lo) / 5) for lo, hi in cells if hi - lo > 1e-13 * hi])
 
 
-def _cuts(lo: float, hi: float, terms: Array, hints: tuple[Array, Array]) -> list[float]:
+def _cuts(lo: float, hi: float, terms: Array, breakpoints: tuple[Array, Array]) -> list[float]:
     width = hi - lo
-    first, last = np.searchsorted(hints[0], [lo + 1e-13 * hi + 1e-6 * width, hi - 1e-13 * hi - 1e-6 * width])
+    first, last = np.searchsorted(breakpoints[0], [lo + 1e-13 * hi + 1e-6 * width, hi - 1e-13 * hi - 1e-6 * width])
     if last > first:
-        points, ranks = hints[0][first:last], np.minimum(hints[1][first:last], 1.0)
-        scores = ranks * (0.1 + (points - lo) * (hi - points) / width**2)
+        points, break_weights = breakpoints[0][first:last], np.minimum(breakpoints[1][first:last], 1.0)
+        scores = break_weights * (0.1 + (points - lo) * (hi - points) / width**2)
         best = float(points[scores.argmax()])
         if scores.max() > 0.2 * scores.sum():
             return [best] if abs(best - lo - width / 2) < 0.4 * width else [best, rounded(lo + width / 2, width / 5)]

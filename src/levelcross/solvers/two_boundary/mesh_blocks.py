@@ -15,7 +15,7 @@ from levelcross.parts.kernels.random_limit import keeps_atoms, term_products
 from levelcross.parts.kernels.stated import StatedKernel
 from levelcross.parts.laws.base import Law
 from levelcross.parts.limits import Density
-from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.equation import Equation
 from levelcross.solvers.march.profile import UNDERFLOW
 
 _NODES, _WEIGHTS = gauss(2 * TERMS)
@@ -90,11 +90,11 @@ class Blocks:
     The blocks between two cells are kept, since successive meshes share most of their cells.
     """
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self._kernel = dynamics, dynamics.kernel
+    def __init__(self, equation: Equation) -> None:
+        self.equation, self._kernel = equation, equation.kernel
         self._known: dict[Any, dict[Any, Array]] = {}
         self._density: Density | None = None
-        self.longest_job = vanishing_point(dynamics.system.work)
+        self.longest_job = vanishing_point(equation.system.work)
 
     def kernel(self, edges: Array) -> Array:
         """The chance T(x, y) that a job which finds y leaves more than x."""
@@ -108,8 +108,8 @@ class Blocks:
 
     def with_rates(self, blocks: Array, edges: Array) -> tuple[Array, Array]:
         """The blocks of the cells times κ, and the terms for one job that finds the start."""
-        weight, joins = self.dynamics.ratio + self._kernel.weight, self._kernel.joins
-        first = blocks[-1, :, :, 0] * (1.0 if joins is None else joins(self.dynamics.start))
+        weight, joins = self.equation.ratio + self._kernel.weight, self._kernel.joins
+        first = blocks[-1, :, :, 0] * (1.0 if joins is None else joins(self.equation.start))
         if not any(isinstance(factor, Table) for factor in weight):
             return blocks[:-1] * math.prod(weight), first  # type: ignore[arg-type]
         cells = len(edges) - 1
@@ -118,8 +118,8 @@ class Blocks:
 
     def stated(self, crossing: Callable[[Array, Array], Array], edges: Array) -> Array:
         """A kernel that is known only by its values."""
-        system = self.dynamics.system
-        kernel = StatedKernel(crossing, system.work, system.policy.breaks, self.dynamics.start, ())
+        system = self.equation.system
+        kernel = StatedKernel(crossing, system.work, system.policy.breaks, self.equation.start, ())
 
         def compute(lo: Array, hi: Array, starts: Array, ends: Array) -> Array:
             blocks = np.empty((len(lo), TERMS, TERMS))
@@ -140,9 +140,9 @@ class Blocks:
 
     def over_limit(self, edges: Array) -> Array:
         """The chance that a job's limit is above x, and that the job would pass it."""
-        table, start, lo, hi = self._table, self.dynamics.start, edges[:-1], edges[1:]
-        limit: Law = self.dynamics.system.policy.rule().limit  # type: ignore[union-attr,assignment]
-        cells, exact = np.arange(len(lo)), keeps_atoms(limit, self.dynamics.system.work)
+        table, start, lo, hi = self._table, self.equation.start, edges[:-1], edges[1:]
+        limit: Law = self.equation.system.policy.rule().limit  # type: ignore[union-attr,assignment]
+        cells, exact = np.arange(len(lo)), keeps_atoms(limit, self.equation.system.work)
         blocks = np.zeros((len(lo) + 1, len(lo), TERMS, TERMS))
         for level, mass in zip(*limit.atoms, strict=True) if exact else ():
             if start < level < math.inf:
@@ -159,7 +159,7 @@ class Blocks:
     def _over_density(self, density: Density, edges: Array) -> Array:
         """The upcrossings of each level above x, integrated over the limit's density there."""
         count, top = len(edges) - 1, edges[-1]
-        end = max(top, min(density.reach(top), top + self.dynamics.system.work.support()[1]))
+        end = max(top, min(density.reach(top), top + self.equation.system.work.support()[1]))
         further = np.union1d(edges, density.edges(top, end)) if end > top else edges
         upcrossings = self._convolution(further, count)
         ends = np.nextafter(further, math.inf)  # an atom on an edge belongs to the cell below it
@@ -182,12 +182,12 @@ class Blocks:
         return self._kernel.table
 
     def _crossing(self, x: Array, y: Array) -> Array:
-        system = self.dynamics.system
+        system = self.equation.system
         return system.policy._checked("crossing", x, y, system.work)
 
     def _convolution(self, edges: Array, sources: int | None = None) -> Array:
         blocks = self._between_cells("table", lambda *cells: unscale(*self._table.blocks(*cells)), edges, sources)
-        blocks[-1, :, :, 0] = terms_of(self._table, edges - self.dynamics.start, self.longest_job)
+        blocks[-1, :, :, 0] = terms_of(self._table, edges - self.equation.start, self.longest_job)
         return blocks
 
     def _between_cells(

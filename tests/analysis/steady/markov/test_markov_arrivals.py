@@ -223,7 +223,7 @@ def test_rough_work_keeps_its_digits_at_single_levels(work, changes):
         assert law.atoms == pytest.approx(exact.atoms, rel=1e-6)
 
 
-def test_a_tail_that_plunges_beyond_the_limit():
+def test_a_superexponential_tail_beyond_the_limit():
     queue = lc.Queue(0.4, stats.weibull_min(3.7), lc.Impatience(40))
     balance, state, x = in_disguise(queue), queue.solve(), np.array([20, 41, 42.5, 44])
     assert float(balance.loss) == pytest.approx(state.loss_probability, rel=1e-7, abs=0)

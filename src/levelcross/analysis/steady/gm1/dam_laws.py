@@ -44,7 +44,7 @@ def short_gap_table(gaps: Law, least: float) -> Table:
     return smooth.plus(table) if len(gaps.atoms.positions) else smooth
 
 
-class _Levels(Integrated):
+class _DepthLaw(Integrated):
     """Atoms at given levels, and a continuous part that a subclass gives by depth.
 
     Args:
@@ -139,7 +139,7 @@ class _Levels(Integrated):
         return np.asarray(measure.density.above(depths, self._total) + rest)
 
 
-class TimeLevels(_Levels):
+class TimeLevels(_DepthLaw):
     """The level over time. The time spent at each depth is its number of crossings."""
 
     def __init__(self, *parts: Any, idle: float) -> None:
@@ -158,7 +158,7 @@ class TimeLevels(_Levels):
         return self._time.density.values(depths, self._total)
 
 
-class PeakLevels(_Levels):
+class PeakLevels(_DepthLaw):
     """The level that admitted jobs leave. A job that comes together with a lost one finds no room at all."""
 
     def __init__(self, *parts: Any, size: float) -> None:
@@ -191,7 +191,7 @@ class PeakLevels(_Levels):
         return np.asarray(self._profile.crossings.values(depths, self._total) / self._size)
 
 
-class TroughLevels(_Levels):
+class TroughLevels(_DepthLaw):
     """The level that arrivals find, or with `admitted` those that find room: a peak's depth and one gap more."""
 
     def __init__(self, *parts: Any, size: float, admitted: bool) -> None:
@@ -220,15 +220,15 @@ class TroughLevels(_Levels):
     def support(self) -> tuple[float, float]:
         return 0.0, self._top
 
-    def shadow_distance(self) -> float:
+    def low_order_distance(self) -> float:
         """The relative error of both its tails within a few long gaps of the top, where the solution is roughest."""
         gaps, peaks, distance = self._gaps, self._peaks.density, 0.0
         with self._lock:
             depths = min(self._clock.depth, self._profile.front, 2 * gaps.span) * np.linspace(0.05, 0.99, 24) ** 2
             deeper = peaks.above(depths)
             for table, first in ((self._distribution, gaps.cdf(depths)), (self._survival, gaps.sf(depths) + deeper)):
-                own, shadow = (peaks.convolution(table, depths, shadow=lane) for lane in (False, True))
-                distance = max(distance, float((abs(own - shadow) / np.maximum(own + first, 1e-300)).max()))
+                own, low_order = (peaks.convolution(table, depths, low_order=lane) for lane in (False, True))
+                distance = max(distance, float((abs(own - low_order) / np.maximum(own + first, 1e-300)).max()))
         return distance
 
     def _moment(self, order: int) -> float:

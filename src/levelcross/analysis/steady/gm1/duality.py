@@ -123,7 +123,7 @@ class Dam(Balance):
         dual = dual_system(system, clock).replace(policy=PartialRejection(clock.depth))
         self.dual = refine(PoissonBalance(dual, rtol / 2, start=self._start()).finish(), _cycle_error)
         self.lock = self.dual.lock
-        self.peaks = Measure(self.dual.profile, 1.0, self.dual.dynamics.ratio)
+        self.peaks = Measure(self.dual.profile, 1.0, self.dual.equation.ratio)
         self.loss = 1 / self.peaks.total()
         idle = self.dual.lost_work()
         self.idle_probability = min(max(float(idle), 0.0), 1.0)
@@ -153,20 +153,20 @@ class Dam(Balance):
 
     def law(self, name: str) -> Distribution:
         dual = self.dual._for_laws or self.dual
-        if name in ("at_arrival", "admitted") and dual.is_rough:
+        if name in ("at_arrival", "admitted") and dual.has_many_kinks:
             # A trough's chances sum the solution over a short stretch only, so less of its roughness cancels.
             dual = refine(dual, lambda finer: self._law(name, finer).error)
         return self._law(name, dual)
 
     def _law(self, name: str, dual: PoissonBalance) -> Distribution:
-        peaks = self.peaks if dual is self.dual else Measure(dual.profile, 1.0, dual.dynamics.ratio)
+        peaks = self.peaks if dual is self.dual else Measure(dual.profile, 1.0, dual.equation.ratio)
         parts = peaks, self.clock, self.gaps, _LABELS[name], max(self.error, dual._law_error + self._own_error)
         if name == "over_time":
             return TimeLevels(*parts, idle=self.idle_probability)
         if name == "after_arrival":
             return PeakLevels(*parts, size=self.system.work.mean())
         troughs = TroughLevels(*parts, size=self.system.work.mean(), admitted=name == "admitted")
-        troughs.error = max(troughs.error, troughs.shadow_distance() if dual.is_rough else 0.0)
+        troughs.error = max(troughs.error, troughs.low_order_distance() if dual.has_many_kinks else 0.0)
         return troughs
 
     def _start(self) -> float | None:

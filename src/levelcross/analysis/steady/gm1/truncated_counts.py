@@ -95,8 +95,8 @@ class TruncatedCount(CountLaw):
     def _at_most(self, n: Array) -> Array:
         known, index = self._looked_up(n + 1 - self._extra, -40.0)
         totals = np.append(0.0, np.cumsum(known.exactly))[index] + self._extra * self._dam.idle_probability
-        doubts = np.append(0.0, np.cumsum(known.exactly * known.errors))[index]
-        return self._checked(totals, doubts / np.maximum(totals, 1e-290))
+        uncertainties = np.append(0.0, np.cumsum(known.exactly * known.errors))[index]
+        return self._checked(totals, uncertainties / np.maximum(totals, 1e-290))
 
     def _checked(self, values: Array, errors: Array) -> Array:
         tolerance = accuracy.Tolerance(max(self._rtol, 2 * self.error))
@@ -157,7 +157,7 @@ class TruncatedCount(CountLaw):
         room = self._depth - first * self._shortest
         if self._shortest:
             last = min(last, first + int(0.6 * room / self._shortest))
-        self._cells, most_cells = max(self._cells // 2, 4), _MOST_CELLS // (4 if self._dam.dual.is_rough else 1)
+        self._cells, most_cells = max(self._cells // 2, 4), _MOST_CELLS // (4 if self._dam.dual.has_many_kinks else 1)
         coarse = self._convolved(room, first, last)
         while True:
             self._cells *= 2

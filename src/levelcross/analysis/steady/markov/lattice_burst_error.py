@@ -1,4 +1,4 @@
-"""The error that a shadow cannot see, when jobs with favoured sizes come in bursts.
+"""The error that a low-order solution cannot see, when jobs with favoured sizes come in bursts.
 
 The jobs of a burst find favoured levels, and the chance of a loss jumps at the limit less each favoured size. Where
 both fall within one cell, it matters on which side of a jump those levels lie, and no polynomial can tell. If the sizes

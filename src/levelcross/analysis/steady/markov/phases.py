@@ -17,12 +17,12 @@ from levelcross.parts.arrivals import MarkovArrivals, Poisson, Renewal
 from levelcross.parts.rates import Rate
 from levelcross.parts.system import System
 from levelcross.results.stationary import Balance
-from levelcross.solvers.equation import Dynamics
+from levelcross.solvers.equation import Equation
 from levelcross.solvers.march.cycle import cycle_profile
 from levelcross.solvers.march.profile import UNDERFLOW
 from levelcross.solvers.two_boundary import forward_mesh
 from levelcross.solvers.two_boundary.blocks import CellKernel
-from levelcross.solvers.two_boundary.forward import Coupling, Sweep
+from levelcross.solvers.two_boundary.forward import Coupling, ForwardSweep
 
 #: A cell counts as known once an influx at the front changes it by less than this.
 _SETTLED = 1e-13
@@ -34,7 +34,7 @@ def solve_markov(system: System, rtol: float) -> Balance:
     if isinstance(system.arrivals, Renewal):
         system = system.replace(arrivals=system.arrivals._as_markov())
     assert isinstance(system.arrivals, MarkovArrivals)
-    problem = _Problem(system, rtol)
+    problem = _MarkovProblem(system, rtol)
     return settle(system, rtol, system.arrivals.mean_rate, problem.explore())
 
 
@@ -69,7 +69,7 @@ class _Phases:
         self.events = leaving + np.diag(arriving)
 
 
-class _Problem:
+class _MarkovProblem:
     """What all the meshes for one system share.
 
     Args:
@@ -84,98 +84,104 @@ class _Problem:
         self.system, self.rtol, self._start, self._care = system, rtol, start, care
         self.phases = _Phases(system.arrivals, system.vacation is not None)
         even = system.replace(arrivals=Poisson(Rate(system.arrivals.mean_rate, "arrivals")))
-        self.dynamics = dynamics = Dynamics(even, start=start)
-        if dynamics.floor.level:
+        self.equation = equation = Equation(even, start=start)
+        if equation.floor.level:
             raise UnsupportedError("Markov arrivals need a speed that does not vanish at level 0; use simulate()")
         # Stability and the extent of the law depend on the mean rate alone.
-        self.outline = cycle_profile(dynamics, dynamics.march((Source(jump=1.0),), rtol), rtol)
-        self.kernel = CellKernel(dynamics, dynamics.pace, system.vacation.table() if system.vacation else None)
-        self.forced = forward_mesh.forced_edges(dynamics, self.outline.end)
+        self.mean_rate_profile = cycle_profile(equation, equation.march((Source(jump=1.0),), rtol), rtol)
+        self.kernel = CellKernel(equation, equation.inverse_speed, system.vacation.table() if system.vacation else None)
+        self.forced = forward_mesh.forced_edges(equation, self.mean_rate_profile.end)
 
-    def sweep(self) -> Sweep:
-        return Sweep(self.kernel, self.phases.coupling, scaled=True)
+    def sweep(self) -> ForwardSweep:
+        return ForwardSweep(self.kernel, self.phases.coupling, scaled=True)
 
     def planned_edges(self) -> Array:
         """Below each jump the fast phases make a boundary layer, as thin as the work done between their events."""
-        edges, below = self.forced.tolist(), self.dynamics.start
+        edges, below = self.forced.tolist(), self.equation.start
         for edge in self.forced[-16:].tolist():
-            if edge < self.outline.end or edge <= self.dynamics.first_break():
+            if edge < self.mean_rate_profile.end or edge <= self.equation.first_break():
                 layer = 8 * self.system.speed.at(edge) / self.phases.events.max()
-                edges += forward_mesh.graded(edge, -min(layer, self.dynamics.length), 0.6 * (below - edge))
+                edges += forward_mesh.graded(edge, -min(layer, self.equation.length), 0.6 * (below - edge))
             below = edge
         return np.unique(edges)
 
-    def explore(self, known: Array | None = None, level: float | None = None, deep: bool = False) -> _Mesh:
+    def explore(self, known: Array | None = None, level: float | None = None, deep: bool = False) -> _PhaseSolution:
         """Solves on some edges and beyond them, choosing cells until the end or until the rest does not count."""
         try:
             return self._explore(known, level, deep)
-        except forward_mesh.Swamped:
+        except forward_mesh.SpuriousMode:
             # Slow phases leave a false mode that each wide cell damps only a little. More cells damp it more.
             if self._care >= _MOST_CARE:
                 raise
-        mesh = _Problem(self.system, self.rtol, self._start, 3 * self._care).explore()
+        mesh = _MarkovProblem(self.system, self.rtol, self._start, 3 * self._care).explore()
         while known is not None and level is not None and mesh.front <= known[-1] < mesh.end:
             mesh = mesh.farther(level)
         return mesh
 
-    def _explore(self, known: Array | None, level: float | None, deep: bool) -> _Mesh:
-        sweep, end, horizon = self.sweep(), self.outline.end, self.outline.horizon
+    def _explore(self, known: Array | None, level: float | None, deep: bool) -> _PhaseSolution:
+        sweep, end, horizon = self.sweep(), self.mean_rate_profile.end, self.mean_rate_profile.horizon
         if known is not None:
             sweep.follow(known[1:])
-        walk = forward_mesh.Walk(sweep, self.planned_edges(), self.forced, self._care)
+        walk = forward_mesh.MeshBuilder(sweep, self.planned_edges(), self.forced, self._care)
         before = len(sweep.edges)
         while walk.front < end:
             walk.add_cell()
             depth = walk.depth if walk.front >= horizon or walk.depth == math.inf else 0.0
-            reach = walk.front / self.dynamics.length
+            reach = walk.front / self.equation.length
             if depth == math.inf or (depth > UNDERFLOW + 30 + math.log(4 + reach) and not deep):
                 break
             if level is not None:
                 if len(sweep.edges) >= (1.25 if walk.front >= level else 2) * before + 2:
                     break
-            elif (end == math.inf or self.outline.dwindles) and self._can_close(walk, depth):
+            elif (end == math.inf or self.mean_rate_profile.dwindles) and self._can_close(walk, depth):
                 break
             elif (start := self._higher_start(walk)) is not None:
-                return _Problem(self.system, self.rtol, start, self._care).explore()
+                return _MarkovProblem(self.system, self.rtol, start, self._care).explore()
         front, transfer = walk.front, np.eye(len(self.phases.rates) - 1)
         while walk.front < end and abs(transfer).max(initial=0.0) > _SETTLED and walk.can_go_on():
             walk.add_cell()
             transfer = transfer @ sweep.transfer[0, :, 1:]
-        if level is None and (start := self.dynamics.start) and (rise := sweep.log_peak - self._log_rate) < UNDERFLOW:
+        if level is None and (start := self.equation.start) and (rise := sweep.log_peak - self._log_rate) < UNDERFLOW:
             # Close to the limit fewer jobs are admitted, so the crossings rose more slowly than they did near zero.
-            limit, stretch = self.dynamics.first_break(), math.sqrt(1.3 * UNDERFLOW / max(rise, 1.0))
-            return _Problem(self.system, self.rtol, max(limit - stretch * (limit - start), 0.0), self._care).explore()
-        return _Mesh(self, sweep, end if walk.front >= end else front)
+            limit, stretch = self.equation.first_break(), math.sqrt(1.3 * UNDERFLOW / max(rise, 1.0))
+            return _MarkovProblem(
+                self.system, self.rtol, max(limit - stretch * (limit - start), 0.0), self._care
+            ).explore()
+        return _PhaseSolution(self, sweep, end if walk.front >= end else front)
 
     @property
     def _log_rate(self) -> float:
         return math.log(self.phases.rates[0])
 
-    def _can_close(self, walk: forward_mesh.Walk, depth: float) -> bool:
+    def _can_close(self, walk: forward_mesh.MeshBuilder, depth: float) -> bool:
         """Whether a tail that has fallen by so many e-folds can be closed, for the mean as well."""
-        breaks, reach = self.forced[self.forced < self.outline.end], walk.front / self.dynamics.length
-        if len(breaks) and reach < 1.1 * breaks[-1] / self.dynamics.length + 8:
+        breaks, reach = self.forced[self.forced < self.mean_rate_profile.end], walk.front / self.equation.length
+        if len(breaks) and reach < 1.1 * breaks[-1] / self.equation.length + 8:
             return walk.front > breaks[-1] and depth > walk.depth_at_break + 60
         return depth > 30 + 2 * math.log(1 + reach) or (depth > 0 and reach > 1e13)
 
-    def _higher_start(self, walk: forward_mesh.Walk) -> float | None:
+    def _higher_start(self, walk: forward_mesh.MeshBuilder) -> float | None:
         """In overload under a distant limit, a level below which the workload is as good as never found."""
-        if self._start is not None or not self.outline.regular or self.system.vacation is not None:
+        if self._start is not None or not self.mean_rate_profile.regular or self.system.vacation is not None:
             return None
         if walk.log_crossings - self._log_rate < 1.1 * UNDERFLOW:
             return None
-        limit = self.dynamics.first_break()
+        limit = self.equation.first_break()
         return limit - walk.front if 2 * walk.front < limit < math.inf else None
 
 
-class _Mesh:
+class _PhaseSolution:
     """The solution on one mesh. Cells beyond `front` only keep the overflow at the last edge away from the others."""
 
-    def __init__(self, problem: _Problem, sweep: Sweep, front: float, spent: float = 0.0) -> None:
+    def __init__(self, problem: _MarkovProblem, sweep: ForwardSweep, front: float, spent: float = 0.0) -> None:
         self._problem, self.front, self._pairs = problem, front, sweep.pairs
         self._solution = solution = sweep.finish()
         self._spent = spent + self._cost(len(solution.edges))
-        self.end, self.horizon, self.regular = problem.outline.end, problem.outline.horizon, problem.outline.regular
+        self.end, self.horizon, self.regular = (
+            problem.mean_rate_profile.end,
+            problem.mean_rate_profile.horizon,
+            problem.mean_rate_profile.regular,
+        )
         self._count = count = int(np.searchsorted(solution.edges, front, "right")) - 1
         edges, exponents = solution.edges[: count + 1], solution.exponents[:count]
         terms, rates = solution.terms[:count, :, :, 0], problem.phases.rates
@@ -186,14 +192,14 @@ class _Mesh:
         # Without vacations the first parameter, which is 1, is the chance of being idle.
         at_start = np.ones(2) if problem.system.vacation else solution.start[:, 0] @ rates
         self.occupancy = Occupancy(
-            Series(edges, terms[..., 0], exponents).times(*problem.dynamics.pace),
-            Series(edges, terms @ rates / at_start[:, None], exponents).times(*problem.dynamics.pace),
+            Series(edges, terms[..., 0], exponents).times(*problem.equation.inverse_speed),
+            Series(edges, terms @ rates / at_start[:, None], exponents).times(*problem.equation.inverse_speed),
             Series(edges, terms[..., 0] / at_start[:, None], exponents),
-            problem.dynamics.start,
+            problem.equation.start,
             float(at_start[0]),
         )
 
-    def farther(self, level: float) -> _Mesh:
+    def farther(self, level: float) -> _PhaseSolution:
         edges, logs = self._solution.edges[: self._count + 1], self._solution.exponents[: self._count] * math.log(2)
         deep = bool(len(logs)) and logs.max() - logs[-1] > UNDERFLOW
         if deep and (level - edges[-1]) / (edges[-1] - edges[-2]) > 2 * forward_mesh.MAX_CELLS:
@@ -204,38 +210,41 @@ class _Mesh:
         problem, phases = self._problem, self._problem.phases
         after = np.maximum(self._solution.start[0, 0] @ phases.unknowns, 0.0) @ phases.arriving
         chances = after / after.sum() * phases.arriving.sum(axis=1) / phases.events
-        rates = phases.events / problem.system.speed.at(problem.dynamics.length)
+        rates = phases.events / problem.system.speed.at(problem.equation.length)
 
         def haste(spacing: Array) -> Array:
             events = np.outer(spacing, rates)
             return np.asarray(events / (8 + 1.5 * events) @ chances)
 
         errors = unseen_errors(problem.system, self.occupancy.found, lost, haste)
-        return errors + problem.kernel.doubt / max(len(errors), 1)
+        return errors + problem.kernel.uncertainty / max(len(errors), 1)
 
     def _cost(self, cells: int) -> float:
         """About how many seconds a sweep takes on this mesh cut into so many cells, on a typical machine."""
         phases, growth = len(self._problem.phases.rates), cells / len(self._solution.edges)
         return cells * (4e-4 + 7e-7 * phases**3) + self._pairs * growth**2 * (1e-5 + 8e-8 * phases**2)
 
-    def refined(self, doubts: Array | None, patience: float) -> _Mesh | None:
+    def refined(self, uncertainties: Array | None, budget: float) -> _PhaseSolution | None:
         problem, edges = self._problem, self._solution.edges
         errors, terms = self._errors()
         if not errors.max(initial=0.0) > 1e-14:
             return None
         marked = errors > min(errors.max() / 8, max(errors.max() / 1000, problem.rtol / 10))
-        if doubts is not None:
-            ordered = np.sort(doubts)
-            marked = doubts >= ordered[np.argmax(ordered.cumsum() > min(doubts.sum() / 2, problem.rtol / 4))]
-        finer = forward_mesh.split(edges, marked, terms, problem.kernel.hints)
-        if doubts is not None:
-            finer = forward_mesh.halve(
-                finer, doubts[np.searchsorted(edges[: len(doubts)], finer[:-1], "right") - 1] > problem.rtol / 3
+        if uncertainties is not None:
+            ordered = np.sort(uncertainties)
+            marked = (
+                uncertainties >= ordered[np.argmax(ordered.cumsum() > min(uncertainties.sum() / 2, problem.rtol / 4))]
             )
-        if not len(edges) < len(finer) <= forward_mesh.MAX_CELLS or self._spent + self._cost(len(finer)) > patience:
+        finer = forward_mesh.split(edges, marked, terms, problem.kernel.breakpoints)
+        if uncertainties is not None:
+            finer = forward_mesh.halve(
+                finer,
+                uncertainties[np.searchsorted(edges[: len(uncertainties)], finer[:-1], "right") - 1] > problem.rtol / 3,
+            )
+        if not len(edges) < len(finer) <= forward_mesh.MAX_CELLS or self._spent + self._cost(len(finer)) > budget:
             return None
         problem.kernel.forget(finer)
-        return _Mesh(problem, problem.sweep().follow(finer[1:]), self.front, self._spent)
+        return _PhaseSolution(problem, problem.sweep().follow(finer[1:]), self.front, self._spent)
 
     def _errors(self) -> tuple[Array, Array]:
         """For each cell, the size of its last terms against the mass around it; and its roughest phase's terms."""
@@ -249,7 +258,7 @@ class _Mesh:
         errors = (tails @ weights / means).max(axis=1, initial=0.0)
         roughest = (tails * (weights / means[:, None]).max(axis=2)).argmax(axis=1)
         logs = np.log(means[:, 1]) + np.log(np.diff(edges)) + solution.exponents[:count] * math.log(2)
-        return errors * _shares(edges, logs, problem.dynamics.length), terms[np.arange(count), :, roughest]
+        return errors * _shares(edges, logs, problem.equation.length), terms[np.arange(count), :, roughest]
 
 
 def _shares(edges: Array, log_masses: Array, length: float) -> Array:

@@ -16,7 +16,7 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._core.volterra import March
 from levelcross._types import Array
-from levelcross.analysis.steady.markov.sloan_crossings import Polish, PolishedPeakLaw, PolishedTimeLaw
+from levelcross.analysis.steady.markov.sloan_crossings import IteratedPeakLaw, IteratedTimeLaw, SloanCrossings
 from levelcross.analysis.steady.workload_laws import LevelLaw
 from levelcross.errors import AccuracyError
 from levelcross.parts.system import System
@@ -28,15 +28,15 @@ from levelcross.solvers.march.profile import UNDERFLOW, Profile
 
 T = TypeVar("T")
 
-#: The shadow's distance is multiplied by this.
+#: The low-order solution's distance is multiplied by this.
 _SAFETY = 3.0
 _ROUNDING = 2.0**-48
 _MOST_REFINEMENTS = 24
 #: Refinement stops at about this many seconds of work, counted and not timed.
-_PATIENCE = 3.0
-#: A tail plunges if it falls by this many e-folds in a job's length or a thousandth of its level, and is left once it
-#: has fallen by so many more.
-_PLUNGE, _NEGLIGIBLE = 8.0, 36.0
+_BUDGET = 3.0
+#: A tail is super-exponential if it falls by this many e-folds in a job's length or a thousandth of its level,
+#: and is left once it has fallen by so many more.
+_SUPEREXPONENTIAL_EFOLDS, _NEGLIGIBLE = 8.0, 36.0
 
 
 class Occupancy(NamedTuple):
@@ -76,10 +76,10 @@ class Solved(Protocol):
         """A solution that is known further out, if possible as far as this level."""
 
     def unseen_errors(self, lost: Scaled) -> Array:
-        """For each cell, by what share these losses may be off though the shadow agrees."""
+        """For each cell, by what share these losses may be off though the low-order solution agrees."""
 
-    def refined(self, doubts: Array | None, patience: float) -> Solved | None:
-        """A solution on a finer mesh, if `patience` allows the work. `doubts` say which cells are to blame."""
+    def refined(self, uncertainties: Array | None, cell_budget: float) -> Solved | None:
+        """A solution on a finer mesh, if the budget allows the work. `uncertainties` say which cells are to blame."""
 
 
 class _Farther(Exception):
@@ -96,7 +96,7 @@ class _Finished:
         self._crossings = occupancy.crossings
         self.front = float(self._crossings.edges[-1]) if len(self._crossings) else occupancy.start
 
-    def solution(self, source: int, polish: float) -> Series:
+    def solution(self, source: int, sloan: float) -> Series:
         return self._crossings
 
     def advance(self, to: float, cells: int = -1) -> None:
@@ -114,43 +114,45 @@ class _Known(Profile):
     # A very light tail leaves a float's range within the stretch that an extrapolation needs. Its last cell is enough.
 
     @cached_property
-    def _plunges(self) -> bool:
+    def _is_superexponential(self) -> bool:
         if self.is_complete or self.front < self.horizon or len(self.crossings) < 2:
             return False
         edges = self.crossings.edges[-3:].tolist()
         before, last = (self.crossings.integral(lo, hi).log - math.log(hi - lo) for lo, hi in pairwise(edges))
-        return bool((before - last) * max(self.scale, 1e-3 * self.front) > _PLUNGE * (edges[2] - edges[0]) / 2)
+        return bool(
+            (before - last) * max(self.scale, 1e-3 * self.front) > _SUPEREXPONENTIAL_EFOLDS * (edges[2] - edges[0]) / 2
+        )
 
     def _log_rest(self, series: Series, power: int = 0) -> float:
-        """A generous bound on an integral beyond the front of a tail that plunges."""
+        """A generous bound on an integral beyond the front of a super-exponential tail."""
         lo = float(self.crossings.edges[-2])
         return series.integral(lo, self.front, power).log + math.log(self.front / (self.front - lo))
 
     def has_faded(self) -> bool:
         return super().has_faded() or (
-            self._plunges and self._log_rest(self.crossings) < self.crossings.integral().log - UNDERFLOW
+            self._is_superexponential and self._log_rest(self.crossings) < self.crossings.integral().log - UNDERFLOW
         )
 
     def integral(
-        self, series: Series, lo: float = 0.0, power: int = 0, *, envelope: Series | None = None, patience: float = 0
+        self, series: Series, lo: float = 0.0, power: int = 0, *, envelope: Series | None = None, cell_budget: float = 0
     ) -> Scaled | None:
-        if not self._plunges or (self.has_faded() and patience < math.inf):
-            return super().integral(series, lo, power, envelope=envelope, patience=patience)
+        if not self._is_superexponential or (self.has_faded() and cell_budget < math.inf):
+            return super().integral(series, lo, power, envelope=envelope, cell_budget=cell_budget)
         known = series.integral(lo, math.inf, power)
         if self._log_rest(series if envelope is None else envelope, power) > known.log - _NEGLIGIBLE:
             raise _Farther(max(lo, self.front))
         return known
 
     def beyond(self, series: Series) -> Scaled:
-        return Scaled() if self._plunges else super().beyond(series)
+        return Scaled() if self._is_superexponential else super().beyond(series)
 
     # Below underflow the solution is followed only for a logarithm that was asked for.
 
-    def reach(self, level: float, patience: float = 0, enough: Callable[[], bool] | None = None) -> bool:
-        return super().reach(level, patience if patience == math.inf else 0, enough)
+    def reach(self, level: float, cell_budget: float = 0, enough: Callable[[], bool] | None = None) -> bool:
+        return super().reach(level, cell_budget if cell_budget == math.inf else 0, enough)
 
-    def extend(self, level: float, patience: float = 0) -> float | None:
-        return super().extend(level, patience if patience == math.inf else 0)
+    def extend(self, level: float, cell_budget: float = 0) -> float | None:
+        return super().extend(level, cell_budget if cell_budget == math.inf else 0)
 
 
 class _Given(Measure):
@@ -186,20 +188,20 @@ class _Measures:
         return self.system.policy._accepted(self.found, self.system.work)
 
     @cached_property
-    def polish(self) -> Polish:
-        return Polish(self.system, self.found, self.accepted)
+    def sloan(self) -> SloanCrossings:
+        return SloanCrossings(self.system, self.found, self.accepted)
 
     def law(self, name: str) -> LevelLaw:
         if name not in self._laws:
             system, empty = self.system, 0.0 if self.profile.start else None
             if name == "over_time":
-                law: LevelLaw = PolishedTimeLaw(self.time, system, self.polish, self.solved.occupancy.idle_rate)
+                law: LevelLaw = IteratedTimeLaw(self.time, system, self.sloan, self.solved.occupancy.idle_rate)
             elif name == "at_arrival":
                 law = LevelLaw(self.found, "workload found by arrivals", 0.0, empty=empty)
             elif name == "admitted":
                 law = LevelLaw(self.accepted, "workload found by admitted jobs", 0.0, empty=empty)
             else:
-                law = PolishedPeakLaw(self.accepted, system, self.polish)
+                law = IteratedPeakLaw(self.accepted, system, self.sloan)
             self._laws[name] = law
         return self._laws[name]
 
@@ -226,8 +228,8 @@ class SeriesBalance(Balance):
         lost = self.loss.error if is_known else 0.0
         distance = max(lost, idle.error if self.idle_probability else 0.0, admitted.error)
         self.error = self._error(distance) + _ROUNDING * (8 - (self.loss.log if self.loss else 0.0))
-        self._doubts = self._measures.solved.unseen_errors(self._measures.lost)
-        self._seen_error, self.error = self.error, self.error + float(self._doubts.sum())
+        self._uncertainties = self._measures.solved.unseen_errors(self._measures.lost)
+        self._seen_error, self.error = self.error, self.error + float(self._uncertainties.sum())
 
     def _scalars(self, measures: _Measures) -> tuple[Scaled, Scaled, Scaled]:
         total = measures.found.total()
@@ -265,9 +267,9 @@ class SeriesBalance(Balance):
         """The next finer balance. It may cost more where the answer would be refused, or many digits were asked for."""
         if self._finer is None:
             to_blame = self.error > self.rtol and self.error > 1.2 * self._seen_error
-            patience = _PATIENCE * (1 if error <= WORST_RTOL and self.rtol >= GENERAL_RTOL else 5)
+            cell_budget = _BUDGET * (1 if error <= WORST_RTOL and self.rtol >= GENERAL_RTOL else 5)
             with suppress(AccuracyError):
-                solved = self._measures.solved.refined(self._doubts if to_blame else None, patience)
+                solved = self._measures.solved.refined(self._uncertainties if to_blame else None, cell_budget)
                 if solved is not None:
                     self._finer = SeriesBalance(self.system, self.rtol, self.arrival_rate, solved)
         return self._finer
@@ -335,18 +337,18 @@ class SeriesBalance(Balance):
             if len(edges) < 2:
                 return 0.0
             x = (edges[:-1, None] + np.diff(edges)[:, None] * np.array([0.09, 0.41, 0.77])).ravel()
-            own, shadow = (measure.density.above(x, total, log=True, shadow=lane) for lane in (False, True))
-            if isinstance(law := measures.law(name), PolishedTimeLaw):
-                own, shadow = law.corrected(x, own), law.corrected(x, shadow, True)
+            own, low_order = (measure.density.above(x, total, log=True, low_order=lane) for lane in (False, True))
+            if isinstance(law := measures.law(name), IteratedTimeLaw):
+                own, low_order = law.corrected(x, own), law.corrected(x, low_order, True)
             elif name == "after_arrival":
-                own, shadow = (
-                    np.logaddexp(logs, measures.polish.log_crossings(x, total, lane))
-                    for logs, lane in ((own, False), (shadow, True))
+                own, low_order = (
+                    np.logaddexp(logs, measures.sloan.log_crossings(x, total, lane))
+                    for logs, lane in ((own, False), (low_order, True))
                 )
             # Close to where it ends a law is held to what lies within a job's size of that.
             nearby = measure.density.above(x - profile.scale / 4, total, log=True) - 3
             base = np.maximum(np.maximum(own, nearby), -700.0)
-            return float(abs(np.exp(own - base) - np.exp(np.minimum(shadow - base, 1.0))).max())
+            return float(abs(np.exp(own - base) - np.exp(np.minimum(low_order - base, 1.0))).max())
 
         return self._error(self.ask(distance)) / 2
 

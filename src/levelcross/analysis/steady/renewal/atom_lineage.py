@@ -14,8 +14,8 @@ import numpy as np
 
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
-from levelcross.analysis.steady.renewal.lindley import Walk, snap
-from levelcross.analysis.steady.renewal.tail_estimate import Outline
+from levelcross.analysis.steady.renewal.lindley import Lindley, snap
+from levelcross.analysis.steady.renewal.tail_estimate import TailEstimate
 from levelcross.parts.laws.base import NO_ATOMS, Atoms
 
 
@@ -50,33 +50,35 @@ class Lineage(NamedTuple):
     felt: float
 
 
-def lineages(walk: Walk, outline: Outline, least: float, budget: Budget, most_felt: float = math.inf) -> list[Lineage]:
+def lineages(
+    walk: Lindley, tail_estimate: TailEstimate, least: float, budget: Budget, most_felt: float = math.inf
+) -> list[Lineage]:
     """For the floor and then for each cut, the atoms that matter more than `least`.
 
     The list ends early if more than `most_felt` has to be left out.
     """
     found: list[Lineage] = []
-    for origin in [outline.levels[0], *walk.cuts(outline.levels[-1]).positions]:
-        found.append(_Descent(walk, outline, float(origin), least, budget).run(bool(found), most_felt))
+    for origin in [tail_estimate.levels[0], *walk.cuts(tail_estimate.levels[-1]).positions]:
+        found.append(_Descent(walk, tail_estimate, float(origin), least, budget).run(bool(found), most_felt))
         if found[-1].felt > most_felt:
             break
     return found
 
 
-def admitted_atoms(walk: Walk, outline: Outline, line: Lineage, is_cut: bool) -> Atoms:
+def admitted_atoms(walk: Lindley, tail_estimate: TailEstimate, line: Lineage, is_cut: bool) -> Atoms:
     """The atoms of a lineage that admitted jobs leave."""
-    moved = _Descent(walk, outline, line.origin, 0.0, MANY._replace(pairs=MANY.all_pairs)).moved(line.found)
+    moved = _Descent(walk, tail_estimate, line.origin, 0.0, MANY._replace(pairs=MANY.all_pairs)).moved(line.found)
     # Jobs that find the level at their limit count as cut there, but nothing of them is admitted.
-    levels, chances = walk.cuts(float(outline.levels[-1]))
+    levels, chances = walk.cuts(float(tail_estimate.levels[-1]))
     there = (snap(line.found.positions, levels) == levels[:, None]) @ line.found.masses
     cut = is_cut * (levels == line.origin) - there * chances * walk.work.sf(0.0)
     return join([moved, Atoms(levels, cut)])
 
 
 class _Descent:
-    def __init__(self, walk: Walk, outline: Outline, origin: float, least: float, budget: Budget) -> None:
-        self.walk, self.outline, self.origin, self.least, self.budget = walk, outline, origin, least, budget
-        self.floor, self.top = float(outline.levels[0]), float(outline.levels[-1])
+    def __init__(self, walk: Lindley, tail_estimate: TailEstimate, origin: float, least: float, budget: Budget) -> None:
+        self.walk, self.tail_estimate, self.origin, self.least, self.budget = walk, tail_estimate, origin, least, budget
+        self.floor, self.top = float(tail_estimate.levels[0]), float(tail_estimate.levels[-1])
         self.pairs, self.dropped, self.felt = 0, 0.0, 0.0
 
     def run(self, is_cut: bool, most_felt: float) -> Lineage:
@@ -88,7 +90,7 @@ class _Descent:
         self._drop(left[-1].masses, self._ranks(left[-1]))
         if self.felt > most_felt:
             return Lineage(self.origin, NO_ATOMS, NO_ATOMS, self.dropped, self.felt)
-        # The origin stays, however it ranks: the equations count on it.
+        # The origin stays, however it break_weights: the equations count on it.
         both = [self._heaviest(join(parts), keep=self.origin) for parts in (found, left)]
         return Lineage(self.origin, both[0], both[1], self.dropped, self.felt)
 
@@ -124,26 +126,28 @@ class _Descent:
         return Atoms(reached.ravel(), np.multiply.outer(masses[chosen], levels.masses).ravel())
 
     def _heaviest(self, atoms: Atoms, keep: float = math.nan) -> Atoms:
-        ranks = self._ranks(atoms)
-        chosen = _first(ranks, self.budget.atoms) & (ranks > self.least)
+        break_weights = self._ranks(atoms)
+        chosen = _first(break_weights, self.budget.atoms) & (break_weights > self.least)
         chosen |= abs(atoms.positions - keep) <= TIE * keep
-        self._drop(atoms.masses[~chosen], ranks[~chosen])
+        self._drop(atoms.masses[~chosen], break_weights[~chosen])
         return Atoms(atoms.positions[chosen], atoms.masses[chosen])
 
     def _ranks(self, atoms: Atoms) -> Array:
-        rarity = np.clip(self.outline.at(np.array([self.origin])) - self.outline.at(atoms.positions), 0.0, 600.0)
+        rarity = np.clip(
+            self.tail_estimate.at(np.array([self.origin])) - self.tail_estimate.at(atoms.positions), 0.0, 600.0
+        )
         return atoms.masses * np.exp(rarity)
 
-    def _drop(self, masses: Array, ranks: Array) -> None:
+    def _drop(self, masses: Array, break_weights: Array) -> None:
         self.dropped += float(masses.sum())
-        self.felt += float(ranks.sum())
+        self.felt += float(break_weights.sum())
 
 
-def _first(ranks: Array, count: int) -> Array:
+def _first(break_weights: Array, count: int) -> Array:
     """Marks at most `count` of the highest. Of many equals none is taken, since a few of them would not help."""
-    if len(ranks) <= count:
-        return np.ones(len(ranks), bool)
-    return np.asarray(ranks > np.partition(ranks, -count - 1)[-count - 1] * (1 + 1e-9))
+    if len(break_weights) <= count:
+        return np.ones(len(break_weights), bool)
+    return np.asarray(break_weights > np.partition(break_weights, -count - 1)[-count - 1] * (1 + 1e-9))
 
 
 def join(parts: list[Atoms], combine: Callable[..., Array] = np.add.reduceat) -> Atoms:

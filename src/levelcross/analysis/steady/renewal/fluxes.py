@@ -32,7 +32,7 @@ _SIGNS = SIGNS[:TERMS]
 #: From a cell's rows to its change, save for what leaves through its upper edge.
 _BY_PARTS = NORMS[:, None] * np.column_stack([_SIGNS, 2 * DERIVATIVE[:TERMS, :TERMS].T])
 #: Entries this far below their cells' units would only slow the arithmetic, as subnormal products.
-_FAINTEST = -480
+_SMALLEST = -480
 
 
 class Cells:
@@ -135,5 +135,5 @@ class Cells:
 
 
 def units(exponents: NDArray[Any]) -> Array:
-    """Powers of two, and zero for those too faint to count."""
-    return np.where(exponents > _FAINTEST, np.ldexp(1.0, np.clip(exponents, _FAINTEST, 1000).astype(np.int32)), 0.0)
+    """Powers of two, and zero for those too small to count."""
+    return np.where(exponents > _SMALLEST, np.ldexp(1.0, np.clip(exponents, _SMALLEST, 1000).astype(np.int32)), 0.0)

@@ -1,7 +1,7 @@
 """The steady state as one linear system: each level is crossed upward by jobs as often as downward in gaps.
 
 The unknowns are the density that arrivals find, and one factor for each lineage of atoms. The same system with fewer
-terms a cell gives the shadow.
+terms a cell gives the low-order solution.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from levelcross._core.quadrature import TERMS
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.atom_lineage import Lineage
 from levelcross.analysis.steady.renewal.fluxes import ROWS, Cells, units
-from levelcross.analysis.steady.renewal.lindley import Walk, snap
+from levelcross.analysis.steady.renewal.lindley import Lindley, snap
 from levelcross.numerics.legendre import NORMS, SIGNS, unscale
 from levelcross.parts.laws.base import Atoms
 
@@ -38,7 +38,7 @@ class State(NamedTuple):
     rounding: float
 
 
-class Equations:
+class BalanceEquations:
     """The operators on a mesh. Their columns are the density's unknowns, then the lineages' factors.
 
     Args:
@@ -50,7 +50,7 @@ class Equations:
     """
 
     def __init__(
-        self, walk: Walk, cells: Cells, lineages: list[Lineage], scales: NDArray[np.int64], sizes: Array
+        self, walk: Lindley, cells: Cells, lineages: list[Lineage], scales: NDArray[np.int64], sizes: Array
     ) -> None:
         self.walk, self.cells, self.lineages, self.scales = walk, cells, lineages, scales
         self.size, self.sizes = cells.count * TERMS, sizes

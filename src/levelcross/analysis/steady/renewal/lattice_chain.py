@@ -15,10 +15,10 @@ from levelcross._core.chain import stationary
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.atom_lineage import join
-from levelcross.analysis.steady.renewal.level_masses import Levels, Points, at_zero, no_density, staircase
-from levelcross.analysis.steady.renewal.lindley import Walk, snap
-from levelcross.analysis.steady.renewal.solution import Solution
-from levelcross.analysis.steady.renewal.tail_estimate import Outline
+from levelcross.analysis.steady.renewal.level_masses import LevelMasses, Points, at_zero, no_density, staircase
+from levelcross.analysis.steady.renewal.lindley import Lindley, snap
+from levelcross.analysis.steady.renewal.solution import RenewalSolution
+from levelcross.analysis.steady.renewal.tail_estimate import TailEstimate
 from levelcross.errors import UnsupportedError
 from levelcross.numerics.legendre import unscale
 from levelcross.parts.laws.base import Atoms
@@ -50,17 +50,17 @@ def spacing(sizes: Array) -> float:
         parts *= fraction.denominator
 
 
-def walk_spacing(walk: Walk, top: float) -> float:
+def walk_spacing(walk: Lindley, top: float) -> float:
     """The spacing of the two laws' atoms. A step that is longer than the domain may be anything."""
     sizes = np.append(walk.work.atoms.positions, walk.gaps.atoms.positions)
     return spacing(sizes[sizes <= top * (1 + TIE)]) if ((sizes > 0) & (sizes <= top * (1 + TIE))).any() else 2 * top
 
 
-def solve_on_lattice(walk: Walk, outline: Outline) -> LatticeSolution | None:
+def solve_on_lattice(walk: Lindley, tail_estimate: TailEstimate) -> LatticeSolution | None:
     """None if the laws share no lattice, or the chain is too large."""
     if not walk.is_discrete:
         return None
-    floor, top = outline.levels[0], outline.levels[-1]
+    floor, top = tail_estimate.levels[0], tail_estimate.levels[-1]
     step = walk_spacing(walk, top)
     if not step or (top - floor) / step > _MOST_STATES:
         return None
@@ -77,15 +77,15 @@ def solve_on_lattice(walk: Walk, outline: Outline) -> LatticeSolution | None:
     )
     if len(levels) * (rises + falls) > _MOST_ENTRIES or len(levels) * rises * falls > _MOST_WORK:
         return None
-    return LatticeSolution(walk, outline, levels, step, len(offsets), rises, falls)
+    return LatticeSolution(walk, tail_estimate, levels, step, len(offsets), rises, falls)
 
 
-class LatticeSolution(Solution):
+class LatticeSolution(RenewalSolution):
     """The chain of the levels that arrivals find.
 
     Args:
         walk: The queue.
-        outline: Its domain.
+        tail_estimate: Its domain.
         levels: The states.
         step: The lattice's spacing.
         stride: The states in each spacing.
@@ -94,23 +94,36 @@ class LatticeSolution(Solution):
     """
 
     def __init__(
-        self, walk: Walk, outline: Outline, levels: Array, step: float, stride: int, rises: int, falls: int
+        self,
+        walk: Lindley,
+        tail_estimate: TailEstimate,
+        levels: Array,
+        step: float,
+        stride: int,
+        rises: int,
+        falls: int,
     ) -> None:
-        self.walk, self.outline, self.period, self._levels, self._stride = walk, outline, step, levels, stride
+        self.walk, self.tail_estimate, self.period, self._levels, self._stride = (
+            walk,
+            tail_estimate,
+            step,
+            levels,
+            stride,
+        )
         self._moves = self._job_moves(rises)
         stays = walk.stays(levels)
         self._moves[:, 0] += stays
         band = self._band(falls)
         _keep_closed_class(band, falls)
         self._masses, self._exponents = stationary(band, falls)
-        self.doubt = 2.0**-50 * (16 + math.sqrt(len(levels) * (1 + rises)) + len(levels) / 16)
+        self.uncertainty = 2.0**-50 * (16 + math.sqrt(len(levels) * (1 + rises)) + len(levels) / 16)
         self.found = self._measure(self._masses, self._exponents, walk.work.atoms.positions)
         self.left = self._measure(*self._pushed(self._moves), walk.gaps.atoms.positions)
 
     def _chances(self, atoms: Atoms, most: int) -> Array:
         """A law by the number of states that it moves, up to `most`, and last the chance of more."""
         counts = np.minimum(np.rint(np.minimum(atoms.positions / self.period, most + 1)) * self._stride, most + 1)
-        counts = np.where(atoms.positions > self.outline.levels[-1] * (1 + TIE), most + 1, counts)
+        counts = np.where(atoms.positions > self.tail_estimate.levels[-1] * (1 + TIE), most + 1, counts)
         return np.bincount(counts.astype(int), atoms.masses, most + 2)
 
     def _whole(self, moves: NDArray[Any]) -> Array:
@@ -123,7 +136,7 @@ class LatticeSolution(Solution):
     def _job_moves(self, rises: int) -> Array:
         walk, levels = self.walk, self._levels
         moves, entering = self._whole(np.arange(rises + 1)), walk.may_enter(levels)
-        top = self.outline.levels[-1]
+        top = self.tail_estimate.levels[-1]
         for level, chance in zip(*walk.cuts(top), strict=True):
             state = int(np.searchsorted(levels, level * (1 + TIE), "right")) - 1
             sources = np.arange(max(state - rises, 0), state + 1)
@@ -156,24 +169,26 @@ class LatticeSolution(Solution):
             masses[move:] += unscale(self._masses[:end] * moves[:end, move], sizes[:end] - exponents[move:])
         return masses, exponents
 
-    def _measure(self, masses: Array, exponents: NDArray[Any], sizes: Array) -> Levels:
+    def _measure(self, masses: Array, exponents: NDArray[Any], sizes: Array) -> LevelMasses:
         held = masses > 0
         mantissas, powers = np.frexp(masses[held])
         points = Points(self._levels[held], np.column_stack([mantissas, mantissas]), exponents[held] + powers)
-        return Levels(no_density(self._levels[0], self.outline.levels[-1]), points, sizes, self.walk.system.ceiling)
+        return LevelMasses(
+            no_density(self._levels[0], self.tail_estimate.levels[-1]), points, sizes, self.walk.system.ceiling
+        )
 
     @cached_property
-    def peaks(self) -> Levels:
+    def peaks(self) -> LevelMasses:
         moves = self._moves.copy()
         moves[:, 0] = self._whole(np.zeros(1, int))[:, 0]
         return self._measure(*self._pushed(moves), np.empty(0))
 
     @cached_property
-    def time(self) -> Levels:
+    def time(self) -> LevelMasses:
         """The crossings are constant between states."""
         passing = np.cumsum(self._moves[:, :0:-1], axis=1)[:, ::-1]
         crossings, exponents = self._pushed(passing)
-        return Levels(staircase(self._levels, crossings[:-1], exponents[:-1]), at_zero(self.idle_work))
+        return LevelMasses(staircase(self._levels, crossings[:-1], exponents[:-1]), at_zero(self.idle_work))
 
 
 def _keep_closed_class(band: Array, below: int) -> None:

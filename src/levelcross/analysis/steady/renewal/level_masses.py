@@ -28,7 +28,7 @@ _NOWHERE = np.empty(0)
 
 
 class Points(NamedTuple):
-    """Atoms in order of position: for each, its mass and its shadow's, times two to its exponent."""
+    """Atoms in order of position: for each, its mass and its low-order solution's, times two to its exponent."""
 
     positions: Array
     masses: Array
@@ -43,24 +43,24 @@ class Points(NamedTuple):
         """The sum of the masses."""
         return scaled_sum(self.masses, self.exponents) if len(self.positions) else Scaled()
 
-    def shares(self, unit: Scaled, shadow: bool = False) -> Array:
+    def shares(self, unit: Scaled, low_order: bool = False) -> Array:
         """The masses, divided by a unit."""
         divisor, exponent = parts_of(unit)
-        return unscale(self.masses[:, int(shadow)] / divisor[int(shadow)], self.exponents - exponent)
+        return unscale(self.masses[:, int(low_order)] / divisor[int(low_order)], self.exponents - exponent)
 
 
 NO_POINTS = Points(_NOWHERE, np.empty((0, 2)), np.empty(0, np.int64))
 
 
 def parts_of(number: Scaled) -> tuple[Array, int]:
-    """The mantissas of a number and of its shadow, and their exponent."""
+    """The mantissas of a number and of its low-order solution, and their exponent."""
     parts: Any = number.__reduce__()[1]
-    value, shadow, exponent = parts
-    return np.array([value.real, shadow.real]), exponent
+    value, low_order, exponent = parts
+    return np.array([value.real, low_order.real]), exponent
 
 
 def weighed(parts: list[Atoms], factors: Array, exponents: NDArray[Any]) -> Points:
-    """Lists of atoms, each times its own factor and that factor's shadow, and two to its exponent."""
+    """Lists of atoms, each times its own factor and that factor's low-order solution, and two to its exponent."""
     counts = [len(part.masses) for part in parts]
     positions, masses = (np.concatenate(column) for column in zip(*parts, strict=True))
     order = np.argsort(positions, kind="stable")
@@ -88,7 +88,7 @@ def no_density(lo: float, hi: float) -> Series:
     return Series([lo, hi if hi > lo else lo + 1], np.zeros((1, 2, TERMS)))
 
 
-class Levels(Measure):
+class LevelMasses(Measure):
     """A density and atoms, in the form from which a policy counts its losses.
 
     Args:
@@ -109,16 +109,16 @@ class Levels(Measure):
     def front(self) -> float:
         return float(self.edges[-1])
 
-    def times(self, at_start: float, *chances: float | Table) -> Levels:
+    def times(self, at_start: float, *chances: float | Table) -> LevelMasses:
         """Tables are read just below each atom, so that a job which exactly reaches a limit is admitted."""
         positions = self.points.positions
         factors = math.prod((factor_values(chance, positions * (1 - TIE)) for chance in chances), start=1.0)
         return self.thinned(np.where(positions == self.start, at_start, factors), *chances)
 
-    def thinned(self, at_points: Array, *chances: float | Table) -> Levels:
+    def thinned(self, at_points: Array, *chances: float | Table) -> LevelMasses:
         """The same with a chance of its own for each atom."""
         density = self.density.times(*chances) if chances else self.density
-        return Levels(density, self.points.times(at_points), self.sizes, self.end)
+        return LevelMasses(density, self.points.times(at_points), self.sizes, self.end)
 
     def between(self, lo: float, hi: float, order: int = 0, centre: float = 0.0) -> Scaled:
         """The integral of (x - centre)**order over the levels above `lo` and up to `hi`."""
@@ -136,7 +136,7 @@ class Levels(Measure):
     def _whole(self) -> Scaled:
         return self.density.integral() + self.points.total()
 
-    def total_above(self, level: float, patience: float = 0) -> Scaled:
+    def total_above(self, level: float, cell_budget: float = 0) -> Scaled:
         return self.between(level, math.inf)
 
     def settled(self, compute: Callable[[], Scaled]) -> Scaled:
@@ -162,19 +162,19 @@ class Levels(Measure):
                 own[index], powers[index] = masses.T @ means * NORMS, top
         return add_scaled(terms, exponents, own, powers)
 
-    def mirrored(self, sizes: Array = _NOWHERE) -> Levels:
+    def mirrored(self, sizes: Array = _NOWHERE) -> LevelMasses:
         """The same measure of minus the level, so that convolutions look upward."""
         terms, exponents = self.density.terms()
         density = Series(-self.edges[::-1], terms[::-1] * SIGNS[:TERMS], exponents[::-1])
         positions, masses, scales = self.points
-        return Levels(density, Points(-positions[::-1], masses[::-1], scales[::-1]), sizes)
+        return LevelMasses(density, Points(-positions[::-1], masses[::-1], scales[::-1]), sizes)
 
-    def side(self, x: Array, upper: bool, unit: Scaled, shadow: bool = False) -> Array:
+    def side(self, x: Array, upper: bool, unit: Scaled, low_order: bool = False) -> Array:
         """The mass above each point, or else up to it, divided by a unit."""
-        masses = self.points.shares(unit, shadow)
+        masses = self.points.shares(unit, low_order)
         sums = np.append(np.cumsum(masses[::-1])[::-1], 0.0) if upper else np.append(0.0, np.cumsum(masses))
         integrate = self.density.above if upper else self.density.below
-        return np.asarray(integrate(x, unit, shadow=shadow) + sums[self.rank(x)])
+        return np.asarray(integrate(x, unit, low_order=low_order) + sums[self.rank(x)])
 
     def log_above(self, x: Array, unit: Scaled) -> Array:
         """The logarithm of the upper side, also where that underflows."""
@@ -188,8 +188,8 @@ class Levels(Measure):
         return np.searchsorted(self.points.positions, x + TIE * abs(x), "right")
 
 
-def crossings_between(found: Levels, left: Levels, x: Array, unit: Scaled, shadow: bool = False) -> Array:
+def crossings_between(found: LevelMasses, left: LevelMasses, x: Array, unit: Scaled, low_order: bool = False) -> Array:
     """What jobs leave above each point less what they find above it, from whichever tail cancels less."""
-    above, below = left.side(x, True, unit, shadow), found.side(x, False, unit, shadow)
-    from_above, from_below = above - found.side(x, True, unit, shadow), below - left.side(x, False, unit, shadow)
+    above, below = left.side(x, True, unit, low_order), found.side(x, False, unit, low_order)
+    from_above, from_below = above - found.side(x, True, unit, low_order), below - left.side(x, False, unit, low_order)
     return np.where(above < below, from_above, from_below)

@@ -21,10 +21,10 @@ from levelcross.parts.system import System
 #: A random limit that cuts jobs may have this many atoms. Each is an unknown, with atoms of its own.
 MOST_CUTS = 16
 #: The logarithm of a chance that no ratio of two levels' masses can make up for.
-_FAINT = -2000.0
+_NEGLIGIBLE = -2000.0
 
 
-class Walk:
+class Lindley:
     """A queue with renewal arrivals and a constant speed, in units of work.
 
     Attributes:
@@ -212,8 +212,8 @@ def fading(law: Law, length: float) -> float:
     logs = law.log_part(lower=False)
     # A few at a time: much further out, a light tail cannot even be evaluated.
     for chunk in np.array_split(sizes, math.ceil(len(sizes) / 6)):
-        if len(faint := chunk[logs(chunk) < _FAINT]):
-            return float(faint[0])
+        if len(negligible := chunk[logs(chunk) < _NEGLIGIBLE]):
+            return float(negligible[0])
     return length
 
 

@@ -7,42 +7,42 @@ from functools import cached_property
 
 import numpy as np
 
-from levelcross._core.quadrature import SHADOW_TERMS, TERMS
+from levelcross._core.quadrature import LOW_ORDER_TERMS, TERMS
 from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal import renewal_mesh
 from levelcross.analysis.steady.renewal.atom_lineage import FEW, Lineage, admitted_atoms, lineages, on_mesh
 from levelcross.analysis.steady.renewal.fluxes import Cells, units
-from levelcross.analysis.steady.renewal.galerkin import Equations, State
+from levelcross.analysis.steady.renewal.galerkin import BalanceEquations, State
 from levelcross.analysis.steady.renewal.lattice_chain import walk_spacing
-from levelcross.analysis.steady.renewal.level_masses import Levels, Points, at_zero, weighed
-from levelcross.analysis.steady.renewal.lindley import Walk
-from levelcross.analysis.steady.renewal.sloan_steps import Polish
-from levelcross.analysis.steady.renewal.solution import Solution
-from levelcross.analysis.steady.renewal.tail_estimate import Outline
-from levelcross.analysis.steady.renewal.transition_form import SteepEquations
+from levelcross.analysis.steady.renewal.level_masses import LevelMasses, Points, at_zero, weighed
+from levelcross.analysis.steady.renewal.lindley import Lindley
+from levelcross.analysis.steady.renewal.sloan_steps import SloanSteps
+from levelcross.analysis.steady.renewal.solution import RenewalSolution
+from levelcross.analysis.steady.renewal.tail_estimate import TailEstimate
+from levelcross.analysis.steady.renewal.transition_form import TransitionEquations
 from levelcross.errors import AccuracyError
 from levelcross.numerics.legendre import NORMS, SIGNS
 from levelcross.parts.laws.base import Atoms
-from levelcross.results.accuracy import ROUGH_RTOL, tolerance
+from levelcross.results.accuracy import MANY_ATOMS_RTOL, tolerance
 
 _LN2 = math.log(2)
 _ROUNDING = 2.0**-50
-#: The shadow's distance is multiplied by this.
+#: The low-order solution's distance is multiplied by this.
 _SAFETY, _JAGGED_SAFETY = 3.0, 6.0
 #: At a rough law's default tolerance, more cells than this would cost seconds and gain less than a digit.
 _JAGGED_CELLS = 104
-#: Where convergence is slow and irregular the shadow may agree by chance, so a cruder one is asked too.
+#: Where convergence is slow and irregular the low-order solution may agree by chance, so a cruder one is asked too.
 _CRUDE_TERMS = 9
 _MANY_CELLS = 48
-#: The loss is polished at this many of the work's atoms.
+#: The loss is Sloan-iterated at this many of the work's atoms.
 _MOST_SIZES = 1500
 #: An error is traced back along this many of them.
 _MOST_BLAMED = 8
-#: A steeper outline than this would cost the balance of fluxes too many digits.
+#: A steeper tail estimate than this would cost the balance of fluxes too many digits.
 _STEEP = 6.0
-#: Where in each cell a law is held against its shadow.
+#: Where in each cell a law is held against its low-order solution.
 _PROBES = np.array([0.0, 0.03, 0.41, 0.78, 0.98])
 #: Where a law's support ends, probabilities below this share of their surroundings are judged absolutely.
 _SMALL = 1e-3
@@ -53,38 +53,40 @@ _SLIVER = 1e-8
 class Layout:
     """What all the meshes of one domain share."""
 
-    def __init__(self, walk: Walk, outline: Outline, rtol: float) -> None:
-        self.walk, self.outline, self.rtol = walk, outline, rtol
-        self.lineages = lineages(walk, outline, 1e-3 * rtol * math.exp(-outline.steepness), FEW)
-        self.kinks = renewal_mesh.kinks(walk, outline)
-        self.edges = renewal_mesh.first_edges(walk, outline, self.kinks)
+    def __init__(self, walk: Lindley, tail_estimate: TailEstimate, rtol: float) -> None:
+        self.walk, self.tail_estimate, self.rtol = walk, tail_estimate, rtol
+        self.lineages = lineages(walk, tail_estimate, 1e-3 * rtol * math.exp(-tail_estimate.steepness), FEW)
+        self.kinks = renewal_mesh.kinks(walk, tail_estimate)
+        self.edges = renewal_mesh.first_edges(walk, tail_estimate, self.kinks)
         #: With atoms in both laws the workload is rough at every scale, and the error falls slowly and irregularly.
         self.is_jagged = bool(len(walk.work.atoms.masses) and len(walk.gaps.atoms.masses))
-        self.is_steep = outline.steepness > _STEEP and (walk.cutter is None or walk.is_fixed)
+        self.is_steep = tail_estimate.steepness > _STEEP and (walk.cutter is None or walk.is_fixed)
         self.most_cells = renewal_mesh.MOST_CELLS
-        if rtol >= ROUGH_RTOL and (walk.is_discrete or tolerance(None, walk.work, walk.gaps).rtol >= ROUGH_RTOL):
+        if rtol >= MANY_ATOMS_RTOL and (
+            walk.is_discrete or tolerance(None, walk.work, walk.gaps).rtol >= MANY_ATOMS_RTOL
+        ):
             self.most_cells = min(max(_JAGGED_CELLS, 2 * len(self.edges)), renewal_mesh.MOST_CELLS)
         #: The spacing of a lattice that holds the laws' atoms but is too fine to be solved on.
-        self.grain = walk_spacing(walk, outline.levels[-1]) if self.is_jagged else 0.0
+        self.grain = walk_spacing(walk, tail_estimate.levels[-1]) if self.is_jagged else 0.0
 
     def solve(self, edges: Array | None = None) -> MeshSolution:
         """The solution on a mesh, by default the first."""
-        walk, outline, edges = self.walk, self.outline, self.edges if edges is None else edges
+        walk, tail_estimate, edges = self.walk, self.tail_estimate, self.edges if edges is None else edges
         if len(edges) > 2 * renewal_mesh.MOST_CELLS:
             raise AccuracyError(f"the workload needs {len(edges)} cells, more than can be solved; use simulate()")
-        logs = outline.at(edges)
+        logs = tail_estimate.at(edges)
         cells = Cells(edges, np.rint(np.maximum(logs[1:], logs[:-1]) / _LN2).astype(np.int64))
         lines = [
             line._replace(found=on_mesh(line.found, edges), left=on_mesh(line.left, edges)) for line in self.lineages
         ]
-        scales = np.rint(outline.at(np.array([line.origin for line in lines])) / _LN2).astype(np.int64)
-        drops = np.clip(outline.at(cells.lo + outline.lag) - logs[:-1], -300.0, 0.0)
+        scales = np.rint(tail_estimate.at(np.array([line.origin for line in lines])) / _LN2).astype(np.int64)
+        drops = np.clip(tail_estimate.at(cells.lo + tail_estimate.lag) - logs[:-1], -300.0, 0.0)
         sizes = np.exp2(np.rint(self.is_steep * drops / _LN2))
-        equations = (SteepEquations if self.is_steep else Equations)(walk, cells, lines, scales, sizes)
+        equations = (TransitionEquations if self.is_steep else BalanceEquations)(walk, cells, lines, scales, sizes)
         state = equations.solve(TERMS)
         if not np.isfinite(state.found).all():
             raise AccuracyError("the equations for these renewal arrivals are singular; use simulate()")
-        solution = MeshSolution(self, equations, [state, equations.solve(SHADOW_TERMS)])
+        solution = MeshSolution(self, equations, [state, equations.solve(LOW_ORDER_TERMS)])
         if not self.is_jagged and cells.count > _MANY_CELLS and solution.error() > self.rtol:
             # Where two more terms gain this much, the last two gain no less, and that spares a finer mesh.
             closer = MeshSolution(self, equations, [state, equations.solve(TERMS - 2)])
@@ -95,28 +97,30 @@ class Layout:
         return solution
 
 
-class MeshSolution(Solution):
-    """The measures of a solution and its shadow on one mesh.
+class MeshSolution(RenewalSolution):
+    """The measures of a solution and its low-order solution on one mesh.
 
     Attributes:
-        crude: The same with a cruder shadow, where one might agree by chance.
+        crude: The same with a cruder low-order solution, where one might agree by chance.
     """
 
-    def __init__(self, layout: Layout, equations: Equations, states: list[State]) -> None:
-        self.layout, self.walk, self.outline, self.states = layout, layout.walk, layout.outline, states
+    def __init__(self, layout: Layout, equations: BalanceEquations, states: list[State]) -> None:
+        self.layout, self.walk, self.tail_estimate, self.states = layout, layout.walk, layout.tail_estimate, states
         self.cells, self.lineages, self.scales = equations.cells, equations.lineages, equations.scales
         self.effort, self.is_steep = self.cells.count / renewal_mesh.MOST_CELLS, layout.is_steep
-        self.crude: Solution | None = None
+        self.crude: RenewalSolution | None = None
         self._atom_flux = equations.up[:, :, equations.size :].copy()
         self._known_misses: dict[str, Array] = {}
         walk, end = self.walk, self.walk.system.ceiling
         found, left = self._series([state.found for state in states]), self._series([state.left for state in states])
-        self.found = Levels(
+        self.found = LevelMasses(
             found, self._weighed([line.found for line in self.lineages]), walk.work.atoms.positions, end
         )
-        self.left = Levels(left, self._weighed([line.left for line in self.lineages]), walk.gaps.atoms.positions, end)
-        self.doubt = self._rounding() + self._graininess ** (2 if walk.is_discrete else 1)
-        self.doubt += walk.work.table_error(min(walk.limit, self.found.front)) + walk.gaps.table_error(0.0)
+        self.left = LevelMasses(
+            left, self._weighed([line.left for line in self.lineages]), walk.gaps.atoms.positions, end
+        )
+        self.uncertainty = self._rounding() + self._graininess ** (2 if walk.is_discrete else 1)
+        self.uncertainty += walk.work.table_error(min(walk.limit, self.found.front)) + walk.gaps.table_error(0.0)
 
     def _series(self, lanes: list[Array] | Array) -> Series:
         """A density from its unknowns."""
@@ -135,9 +139,9 @@ class MeshSolution(Solution):
     def _rounding(self) -> float:
         """Near load one, rounding in the drift adds up over the levels at which the workload dwells."""
         step = max(self.walk.work.scale, self.walk.gaps.scale)
-        logs, levels = self.outline.logs, self.outline.levels
+        logs, levels = self.tail_estimate.logs, self.tail_estimate.levels
         dwelling = float(np.ptp(levels[logs > logs.max() - 3]))
-        cancelling = math.exp(0 if self.is_steep else self.outline.steepness)
+        cancelling = math.exp(0 if self.is_steep else self.tail_estimate.steepness)
         return self.states[0].rounding + _ROUNDING * (16 * cancelling + dwelling / step - logs.min() + self.cells.count)
 
     @cached_property
@@ -155,7 +159,7 @@ class MeshSolution(Solution):
         if walk.is_discrete:  # what is dropped stays on the lattice
             share = 1.0 if share > 1e-3 * self.layout.rtol else 0.0
         share *= (1 - walk.work.continuous_mass) * (1 - walk.gaps.continuous_mass)
-        return min(share, 1.0) * grain * (1 + self.outline.steepness) / min(walk.work.scale, walk.gaps.scale) / 2
+        return min(share, 1.0) * grain * (1 + self.tail_estimate.steepness) / min(walk.work.scale, walk.gaps.scale) / 2
 
     def _count_lost(self) -> Scaled:
         """The chance of a cut jumps at the limit less each size of job, where the polynomials miss the gaps' atoms."""
@@ -169,9 +173,7 @@ class MeshSolution(Solution):
         x, masses = level - walk.work.atoms.positions[heaviest], walk.work.atoms.masses[heaviest]
         if not (lost and (rough := self._in_rough_cell(x) & (x > self.cells.lo[0])).any()):
             return lost
-        changes = (
-            masses[rough] @ self._polish.correction("at_arrival", x[rough], lost, lane) for lane in (False, True)
-        )
+        changes = (masses[rough] @ self._sloan.correction("at_arrival", x[rough], lost, lane) for lane in (False, True))
         return lost * Scaled(*(1 + change for change in changes))
 
     # The laws
@@ -187,11 +189,11 @@ class MeshSolution(Solution):
         return self._flux_series([self._atom_flux @ state.origins * (state.flux != 0) for state in self.states])
 
     @cached_property
-    def time(self) -> Levels:
-        return Levels(self.crossings, at_zero(self.idle_work))
+    def time(self) -> LevelMasses:
+        return LevelMasses(self.crossings, at_zero(self.idle_work))
 
     @cached_property
-    def peaks(self) -> Levels:
+    def peaks(self) -> LevelMasses:
         """The levels that admitted jobs find, changed by the crossings. Its atoms are taken out of the polynomials."""
         cells, points = self.cells, self._weighed([self._peak_atoms(line) for line in self.lineages])
         terms, exponents = self.accepted.density.terms()
@@ -202,36 +204,36 @@ class MeshSolution(Solution):
             for atoms, sign in ((self.accepted.points, 1.0), (points, -1.0)):
                 own = Atoms(atoms.positions, atoms.masses[:, lane])
                 lanes[:, lane] += sign * cells.atom_terms(own, atoms.exponents)
-        return Levels(self._series(lanes.transpose(1, 0, 2)), points)
+        return LevelMasses(self._series(lanes.transpose(1, 0, 2)), points)
 
     def _peak_atoms(self, line: Lineage) -> Atoms:
-        atoms = admitted_atoms(self.walk, self.outline, line, is_cut=line is not self.lineages[0])
+        atoms = admitted_atoms(self.walk, self.tail_estimate, line, is_cut=line is not self.lineages[0])
         return on_mesh(atoms, self.cells.edges)
 
     @cached_property
-    def _polish(self) -> Polish:
-        return Polish(self)
+    def _sloan(self) -> SloanSteps:
+        return SloanSteps(self)
 
     @cached_property
-    def _is_rough(self) -> Array:
+    def _has_many_kinks(self) -> Array:
         """The cells in which the polynomials alone fall short."""
         return self.defects(bold=True) > 1e-2 * self.layout.rtol
 
     def _in_rough_cell(self, x: Array) -> Array:
         edges = self.cells.edges
         cell = np.clip(np.searchsorted(edges, x, "right") - 1, 0, self.cells.count - 1)
-        return np.asarray(self._is_rough[cell] & (x > edges[cell]) & (x < edges[-1]))
+        return np.asarray(self._has_many_kinks[cell] & (x > edges[cell]) & (x < edges[-1]))
 
-    def side(self, name: str, x: Array, upper: bool, unit: Scaled, shadow: bool = False) -> Array:
-        masses = super().side(name, x, upper, unit, shadow)
+    def side(self, name: str, x: Array, upper: bool, unit: Scaled, low_order: bool = False) -> Array:
+        masses = super().side(name, x, upper, unit, low_order)
         if (rough := self._in_rough_cell(x)).any():
-            masses[rough] += (1 if upper else -1) * self._polish.correction(name, x[rough], unit, shadow)
+            masses[rough] += (1 if upper else -1) * self._sloan.correction(name, x[rough], unit, low_order)
         return masses
 
     def pdf(self, name: str, x: Array, unit: Scaled) -> Array:
         values = super().pdf(name, x, unit)
         if (rough := self._in_rough_cell(x)).any():
-            values[rough] = self._polish.pdf(name, x[rough], unit, values[rough])
+            values[rough] = self._sloan.pdf(name, x[rough], unit, values[rough])
         return values
 
     # Errors
@@ -247,13 +249,13 @@ class MeshSolution(Solution):
         return super().error() + self._safety * distance
 
     def error_of(self, value: Scaled) -> float:
-        return self.doubt + self._safety * value.error
+        return self.uncertainty + self._safety * value.error
 
     def law_error(self, name: str) -> float:
         return max(super().law_error(name) + self._graininess + float(abs(self._misses(name)).max()), self.error() / 2)
 
     def _misses(self, name: str) -> Array:
-        """The relative distance of a law from its shadow, at a few points in each cell."""
+        """The relative distance of a law from its low-order solution, at a few points in each cell."""
         if name not in self._known_misses:
             cells, levels = self.cells, self.levels(name)
             x, total = cells.lo + np.outer(_PROBES, cells.widths), levels.total()
@@ -261,9 +263,9 @@ class MeshSolution(Solution):
             below, above = self._log_sides[name in ("over_time", "after_arrival")]
             least = np.maximum(_SMALL * np.exp(np.where(upper, above, below)), 1e-290)
             for side in (False, True):
-                mine = (upper == side) & (x < self.outline.trusted) & (cells.widths > _SLIVER * cells.hi)
-                own, shadow = (self.side(name, x[mine], side, total, shadow) for shadow in (False, True))
-                misses[mine] = (own - shadow) / np.maximum(own, least[mine]) * (1 if side else -1)
+                mine = (upper == side) & (x < self.tail_estimate.trusted) & (cells.widths > _SLIVER * cells.hi)
+                own, low_order = (self.side(name, x[mine], side, total, low_order) for low_order in (False, True))
+                misses[mine] = (own - low_order) / np.maximum(own, least[mine]) * (1 if side else -1)
             self._known_misses[name] = misses
         return self._known_misses[name]
 
@@ -274,7 +276,7 @@ class MeshSolution(Solution):
         Where the support ends, the tail is self-similar and no mesh gives relative accuracy. So each is taken a little
         further in.
         """
-        total, cells, steepness = self.arrivals, self.cells, self.outline.steepness
+        total, cells, steepness = self.arrivals, self.cells, self.tail_estimate.steepness
         slack = 0.1 * min(self.walk.work.scale, cells.hi[-1] - cells.lo[0]) / (1 + steepness)
         x = np.maximum(cells.lo - slack, cells.lo[0])
         below = np.log(np.maximum(self.found.side(cells.hi + slack, False, total), 1e-300))
@@ -290,15 +292,19 @@ class MeshSolution(Solution):
         worst = np.full(cells.count, -math.inf)
         for terms, (is_left, (below, above)) in zip(self._own, self._log_sides.items(), strict=True):
             if bold:
-                least = np.interp(min(self.outline.trusted, cells.lo[-1]), cells.lo, np.maximum(above, -700.0))
+                least = np.interp(min(self.tail_estimate.trusted, cells.lo[-1]), cells.lo, np.maximum(above, -700.0))
             else:  # only as far as the loss and the mean can feel it
                 mean = max(float(self.left.between(0.0, cells.hi[-1], 1) / total), 1e-300)
                 least = np.minimum(
                     np.log(mean / cells.hi), (self.lost / total).log if self.lost.log > -math.inf else 0.0
                 )
-            least = least - is_left * self.is_steep * self.outline.steepness  # a long gap brings these levels down
+            least = (
+                least - is_left * self.is_steep * self.tail_estimate.steepness
+            )  # a long gap brings these levels down
             with np.errstate(divide="ignore"):
-                logs = np.log(abs(terms[:, SHADOW_TERMS:] / NORMS[SHADOW_TERMS:]).max(axis=1)) + cells.scales * _LN2
+                logs = (
+                    np.log(abs(terms[:, LOW_ORDER_TERMS:] / NORMS[LOW_ORDER_TERMS:]).max(axis=1)) + cells.scales * _LN2
+                )
             worst = np.maximum(worst, logs - total.log - np.maximum(np.minimum(below, np.maximum(above, least)), -1e4))
         return np.exp(np.minimum(worst, 0.0))
 
@@ -320,7 +326,7 @@ class MeshSolution(Solution):
         blame = np.ptp(misses, axis=0)
         if name not in ("over_time", "after_arrival") or not len(sizes):
             return np.asarray(blame)
-        found, left = (abs(own[:, SHADOW_TERMS:]).sum(axis=1) / (abs(own[:, 0]) + 1e-300) for own in self._own)
+        found, left = (abs(own[:, LOW_ORDER_TERMS:]).sum(axis=1) / (abs(own[:, 0]) + 1e-300) for own in self._own)
         blame = np.minimum(blame, 100 * np.maximum(found, left))
         for size in sizes[np.argsort(-masses)[:_MOST_BLAMED]].tolist():
             sources = np.searchsorted(cells.edges, cells.lo + np.outer(_PROBES, cells.widths) - size, "right") - 1

@@ -11,8 +11,8 @@ import numpy as np
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.atom_lineage import join
-from levelcross.analysis.steady.renewal.level_masses import Levels
-from levelcross.analysis.steady.renewal.solution import Solution
+from levelcross.analysis.steady.renewal.level_masses import LevelMasses
+from levelcross.analysis.steady.renewal.solution import RenewalSolution
 from levelcross.errors import AccuracyError
 from levelcross.parts.laws.base import Atoms
 from levelcross.results.distribution import Distribution
@@ -49,7 +49,7 @@ class RenewalLaw(Distribution):
         walk, name = self._solution.walk, self._name
         with self._lock:
             levels = self._solution.levels(name)
-            if not levels.density.integral() and self._solution.outline.trusted == math.inf:
+            if not levels.density.integral() and self._solution.tail_estimate.trusted == math.inf:
                 return min(self.atoms), max(self.atoms)
             lo, hi = walk.floor, walk.ceiling
             if name == "after_arrival":
@@ -70,15 +70,15 @@ class RenewalLaw(Distribution):
             levels = self._solution.levels(self._name)
             masses = levels.points.shares(self._total(self._solution)[0])
             positions, masses = join([Atoms(levels.points.positions, masses)])
-        real = (masses > 0) & (positions <= self._solution.outline.trusted)
+        real = (masses > 0) & (positions <= self._solution.tail_estimate.trusted)
         return dict(zip(positions[real].tolist(), masses[real].tolist(), strict=True))
 
     def _scale(self) -> float:
-        return min(self._support[1], self._solution.outline.levels[0] + 4 * self._solution.walk.work.scale)
+        return min(self._support[1], self._solution.tail_estimate.levels[0] + 4 * self._solution.walk.work.scale)
 
-    def _total(self, solution: Solution) -> tuple[Scaled, Scaled]:
+    def _total(self, solution: RenewalSolution) -> tuple[Scaled, Scaled]:
         """The whole mass, and the part of it beyond the domain."""
-        levels: Levels = solution.levels(self._name)
+        levels: LevelMasses = solution.levels(self._name)
         missing = solution.missing(levels) if self._support_is_open else Scaled()
         return levels.total() + missing, missing
 
@@ -86,21 +86,23 @@ class RenewalLaw(Distribution):
     def _support_is_open(self) -> bool:
         return self._name != "admitted" or self._solution.walk.limit == math.inf
 
-    def _covering(self, x: Array) -> Solution:
+    def _covering(self, x: Array) -> RenewalSolution:
         """A solution that holds up to these levels, or until the tail underflows."""
-        if x.max() <= self._solution.outline.trusted:
+        if x.max() <= self._solution.tail_estimate.trusted:
             return self._solution
-        if x.max() > self._farther.outline.trusted and not self._farther.is_exhausted:
+        if x.max() > self._farther.tail_estimate.trusted and not self._farther.is_exhausted:
             self._farther = self._balance.reaching(self._name, float(x.max()))
         return self._farther
 
     def _side(self, x: Array, upper: bool) -> Array:
         solution = self._covering(x) if upper else self._solution
         total, missing = self._total(solution)
-        if not upper and x.max() > solution.outline.trusted and missing:
-            return np.where(x > solution.outline.trusted, 1 - self._sf(x), solution.side(self._name, x, False, total))
+        if not upper and x.max() > solution.tail_estimate.trusted and missing:
+            return np.where(
+                x > solution.tail_estimate.trusted, 1 - self._sf(x), solution.side(self._name, x, False, total)
+            )
         masses = solution.side(self._name, x, upper, total) + upper * float(missing / total)
-        if upper and (far := x > solution.outline.trusted).any():
+        if upper and (far := x > solution.tail_estimate.trusted).any():
             masses[far] = np.exp(self._extrapolated(solution, x[far], must_hold=False))
         return masses
 
@@ -115,13 +117,13 @@ class RenewalLaw(Distribution):
         logs = np.log(np.maximum(chances, _TINY))
         if (tiny := chances < _TINY).any():
             logs[tiny] = solution.levels(self._name).log_above(x[tiny], self._total(solution)[0])
-        if (far := tiny & (x > solution.outline.trusted)).any():
+        if (far := tiny & (x > solution.tail_estimate.trusted)).any():
             logs[far] = self._extrapolated(solution, x[far], must_hold=True)
         return logs
 
-    def _extrapolated(self, solution: Solution, x: Array, must_hold: bool) -> Array:
+    def _extrapolated(self, solution: RenewalSolution, x: Array, must_hold: bool) -> Array:
         """The logarithm of the tail beyond any domain, where it is seen to fall as an exponential or as a power."""
-        trusted, (total, missing) = solution.outline.trusted, self._total(solution)
+        trusted, (total, missing) = solution.tail_estimate.trusted, self._total(solution)
         levels, best = solution.levels(self._name), (math.inf, x)
         span = solution.period or 1e-9 * trusted
         step = span * max(round(trusted / 4 / span), 1)
@@ -148,7 +150,7 @@ class RenewalLaw(Distribution):
     def _pdf(self, x: Array) -> Array:
         solution = self._covering(x)
         values = solution.pdf(self._name, x, self._total(solution)[0])
-        if (far := x > solution.outline.trusted).any():
+        if (far := x > solution.tail_estimate.trusted).any():
             values[far] = (self._sf(x[far] * (1 - 1e-5)) - self._sf(x[far] * (1 + 1e-5))) / (2e-5 * x[far])
         return values
 

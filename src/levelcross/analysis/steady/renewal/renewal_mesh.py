@@ -1,4 +1,4 @@
-"""Where the cells' edges go: first from the outline and the laws' rough points, then from a solution's defects."""
+"""Where the cells' edges go: first from the tail estimate and the laws' kinks, then from a solution's defects."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ import numpy as np
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.atom_lineage import join
 from levelcross.analysis.steady.renewal.lattice_chain import spacing
-from levelcross.analysis.steady.renewal.lindley import Walk
-from levelcross.analysis.steady.renewal.tail_estimate import Outline
+from levelcross.analysis.steady.renewal.lindley import Lindley
+from levelcross.analysis.steady.renewal.tail_estimate import TailEstimate
 from levelcross.parts.laws.base import Atoms, Law
-from levelcross.solvers.breakpoints import rough_sizes
+from levelcross.solvers.breakpoints import kink_sizes
 
 #: The system is dense, so its cost is the cube of this.
 MOST_CELLS = 224
-#: The powers of e by which the outline may change over a first cell, and how many cells that may take before it
+#: The powers of e by which the tail estimate may change over a first cell, and how many cells that may take before it
 #: is relaxed.
 _FALL, _FALLING_CELLS = 5.0, 100
 _FIRST_KINKS = 20
@@ -30,9 +30,9 @@ _WIDEST = 64
 _UNSMOOTHED = 4.0
 
 
-def kinks(walk: Walk, outline: Outline) -> Atoms:
+def kinks(walk: Lindley, tail_estimate: TailEstimate) -> Atoms:
     """The levels at which the densities are rough, with how much each matters."""
-    floor, top = outline.levels[0], outline.levels[-1]
+    floor, top = tail_estimate.levels[0], tail_estimate.levels[-1]
     rises, falls = _rough_steps(walk.work), _rough_steps(walk.gaps)
     seeds = np.append(walk.breaks[:_WIDEST], floor)
     if walk.room < math.inf:
@@ -46,14 +46,17 @@ def kinks(walk: Walk, outline: Outline) -> Atoms:
         for step in range(first, 24):
             steps, sign = (falls, -1.0) if step % 2 else (rises, 1.0)
             positions = np.add.outer(points.positions, sign * steps.positions).ravel()
-            ranks = np.multiply.outer(points.masses, steps.masses).ravel()
+            break_weights = np.multiply.outer(points.masses, steps.masses).ravel()
             if walk.room < math.inf or walk.kernel.weight:  # a job that is turned away leaves a kink as it is
                 stayed = walk.stays(np.maximum(points.positions, 0) * (1 + 1e-9)) * (sign > 0)
-                positions, ranks = np.append(positions, points.positions), np.append(ranks, points.masses * stayed / 2)
-            inside = (positions >= floor) & (positions <= top) & (ranks > 1e-14)
+                positions, break_weights = (
+                    np.append(positions, points.positions),
+                    np.append(break_weights, points.masses * stayed / 2),
+                )
+            inside = (positions >= floor) & (positions <= top) & (break_weights > 1e-14)
             if not inside.any():
                 break
-            points = join([Atoms(positions[inside], ranks[inside])], np.maximum.reduceat)
+            points = join([Atoms(positions[inside], break_weights[inside])], np.maximum.reduceat)
             parts.append(points)
             points = _strongest(points, _WIDEST)
     points = join(parts, np.maximum.reduceat)
@@ -63,7 +66,7 @@ def kinks(walk: Walk, outline: Outline) -> Atoms:
 
 def _rough_steps(law: Law) -> Atoms:
     """The steps that carry a kink along: atoms, and the points where a density jumps."""
-    sizes, _ = rough_sizes(law)
+    sizes, _ = kink_sizes(law)
     positions = np.append(sizes, 0.0) if law.support()[0] == 0 else sizes
     masses = np.array([law.mass_at(position) for position in positions.tolist()])
     smooth = _FADING * law.continuous_mass / max(len(law.breaks) / 2, 1)
@@ -75,24 +78,24 @@ def _strongest(points: Atoms, count: int) -> Atoms:
     return Atoms(points.positions[chosen], points.masses[chosen])
 
 
-def first_edges(walk: Walk, outline: Outline, rough: Atoms) -> Array:
-    """Cells that widen away from the floor and the limit, as far as the outline lets them."""
-    floor, top = outline.levels[0], outline.levels[-1]
+def first_edges(walk: Lindley, tail_estimate: TailEstimate, rough: Atoms) -> Array:
+    """Cells that widen away from the floor and the limit, as far as the tail estimate lets them."""
+    floor, top = tail_estimate.levels[0], tail_estimate.levels[-1]
     forced = walk.breaks if len(walk.breaks) <= _WIDEST else np.empty(0)
     forced = np.union1d(forced[(forced > floor) & (forced < top)], [floor, top])
     strong = _strongest(rough, _FIRST_KINKS)
     fixed = _spaced(forced, strong.positions[strong.masses > 1e-4])
-    fixed = _spaced(fixed, _rungs(walk, outline))
-    anchors = forced if outline.trusted == math.inf else forced[:-1]
+    fixed = _spaced(fixed, _rungs(walk, tail_estimate))
+    anchors = forced if tail_estimate.trusted == math.inf else forced[:-1]
     least = min(walk.work.scale, walk.gaps.scale)
-    # Count cells along the levels: one for each fall of the outline, or each doubling of the distance from an anchor.
+    # Count cells: one for each fall of the tail estimate, or each doubling of the distance from an anchor.
     steps = least * 2 ** np.arange(-1, math.log2(max((top - floor) / least, 1)) + 1, 0.5)
     near = np.add.outer(anchors, np.append(steps, -steps)).ravel()
-    near = np.append(near, outline.levels - outline.lag)
-    x = np.unique(np.concatenate([outline.levels, fixed, near[(near > floor) & (near < top)]]))
+    near = np.append(near, tail_estimate.levels - tail_estimate.lag)
+    x = np.unique(np.concatenate([tail_estimate.levels, fixed, near[(near > floor) & (near < top)]]))
     middles = (x[1:] + x[:-1]) / 2
     distances = abs(np.subtract.outer(middles, anchors)).min(axis=1)
-    falls = np.maximum(abs(np.diff(outline.at(x))), abs(np.diff(outline.at(x + outline.lag))))
+    falls = np.maximum(abs(np.diff(tail_estimate.at(x))), abs(np.diff(tail_estimate.at(x + tail_estimate.lag))))
     falls = falls / max(_FALL, falls.sum() / _FALLING_CELLS)
     counts = np.append(0.0, np.cumsum(np.maximum(falls, np.diff(x) / (least + distances))))
     marks = np.interp(fixed, x, counts)
@@ -100,13 +103,13 @@ def first_edges(walk: Walk, outline: Outline, rough: Atoms) -> Array:
     return _spaced(fixed, np.interp(np.concatenate(inner), counts, x))
 
 
-def _rungs(walk: Walk, outline: Outline) -> Array:
+def _rungs(walk: Lindley, tail_estimate: TailEstimate) -> Array:
     """The limit less the sums of jobs on a lattice. In overload, gaps are too short to smooth the kinks there."""
     work = walk.work
     if work.continuous_mass or walk.limit == math.inf or work.mean() < _UNSMOOTHED * walk.gaps.mean():
         return np.empty(0)
     step = spacing(work.atoms.positions)
-    count = (walk.limit - outline.levels[0]) / step if step else math.inf
+    count = (walk.limit - tail_estimate.levels[0]) / step if step else math.inf
     return walk.limit - step * np.arange(1, count) if count <= MOST_CELLS / 2 else np.empty(0)
 
 
@@ -140,14 +143,18 @@ def finer_edges(edges: Array, defects: Array, leanings: Array, rough: Atoms, goa
 def _splits(lo: float, hi: float, leaning: float, rough: Atoms, excess: float) -> list[float]:
     width, slack = hi - lo, 2 * _NARROWEST * hi
     first, last = np.searchsorted(rough.positions, [lo + slack, hi - slack])
-    positions, ranks = rough.positions[first:last], rough.masses[first:last]
-    if len(ranks) and (strong := ranks > 0.05 * ranks.max()).sum() <= 6 and ranks.max() > 1e-9:
-        return list(positions[strong][np.argsort(-ranks[strong])][:3].tolist())
+    positions, break_weights = rough.positions[first:last], rough.masses[first:last]
+    if (
+        len(break_weights)
+        and (strong := break_weights > 0.05 * break_weights.max()).sum() <= 6
+        and break_weights.max() > 1e-9
+    ):
+        return list(positions[strong][np.argsort(-break_weights[strong])][:3].tolist())
     if abs(leaning) > 0.9:
         shares = 0.2 ** np.arange(1, 2 + min(max(math.log10(excess), 0), 4))
         return list((lo + width * shares if leaning < 0 else hi - width * shares).tolist())
     central = abs(positions - (lo + hi) / 2) < 0.3 * width
-    return [float(positions[central][ranks[central].argmax()]) if central.any() else (lo + hi) / 2]
+    return [float(positions[central][break_weights[central].argmax()]) if central.any() else (lo + hi) / 2]
 
 
 def _spaced(edges: Array, more: Array) -> Array:

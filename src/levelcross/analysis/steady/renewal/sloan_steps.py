@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _BATCH = 1 << 18
 
 
-class Polish:
+class SloanSteps:
     """The exact steps from one solution."""
 
     def __init__(self, solution: MeshSolution) -> None:
@@ -35,24 +35,26 @@ class Polish:
         found = solution.found
         self.entered = found.thinned(self.walk.may_enter(found.points.positions), *self.walk.kernel.weight)
 
-    def correction(self, name: str, x: Array, unit: Scaled, shadow: bool) -> Array:
+    def correction(self, name: str, x: Array, unit: Scaled, low_order: bool) -> Array:
         """What to add to the mass above each point."""
         atoms = len(self.solution.found.points.positions) + len(self.solution.left.points.positions)
         batches = np.array_split(x, math.ceil(len(x) * atoms / _BATCH))
-        return np.concatenate([self._correction(name, part, unit, shadow) for part in batches if len(part)])
+        return np.concatenate([self._correction(name, part, unit, low_order) for part in batches if len(part)])
 
-    def _correction(self, name: str, x: Array, unit: Scaled, shadow: bool) -> Array:
+    def _correction(self, name: str, x: Array, unit: Scaled, low_order: bool) -> Array:
         solution = self.solution
         if name == "over_time":
-            return self._time_correction(x, unit, shadow)
+            return self._time_correction(x, unit, low_order)
         if name == "after_arrival":
-            return self.up(x, unit, shadow) - crossings_between(solution.accepted, solution.peaks, x, unit, shadow)
-        change = crossings_between(solution.found, solution.left, x, unit, shadow)
-        change -= self._after_gap(self.walk.gap_table, x, unit, shadow)
+            return self.up(x, unit, low_order) - crossings_between(
+                solution.accepted, solution.peaks, x, unit, low_order
+            )
+        change = crossings_between(solution.found, solution.left, x, unit, low_order)
+        change -= self._after_gap(self.walk.gap_table, x, unit, low_order)
         if solution.is_steep:  # nearly all that is left above x falls past it, so count what does not
-            above = solution.found.side(x, True, unit, shadow)
-            direct = self._after_gap(self.walk.lower_tables[1], x, unit, shadow) - above
-            change = np.where(above < solution.found.side(x, False, unit, shadow), direct, change)
+            above = solution.found.side(x, True, unit, low_order)
+            direct = self._after_gap(self.walk.lower_tables[1], x, unit, low_order) - above
+            change = np.where(above < solution.found.side(x, False, unit, low_order), direct, change)
         return np.asarray(change * self.walk.accepts(x) if name == "admitted" else change)
 
     def pdf(self, name: str, x: Array, unit: Scaled, values: Array) -> Array:
@@ -73,25 +75,25 @@ class Polish:
             smooth, (slopes[0] + slopes[1]) / 2, np.where(abs(slopes[0]) < abs(slopes[1]), *slopes)
         )
 
-    def _after_gap(self, table: Table, x: Array, unit: Scaled, shadow: bool) -> Array:
+    def _after_gap(self, table: Table, x: Array, unit: Scaled, low_order: bool) -> Array:
         """The total of a table of the gaps, at the distance down to x, over the levels left above x."""
         walk, points = self.walk, self.solution.left.points
         distances = snap(points.positions - x[:, None], np.append(0.0, walk.gaps.atoms.positions), points.positions)
         chances = _values(table, np.nextafter(distances, -math.inf))
-        smooth = self._falling.convolution(table, -x, unit, shadow=shadow)
-        return np.asarray(smooth + chances @ points.shares(unit, shadow))
+        smooth = self._falling.convolution(table, -x, unit, low_order=low_order)
+        return np.asarray(smooth + chances @ points.shares(unit, low_order))
 
-    def up(self, x: Array, unit: Scaled, shadow: bool) -> Array:
+    def up(self, x: Array, unit: Scaled, low_order: bool) -> Array:
         """The upcrossings of each level."""
         walk, points = self.walk, self.entered.points
         distances = snap(x[:, None] - points.positions, np.append(0.0, walk.work.atoms.positions), x[:, None])
         chances = _values(walk.job_table, distances) - (distances >= 0) * self._too_large
-        crossings = self.entered.density.convolution(walk.job_table, x, unit, shadow=shadow)
+        crossings = self.entered.density.convolution(walk.job_table, x, unit, low_order=low_order)
         if walk.room < math.inf:
-            crossings -= self._turned_away.above(walk.room - x, unit, shadow=shadow)
-        return np.asarray((crossings + chances @ points.shares(unit, shadow)) * walk.passes(x))
+            crossings -= self._turned_away.above(walk.room - x, unit, low_order=low_order)
+        return np.asarray((crossings + chances @ points.shares(unit, low_order)) * walk.passes(x))
 
-    def _time_correction(self, x: Array, unit: Scaled, shadow: bool) -> Array:
+    def _time_correction(self, x: Array, unit: Scaled, low_order: bool) -> Array:
         """The crossings jump only where they start from an atom, so those alone are integrated afresh."""
         walk, points, edges = self.walk, self.entered.points, self.solution.cells.edges
         if walk.cutter is not None and walk.cutter.continuous_mass:
@@ -99,13 +101,13 @@ class Polish:
         ends = edges[np.searchsorted(edges, x, "right")]
         lo, hi = (np.maximum(level[:, None] - points.positions, 0.0) for level in (x, ends))
         means = unscale(*walk.job_table.moments(lo.ravel(), hi.ravel(), 1)).reshape(lo.shape)
-        exact = ((means - self._too_large) * (hi - lo)) @ points.shares(unit, shadow) * walk.passes(x)
+        exact = ((means - self._too_large) * (hi - lo)) @ points.shares(unit, low_order) * walk.passes(x)
         series = self.solution.atom_crossings
-        above, below = (integrate(x, unit, shadow=shadow) for integrate in (series.above, series.below))
+        above, below = (integrate(x, unit, low_order=low_order) for integrate in (series.above, series.below))
         part = np.where(
             above < below,
-            above - series.above(ends, unit, shadow=shadow),
-            series.below(ends, unit, shadow=shadow) - below,
+            above - series.above(ends, unit, low_order=low_order),
+            series.below(ends, unit, low_order=low_order) - below,
         )
         return np.asarray(exact - part)
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
-from levelcross.analysis.steady.renewal.level_masses import Levels
-from levelcross.analysis.steady.renewal.lindley import Walk
-from levelcross.analysis.steady.renewal.tail_estimate import LONGEST, MARGIN, UNDERFLOW, Outline
+from levelcross.analysis.steady.renewal.level_masses import LevelMasses
+from levelcross.analysis.steady.renewal.lindley import Lindley
+from levelcross.analysis.steady.renewal.tail_estimate import LONGEST, MARGIN, UNDERFLOW, TailEstimate
 from levelcross.numerics.tails import remainder
 from levelcross.parts import limits
 from levelcross.parts.laws.builtin import as_law
@@ -26,20 +26,20 @@ class Totals(NamedTuple):
     idle: Scaled
 
 
-class Solution:
+class RenewalSolution:
     """Measures that count arrivals, all in one arbitrary unit.
 
     Attributes:
         found: The levels that arrivals find.
         left: The levels just after them, admitted or not.
-        doubt: The relative error that the shadow does not show.
+        uncertainty: The relative error that the low-order solution does not show.
     """
 
-    walk: Walk
-    outline: Outline
-    found: Levels
-    left: Levels
-    doubt: float
+    walk: Lindley
+    tail_estimate: TailEstimate
+    found: LevelMasses
+    left: LevelMasses
+    uncertainty: float
     #: The spacing of the lattice that holds all the mass, if one does.
     period: float = 0.0
     #: Refining it for a law has been tried, in vain.
@@ -50,15 +50,15 @@ class Solution:
     @property
     def is_exhausted(self) -> bool:
         """Whether a longer domain is out of reach, or would hold nothing that a float can."""
-        outline = self.outline
-        return outline.trusted == math.inf or self._is_longest or outline.logs[-1] < -UNDERFLOW - 30
+        tail_estimate = self.tail_estimate
+        return tail_estimate.trusted == math.inf or self._is_longest or tail_estimate.logs[-1] < -UNDERFLOW - 30
 
     @property
     def _is_longest(self) -> bool:
-        return bool(self.outline.levels[-1] >= LONGEST * self.walk.work.scale)
+        return bool(self.tail_estimate.levels[-1] >= LONGEST * self.walk.work.scale)
 
     @cached_property
-    def accepted(self) -> Levels:
+    def accepted(self) -> LevelMasses:
         """The levels found by the jobs that are admitted at least in part."""
         walk, found = self.walk, self.found
         return found.thinned(walk.accepts(found.points.positions), *walk.policy._acceptance(walk.work, found.front))
@@ -74,7 +74,7 @@ class Solution:
         walk = self.walk
         if not len(walk.breaks) and not walk.kernel.weight and walk.cutter is None:
             return Scaled()
-        if walk.is_fixed and walk.limit > self.outline.trusted:  # it underflows
+        if walk.is_fixed and walk.limit > self.tail_estimate.trusted:  # it underflows
             return Scaled()
         if walk.never_waits:  # exact, where the density would be rounding
             return self.arrivals * float(walk.policy.loss(np.zeros(1), walk.work)[0])
@@ -96,7 +96,7 @@ class Solution:
     @cached_property
     def idle_work(self) -> Scaled:
         """The work that gaps could have drained after the system emptied."""
-        if self.outline.levels[0] > 0:
+        if self.tail_estimate.levels[0] > 0:
             return Scaled()
         gaps = self.walk.gaps
         return limits.total_excess(as_law(0.0, "level"), gaps, self.left.mirrored(), self.walk.gap_table) * gaps.mean()
@@ -110,18 +110,18 @@ class Solution:
     @cached_property
     def spill(self) -> float:
         """The mass that piles up where the domain is cut short, against what it must not disturb."""
-        floor, top = self.outline.levels[[0, -1]]
+        floor, top = self.tail_estimate.levels[[0, -1]]
         spill = 0.0
         if floor > self.walk.floor:
             spill += abs(float(self.found.between(-math.inf, floor) / self.arrivals))
-        if self.outline.trusted < math.inf and not self._is_longest:
+        if self.tail_estimate.trusted < math.inf and not self._is_longest:
             cut = self.left.points.times(self.left.points.positions >= top).total()
             spill += abs(float(cut / (self.lost or self.arrivals)))
         return spill
 
-    def missing(self, levels: Levels) -> Scaled:
+    def missing(self, levels: LevelMasses) -> Scaled:
         """The mass beyond the domain. Only a tail near the edge of having no mean leaves any that counts."""
-        trusted = self.outline.trusted
+        trusted = self.tail_estimate.trusted
         if not self._is_longest or trusted == math.inf:
             return Scaled()
         walk = self.walk
@@ -129,16 +129,16 @@ class Solution:
             # With no limit, what gaps leave undrained is their mean less that of the jobs.
             arrivals = self.idle_work / (walk.gaps.mean() - walk.work.mean())
             return arrivals * (walk.gaps.mean() if levels is self.time else 1.0) - levels.total()
-        rest, doubt = remainder(levels.between, trusted)
+        rest, uncertainty = remainder(levels.between, trusted)
         if rest is None:
             return levels.total().widened(1.0)
-        return rest.widened(doubt) - levels.total_above(trusted)
+        return rest.widened(uncertainty) - levels.total_above(trusted)
 
     def moment(self, name: str, order: int) -> tuple[Scaled, float]:
-        """A moment of a law, and the relative doubt about the part of it that lies beyond the domain."""
+        """A moment of a law, and the relative uncertainty about the part of it that lies beyond the domain."""
         if not self.walk.has_moment(name, order):
             return Scaled(math.inf), 0.0
-        levels, trusted = self.levels(name), self.outline.trusted
+        levels, trusted = self.levels(name), self.tail_estimate.trusted
         known = levels.between(0.0, trusted, order)
         if trusted == math.inf or not (margin := levels.between(trusted, math.inf, order)):
             return known / levels.total(), 0.0
@@ -147,34 +147,34 @@ class Solution:
         # What lies beyond the domain is less than what lies in the last stretch of it.
         last = math.sqrt(trusted * levels.front) if levels.front > 2 * trusted else (trusted + levels.front) / 2
         unseen = math.inf if self._is_longest else abs(float(levels.between(last, math.inf, order) / whole))
-        rest, doubt = remainder(lambda lo, hi: levels.between(lo, hi, order), trusted)
-        if rest is None or not doubt * float(rest / whole) < unseen:
+        rest, uncertainty = remainder(lambda lo, hi: levels.between(lo, hi, order), trusted)
+        if rest is None or not uncertainty * float(rest / whole) < unseen:
             return whole / total, unseen
-        return (known + rest) / total, doubt * float(rest / (known + rest))
+        return (known + rest) / total, uncertainty * float(rest / (known + rest))
 
     def with_error(self, value: Scaled) -> Scaled:
-        """A quantity from these measures, with its shadow as far off as its error."""
+        """A quantity from these measures, with its low-order solution as far off as its error."""
         return value.widened(self.error_of(value) - value.error)
 
-    def levels(self, name: str) -> Levels:
+    def levels(self, name: str) -> LevelMasses:
         """The measure behind a law."""
         if name == "at_arrival":
             return self.found
         return self.accepted if name == "admitted" else self.peaks if name == "after_arrival" else self.time
 
     @cached_property
-    def peaks(self) -> Levels:
+    def peaks(self) -> LevelMasses:
         """The levels that admitted jobs leave."""
         raise NotImplementedError
 
     @cached_property
-    def time(self) -> Levels:
+    def time(self) -> LevelMasses:
         """The work drained at each level, or left undrained at zero."""
         raise NotImplementedError
 
-    def side(self, name: str, x: Array, upper: bool, unit: Scaled, shadow: bool = False) -> Array:
+    def side(self, name: str, x: Array, upper: bool, unit: Scaled, low_order: bool = False) -> Array:
         """Its mass above each point, or else up to it, as well as that is known."""
-        return self.levels(name).side(x, upper, unit, shadow)
+        return self.levels(name).side(x, upper, unit, low_order)
 
     def pdf(self, name: str, x: Array, unit: Scaled) -> Array:
         """Its density."""
@@ -182,16 +182,16 @@ class Solution:
 
     def law_error(self, name: str) -> float:
         """The relative error of its probabilities."""
-        return self.doubt + self.spill + (math.exp(-MARGIN) if self.outline.trusted < math.inf else 0.0)
+        return self.uncertainty + self.spill + (math.exp(-MARGIN) if self.tail_estimate.trusted < math.inf else 0.0)
 
     def error(self) -> float:
         """The relative error of the totals."""
-        return self.doubt + self.spill
+        return self.uncertainty + self.spill
 
     def error_of(self, value: Scaled) -> float:
         """The relative error of another quantity that was computed from these measures."""
-        return self.doubt + value.error
+        return self.uncertainty + value.error
 
-    def refined(self, name: str | None = None) -> Solution | None:
+    def refined(self, name: str | None = None) -> RenewalSolution | None:
         """A better solution, if one is within reach. It aims at the law with this name, or else at the totals."""
         return None

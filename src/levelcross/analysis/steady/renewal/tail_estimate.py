@@ -1,6 +1,6 @@
 """A rough picture of how the chance of each level rises and falls, known before anything is solved.
 
-A level is reached by creeping, at the local Lundberg exponent, and then at most one large job or gap. The outline
+A level is reached by creeping, at the local Lundberg exponent, and then at most one large job or gap. The tail estimate
 settles where the domain may end, how narrow its cells start, and the unit in which each cell's unknowns are counted.
 """
 
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from levelcross._types import Array
-from levelcross.analysis.steady.renewal.lindley import Walk, fading
+from levelcross.analysis.steady.renewal.lindley import Lindley, fading
 from levelcross.errors import AccuracyError
 from levelcross.parts.laws.base import Law
 
@@ -26,7 +26,7 @@ _STEEPEST = 1000.0
 _FLATTEST = 1e-14
 
 
-class Outline(NamedTuple):
+class TailEstimate(NamedTuple):
     """Levels from the floor of the domain to its top.
 
     Attributes:
@@ -48,15 +48,15 @@ class Outline(NamedTuple):
 
 
 class _Slope(NamedTuple):
-    """An outline's steepness and lag, and the logarithm of the chance that a job outlasts a gap."""
+    """An tail estimate's steepness and lag, and the logarithm of the chance that a job outlasts a gap."""
 
     steepness: float = 0.0
     lag: float = 0.0
     outlasting: float = -math.inf
 
 
-def sketch(walk: Walk, depth: float, reach: float = 0.0) -> Outline:
-    """The outline of a domain that is trusted to `depth` powers of e below the loss, and below the level `reach`."""
+def sketch(walk: Lindley, depth: float, reach: float = 0.0) -> TailEstimate:
+    """The estimate for a domain that is trusted to `depth` e-folds below the loss, and below the level `reach`."""
     scale, span = walk.work.scale, walk.work.span
     last_break = float(walk.breaks.max(initial=0.0))
     end = 64 * (span + last_break + reach)
@@ -86,7 +86,7 @@ def sketch(walk: Walk, depth: float, reach: float = 0.0) -> Outline:
     if 0 < (short := float(walk.gaps.cdf(top))) < 1:  # in a small domain, only short gaps leave anything
         steepness = max(steepness, -math.log(short))
     kept = np.union1d(levels[(levels > floor) & (levels < top)], [floor, top])
-    return Outline(kept, np.interp(kept, levels, logs), trusted, steepness, lag)
+    return TailEstimate(kept, np.interp(kept, levels, logs), trusted, steepness, lag)
 
 
 def _where(levels: Array, logs: Array, goal: float, default: float = math.inf) -> float:
@@ -97,7 +97,7 @@ def _where(levels: Array, logs: Array, goal: float, default: float = math.inf) -
     return float(np.interp(-goal, -logs[last : last + 2], levels[last : last + 2]))
 
 
-def _grid(walk: Walk, end: float) -> Array:
+def _grid(walk: Lindley, end: float) -> Array:
     """Levels that crowd toward the floor, and toward a fixed limit from both sides."""
     least = min(walk.work.scale, end) / 16
     steps = least * 2 ** np.arange(0, math.log2(end / least), 0.25)
@@ -111,7 +111,7 @@ def _grid(walk: Walk, end: float) -> Array:
     return levels[(levels >= walk.floor) & (levels <= end)]
 
 
-def _profile(walk: Walk, levels: Array) -> tuple[Array, float, float]:
+def _profile(walk: Lindley, levels: Array) -> tuple[Array, float, float]:
     middles = (levels[1:] + levels[:-1]) / 2
     entering = walk.may_enter(levels)
     if walk.floor or walk.never_waits:
@@ -174,7 +174,7 @@ def _coarse(law: Law, end: float, finest: float) -> tuple[Array, Array]:
     return positions[keep], logs[keep]
 
 
-def _exponents(walk: Walk, levels: Array, shares: Array) -> tuple[Array, _Slope]:
+def _exponents(walk: Lindley, levels: Array, shares: Array) -> tuple[Array, _Slope]:
     """At each level, the root of E exp(root * (admitted work - drained work)) = 1, were all levels like it."""
     work = walk.work
     drains, drain_logs = _coarse(walk.gaps, 1e12 * walk.gaps.span, work.scale / 8)

@@ -17,11 +17,11 @@ from numpy.typing import NDArray
 from levelcross._core.quadrature import TERMS
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.fluxes import units
-from levelcross.analysis.steady.renewal.galerkin import SWAMPING, Equations, subtract_product
+from levelcross.analysis.steady.renewal.galerkin import SWAMPING, BalanceEquations, subtract_product
 from levelcross.parts.laws.base import Atoms
 
 
-class SteepEquations(Equations):
+class TransitionEquations(BalanceEquations):
     """In all but very wide cells, the measure that arrivals find is made to equal its own image."""
 
     def _jobs(self) -> Array:
