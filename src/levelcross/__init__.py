@@ -1,6 +1,6 @@
 """Exact answers for queues, dams and reserves with a limit on their workload."""
 
-from levelcross import plots
+from levelcross import _moved, plots
 from levelcross.analysis.asymptotics.formulas import Asymptotics
 from levelcross.analysis.levy.process import ScaleFunction
 from levelcross.analysis.on_off.mountain_state import MountainState
@@ -32,6 +32,8 @@ from levelcross.simulation import Estimate, SamplePath, Simulation
 from levelcross.traces import FitWarning, Replay, Trace, read_trace
 
 __version__ = "0.1.0"
+
+_moved.register()
 
 __all__ = [
     "AcceptAll",
