@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 #: An array of 64-bit floats. NumPy's stubs lose that type in ordinary arithmetic, so it is not stated.
 Array: TypeAlias = NDArray[Any]
+#: What a public call gives for a number or an array of them.
+Values: TypeAlias = np.float64 | NDArray[np.float64]
 Function: TypeAlias = Callable[[Array], Array]
 #: A number, a SciPy distribution, `Empirical`, `PhaseType` or `Mixture`. SciPy's classes share no base.
 LawLike: TypeAlias = Any

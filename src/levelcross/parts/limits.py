@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,8 @@ from levelcross._lazy import cached_property
 from levelcross._types import Array
 from levelcross.numerics.legendre import DERIVATIVE, NORMS, SIGNS, scaled_sum, unscale
 from levelcross.numerics.tails import FARTHEST, integrate_out
+from levelcross.parts.found import Found
 from levelcross.parts.laws.base import Law, merge_atoms
-
-if TYPE_CHECKING:
-    from levelcross.solvers.march.measure import Measure
 
 #: The logarithm of less than the smallest float.
 _UNDERFLOW = -750.0
@@ -217,21 +215,21 @@ def _just_past(log: Callable[[float], float], floor: float, slack: float, near: 
     return far
 
 
-def total_passed(limit: Law, found: Measure) -> Scaled:
+def total_passed(limit: Law, found: Found) -> Scaled:
     """How many arrivals find the level above their limit."""
     if limit.constant is not None:
         return found.total_above(limit.constant)
     return found.kept(lambda y: passed(limit, y), limit.table(lower=True)).total()
 
 
-def total_over_room(limit: Law, table: Table, found: Measure) -> Scaled:
+def total_over_room(limit: Law, table: Table, found: Found) -> Scaled:
     """The total of a falling table at the room, over the arrivals that find the level at or below their limit."""
     if limit.constant is not None:
         return found.convolution(table, limit.constant) if limit.constant < math.inf else Scaled()
     return found.settled(lambda: _total_over_room(limit, table, found))
 
 
-def _total_over_room(limit: Law, table: Table, found: Measure) -> Scaled:
+def _total_over_room(limit: Law, table: Table, found: Found) -> Scaled:
     total = Scaled()
     positions, masses = limit.atoms
     for position, mass in zip(positions.tolist(), masses.tolist(), strict=True):
@@ -241,7 +239,7 @@ def _total_over_room(limit: Law, table: Table, found: Measure) -> Scaled:
         return total
     density, (hi, top) = Density(limit), limit.support()
     while hi < min(top, FARTHEST * limit.scale):
-        lo, hi = hi, min(density.reach(hi, 20.0), max(3 * hi, found.front + found.profile.scale))
+        lo, hi = hi, min(density.reach(hi, 20.0), max(3 * hi, found.front + found.scale))
         edges = density.edges(lo, hi)
         pieces = density.on(edges[:-1], edges[1:])
         terms, exponents = found.projection(table, pieces.lo, pieces.hi)
@@ -252,7 +250,7 @@ def _total_over_room(limit: Law, table: Table, found: Measure) -> Scaled:
     return total
 
 
-def total_excess(limit: Law, work: Law, found: Measure, table: Table | None = None) -> Scaled:
+def total_excess(limit: Law, work: Law, found: Found, table: Table | None = None) -> Scaled:
     """The work, in mean jobs, that arrivals would put above their limit, were each let in whole.
 
     That is the integral, over levels, of their upcrossings times the chance that the limit is lower. `table` stands in
@@ -261,7 +259,7 @@ def total_excess(limit: Law, work: Law, found: Measure, table: Table | None = No
     return found.settled(lambda: _total_excess(limit, work, found, table or work.table()) / work.mean())
 
 
-def _total_excess(limit: Law, work: Law, found: Measure, table: Table) -> Scaled:
+def _total_excess(limit: Law, work: Law, found: Found, table: Table) -> Scaled:
     lo, top = limit.support()
     if lo == math.inf:
         return Scaled()

@@ -10,6 +10,7 @@ import numpy as np
 from levelcross._core.quadrature import extremes
 from levelcross._types import Array
 from levelcross.errors import ModelError
+from levelcross.parts.admission import Admission, admission_of
 from levelcross.parts.arrivals import Arrivals, Poisson, as_arrivals
 from levelcross.parts.frozen import describe
 from levelcross.parts.laws.base import Law
@@ -34,9 +35,14 @@ class System(NamedTuple):
         return self._replace(**changes)
 
     @property
+    def admission(self) -> Admission:
+        """The policy's side toward the solvers, for this work."""
+        return admission_of(self.policy, self.work)
+
+    @property
     def ceiling(self) -> float:
         """A level that the workload never exceeds once it has been below it."""
-        ceiling = self.policy._ceiling(self.work)
+        ceiling = self.admission.ceiling()
         return ceiling if self.vacation is None else max(ceiling, self.vacation.support()[1])
 
 

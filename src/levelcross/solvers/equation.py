@@ -77,7 +77,7 @@ class Equation:
         self.is_plain_far_out = rule is not None and (varying is None or varying.constant is not None)
         if end == math.inf and not self.is_plain_far_out:
             self.defined_to = self.far_field.defined_to
-        self.kernel = system.policy._kernel(system.work, self.defined_to)
+        self.kernel = system.admission.kernel(self.defined_to)
         self.empty_share = self.floor.emptying
         if self.floor.level and self.empty_share:
             self._split_floor(steady)
@@ -157,7 +157,7 @@ class Equation:
         levels = self.defined_to * np.geomspace(1.0, 1e3, 80)
         speeds_at(self.system.speed, levels)
         self.rate(levels)
-        self.system.policy._share(levels, self.system.work)
+        self.system.admission.admitted_share(levels)
 
     @cached_property
     def breakpoints(self) -> tuple[Array, Array]:
@@ -171,7 +171,7 @@ class Equation:
             self.kernel.table.integral(0.0, min(work.span, self.end))
             found = self.kernel.table.rough
         sizes, weights = kink_sizes(work, found)
-        seeds, break_weights = system.policy._rough(work)
+        seeds, break_weights = system.admission.breakpoints()
         groups = [(seeds, break_weights), (np.array([self.start]), np.ones(1))]
         for factor in self.ratio + self.kernel.weight:
             if isinstance(factor, Table) and len(sizes):
@@ -191,13 +191,13 @@ class Equation:
 
     def first_break(self) -> float:
         """The lowest level at which the policy changes its rule."""
-        return self.system.policy._first_break(self.system.work)
+        return self.system.admission.first_break()
 
     def _split_floor(self, steady: bool) -> None:
         """Sets `empty_share`, and lets the jobs that find the floor join as that mixture does."""
         system, start, emptying, joins = self.system, self.start, self.floor.emptying, self.kernel.joins
         levels = start * np.arange(3.0)
-        empty, above, higher = system.policy._checked("crossing", np.full(3, 2 * start), levels, system.work).tolist()
+        empty, above, higher = system.admission.crossing(np.full(3, 2 * start), levels).tolist()
         if system.vacation is not None:
             empty = 1.0
         elif abs(empty - above) <= 1e-12 + 1e3 * abs(above - higher):

@@ -37,7 +37,7 @@ class FarField(NamedTuple):
 
 def look_far(system: System, rate: Rate, start: float = 0.0, end: float = math.inf) -> FarField:
     """Samples the load on a geometric grid and at the known breaks."""
-    work, levels = system.work, start + system.work.scale * _LEVELS
+    levels = start + system.work.scale * _LEVELS
     levels = levels[levels < end]
 
     def per_job(x: Array) -> Array:
@@ -45,7 +45,7 @@ def look_far(system: System, rate: Rate, start: float = 0.0, end: float = math.i
         if not speeds.min() > 0:
             raise stalled(system.speed, float(x[speeds <= 0].min()))
         with np.errstate(over="ignore"):
-            return np.minimum(rate(x) / speeds, 1e300) * system.policy._share(x, work)
+            return np.minimum(rate(x) / speeds, 1e300) * system.admission.admitted_share(x)
 
     count = asked = len(levels)
     try:

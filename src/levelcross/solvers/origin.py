@@ -83,7 +83,7 @@ def find_floor(system: System, rate: Rate, length: float) -> Floor:
     noisy = ~(bends[20:] <= 3 * np.minimum.accumulate(bends[20:]) + 1e-11)
     index = min(index, 20 + _first(noisy, index))
 
-    lifts = system.policy._checked("crossing", np.full(index + 1, levels[0]), levels[: index + 1], work)
+    lifts = system.admission.crossing(np.full(index + 1, levels[0]), levels[: index + 1])
     with np.errstate(invalid="ignore"):
         growth = np.cumsum(np.minimum(per_octave[: index + 1], per_octave[1 : index + 2]) * lifts) * math.log(2) / 2
     index = _first(~(growth < _DEPTH), index)
@@ -93,7 +93,7 @@ def find_floor(system: System, rate: Rate, length: float) -> Floor:
         with np.errstate(all="ignore"):
             more = np.cumsum(rate(steep) / system.speed(steep) * steep) * lifts[index] * math.log(2) / 1022
         level = float(steep[_first(~(more < _DEPTH), 511)])
-    admitted = float(system.policy._checked("crossing", np.array([level]), np.array([level]), work)[0])
+    admitted = float(system.admission.crossing(np.array([level]), np.array([level]))[0])
     here, above = (rate.at(x) / system.speed.at(x) * x for x in (level, 2 * level))
     power = math.log2(above / here) if here > 0 and above > 0 else 1.0
     # A job below the floor passes for one with no work. That matters only if another arrives before it has drained.

@@ -14,10 +14,10 @@ from levelcross._types import Array, Function
 from levelcross.analysis.levy.inverse import log_inverse
 from levelcross.analysis.levy.process import Process, ScaleFunction
 from levelcross.errors import AccuracyError, ModelError
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.parts.frozen import describe
 from levelcross.parts.laws.transforms import FADED
 from levelcross.results.accuracy import Tolerance
-from levelcross.solvers.march.profile import UNDERFLOW
 
 _TOLERANCE = Tolerance()
 _REMEDY = "if the jumps are compound Poisson, give LevyProcess their rate and law instead"

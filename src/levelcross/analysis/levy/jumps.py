@@ -14,6 +14,7 @@ from levelcross._core.scaled import Scaled
 from levelcross._types import Array
 from levelcross.analysis.levy.process import Process, ScaleFunction
 from levelcross.errors import AccuracyError, ModelError, UnsupportedError
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.laws.base import Law
 from levelcross.parts.laws.tail_kind import tail_kind
@@ -23,7 +24,7 @@ from levelcross.parts.rates import Rate
 from levelcross.parts.system import System
 from levelcross.results import accuracy
 from levelcross.solvers.equation import Equation
-from levelcross.solvers.march.profile import UNDERFLOW, Profile
+from levelcross.solvers.march.profile import Profile
 from levelcross.solvers.refining import ROUNDING, SAFETY, MarchSettings, Refining, log_distance
 
 _UNIT = Rate(1.0, "speed")

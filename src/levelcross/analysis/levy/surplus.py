@@ -21,12 +21,12 @@ from levelcross._types import Array
 from levelcross.analysis.levy.jumps import JumpProcess
 from levelcross.analysis.levy.process import ScaleFunction
 from levelcross.errors import ModelError
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.numerics.sampled import nodes_on, series_of_logs
 from levelcross.numerics.tails import log_tails, table_tail
 from levelcross.parts.laws.base import Law
 from levelcross.parts.laws.transforms import FADED, Quadrature
 from levelcross.results.distribution import Distribution
-from levelcross.solvers.march.profile import UNDERFLOW
 from levelcross.solvers.refining import ROUNDING, SAFETY, MarchSettings, Refining
 
 _LABEL = "surplus before ruin"

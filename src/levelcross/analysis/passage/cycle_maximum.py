@@ -60,7 +60,7 @@ class CycleMaximum(Distribution):
     def _starts_above(self, x: Array) -> Array:
         """In proportion to the chance that a busy period starts above x."""
         system = self._system
-        return system.vacation.sf(x) if system.vacation else system.policy._checked("crossing", x, 0 * x, system.work)
+        return system.vacation.sf(x) if system.vacation else system.admission.crossing(x, 0 * x)
 
     def _scale(self) -> float:
         return min(4 * self._first.scale, self._system.ceiling)
@@ -117,7 +117,7 @@ class CycleMaximum(Distribution):
             return {lo: 1.0}
         sizes = self._first.atoms.positions[self._first.atoms.masses > 1e-16]
         sizes = sizes[self._starts_above(np.nextafter(sizes, 0)) * (1 - 1e-14) > self._starts_above(sizes)]
-        levels = np.union1d(sizes, self._system.policy._rough(self._system.work)[0])
+        levels = np.union1d(sizes, self._system.admission.breakpoints()[0])
         levels = levels[(levels > 0) & (levels <= hi) & (levels < math.inf)]
         before = np.nextafter(levels, 0)
         above = self.sf(before)

@@ -47,7 +47,7 @@ def cycle_maximum(system: System) -> Distribution:
         return renewal_cycle_maximum(system)
     _require_poisson(system, "cycle_maximum()")
     zero = np.zeros(1)
-    if system.vacation is None and not system.policy._checked("crossing", zero, zero, system.work)[0]:
+    if system.vacation is None and not system.admission.crossing(zero, zero)[0]:
         raise ModelError(
             f"policy is {system.policy!r}, and with this work no job raises the workload above 0, so no busy period "
             "starts; raise the limit, or give work that can be positive"

@@ -16,11 +16,12 @@ from levelcross._core.series import Series
 from levelcross._core.volterra import Source
 from levelcross._types import Array
 from levelcross.analysis.levy.jumps import JumpProcess
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.parts.laws.base import Law
 from levelcross.parts.laws.transforms import Transforms
 from levelcross.solvers.equation import Equation
 from levelcross.solvers.march.cycle import guard
-from levelcross.solvers.march.profile import UNDERFLOW, Profile
+from levelcross.solvers.march.profile import Profile
 from levelcross.solvers.refining import ROUNDING, MarchSettings, log_distance, log_share
 
 Sources = tuple[Source, Source]
@@ -48,7 +49,7 @@ def starts_below(equation: Equation, x: Array) -> Array:
     if system.vacation or starts_as_drawn(equation):
         first, share = system.vacation or system.work, joins(0.0) if joins and not system.vacation else 1.0
         return np.maximum(share * (first.cdf(x) - first.mass_at(0.0)), 0.0)
-    whole, above = (system.policy._checked("crossing", level, 0 * level, system.work) for level in (np.zeros(1), x))
+    whole, above = (system.admission.crossing(level, 0 * level) for level in (np.zeros(1), x))
     return np.maximum(whole - above, 0.0)
 
 
@@ -59,7 +60,7 @@ def job_sources(equation: Equation) -> Sources:
     if starts_as_drawn(equation):
         return Source(jump=1.0), law_sources(system.work, share)[1]
     level = np.array([equation.start])
-    return Source(jump=1.0), Source(jump=-1.0, level=system.policy._checked("crossing", level, level, system.work)[0])
+    return Source(jump=1.0), Source(jump=-1.0, level=system.admission.crossing(level, level)[0])
 
 
 class TwoSidedExit(Profile):
@@ -163,7 +164,7 @@ class TwoSidedExit(Profile):
         levels = self.start + self.scale * 2.0 ** np.arange(0, 16, 1 / 8)
         levels = np.append(levels, [*equation.rate.breaks, *system.speed.breaks])
         levels = levels[(levels > self.start) & (levels < equation.defined_to)]
-        admitted = equation.rate(levels) * system.policy._share(levels, system.work)
+        admitted = equation.rate(levels) * system.admission.admitted_share(levels)
         relieved = admitted * min(system.work.mean(), 1e100) < 0.999 * system.speed(levels)
         return 1.25 * float(levels[relieved].max(initial=0.0))
 

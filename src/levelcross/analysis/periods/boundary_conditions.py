@@ -32,7 +32,7 @@ class QueueTables:
 
     def chance(self, method: str, *levels: Array | float) -> Array:
         """The policy's `crossing`, `loss` or `acceptance`."""
-        return self.system.policy._checked(method, *np.atleast_1d(*levels, 0.0)[:-1], self.system.work)
+        return getattr(self.system.admission, method)(*np.atleast_1d(*levels, 0.0)[:-1])
 
     def time(self, level: float) -> float:
         """How long the workload takes to fall from this level to the lowest, with no arrivals."""
@@ -51,7 +51,7 @@ class QueueTables:
     @cached_property
     def breaks(self) -> tuple[Array, Array]:
         """Levels at which the policy or a rate changes its rule, and their weights."""
-        points, break_weights = self.system.policy._rough(self.system.work)
+        points, break_weights = self.system.admission.breakpoints()
         jumps = [*self.equation.rate.breaks, *self.system.speed.breaks, *self._undeclared(points)]
         points, break_weights = np.append(points, jumps), np.append(break_weights, np.full(len(jumps), math.inf))
         inside = (points > self.equation.start) & (points < math.inf)

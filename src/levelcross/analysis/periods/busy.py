@@ -20,6 +20,7 @@ from levelcross.analysis.periods.problem import PeriodProblem
 from levelcross.errors import ModelError
 from levelcross.numerics.laplace_inversion import Inverse
 from levelcross.numerics.legendre import gauss
+from levelcross.parts.admission import admission_of
 from levelcross.parts.laws.base import Law, merge_atoms
 from levelcross.parts.laws.builtin import as_law
 from levelcross.parts.rates import Piecewise
@@ -311,7 +312,7 @@ def job_chain(levels: QueueTables, starts: list[tuple[float, float]], sizes: Arr
         """The rate of jobs that add exactly this much."""
         if levels.rule is not None:
             job, mass = as_law(size, "work"), system.work.mass_at(size)
-            return lambda y: mass * rate(y) * np.maximum(1 - system.policy._checked("loss", y, job), 0.0)
+            return lambda y: mass * rate(y) * np.maximum(1 - admission_of(system.policy, job).loss(y), 0.0)
 
         def jump(y: Array) -> Array:
             before, after = (levels.chance("crossing", (y + size) * (1 + side * 1e-11), y) for side in (-1, 1))

@@ -12,6 +12,7 @@ from levelcross._core.volterra import MAX_WORK, Source
 from levelcross._lazy import cached_property
 from levelcross.analysis.steady.workload_laws import LevelLaw, PeakLaw
 from levelcross.errors import AccuracyError
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.policies import Limited
 from levelcross.parts.rates import Rate
@@ -22,7 +23,6 @@ from levelcross.solvers.equation import Equation
 from levelcross.solvers.march import lattice_error
 from levelcross.solvers.march.cycle import cycle_profile
 from levelcross.solvers.march.measure import Measure
-from levelcross.solvers.march.profile import UNDERFLOW
 
 #: The low-order solution's distance is multiplied by this. Rough solutions converge irregularly, and get the second.
 _SAFETY, _MANY_KINKS_SAFETY = 3.0, 6.0
@@ -119,11 +119,11 @@ class PoissonBalance(Balance):
             time, arrivals, self._idle_time = Scaled(1.0), Scaled(), 1.0
         else:
             time = self._time.total()
-        lost = system.policy._lost(found, system.work, equation.kernel)
+        lost = system.admission.lost(found, equation.kernel)
         self._is_underflow = not profile.is_complete and not float(lost / found.total())
         if self._is_underflow:
             lost = Scaled()  # the march stopped where everything underflows, so this is not the loss's true size
-        self._admitted = system.policy._admitted(found, system.work, lost)
+        self._admitted = system.admission.admitted(found, lost)
         self._lost, self.loss = lost, lost / found.total()
         idle, offered, admitted = self._idle_time / time, arrivals / time, self._admitted / found.total()
         self.idle_probability = min(float(idle), 1.0)
@@ -180,7 +180,7 @@ class PoissonBalance(Balance):
         if not (profile.regular and isinstance(policy, Limited) and limit > 16 * profile.front):
             profile.follows_underflow = True
             try:
-                return (policy._lost(self._found, self.system.work, self.equation.kernel) / self._found.total()).log
+                return (self.system.admission.lost(self._found, self.equation.kernel) / self._found.total()).log
             finally:
                 profile.follows_underflow = False
         # The march stopped far short of the limit. Out there the loss falls exponentially, if it is seen to already.
@@ -226,7 +226,7 @@ class PoissonBalance(Balance):
             fraction = fraction.widened(16 * _ROUNDING / abs(float(fraction))) if fraction else fraction
             if system.policy.rule() is None or self._error(fraction.error) < max(self.error, 1e-3 * self.rtol):
                 return self._with_error(fraction)
-        return self._with_error(system.policy._lost_work(found, system.work, self._lost) / found.total())
+        return self._with_error(system.admission.lost_work(found, self._lost) / found.total())
 
     def _served(self) -> Scaled:
         total = Measure(self.profile, 0.0, ()).total()
@@ -271,7 +271,7 @@ class PoissonBalance(Balance):
 
     @cached_property
     def _accepted(self) -> Measure:
-        return self.system.policy._accepted(self._found, self.system.work)
+        return self.system.admission.accepted(self._found)
 
     @cached_property
     def _time(self) -> Measure:

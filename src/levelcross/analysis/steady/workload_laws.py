@@ -144,7 +144,7 @@ class PeakLaw(LevelLaw):
     @cached_property
     def _top(self) -> float:
         found = LevelLaw(self._measure, "", 0.0)._top
-        return min(found + self._system.work.support()[1], self._system.policy._ceiling(self._system.work))
+        return min(found + self._system.work.support()[1], self._system.admission.ceiling())
 
     def support(self) -> tuple[float, float]:
         rule = self._system.policy.rule()
@@ -197,11 +197,11 @@ class PeakLaw(LevelLaw):
 
     @cached_property
     def atoms(self) -> dict[float, float]:
-        policy, work, start = self._system.policy, self._system.work, self._profile.start
+        work, start = self._system.work, self._profile.start
         with self._lock:
             # Jobs of a favoured size that find the system empty, then jobs that are cut at a favoured limit.
             sizes = work.atoms.positions[(work.atoms.positions > 0) & (work.atoms.positions <= self._top)]
-            before, at = (policy._checked("crossing", x, 0 * x, work) for x in (np.nextafter(sizes, 0), sizes))
+            before, at = (self._system.admission.crossing(x, 0 * x) for x in (np.nextafter(sizes, 0), sizes))
             share = float(self._jump * self._emptying / self._total)
             masses = dict(
                 zip(
@@ -210,7 +210,7 @@ class PeakLaw(LevelLaw):
                     strict=True,
                 )
             )
-            levels = policy._rough(work)[0]
+            levels = self._system.admission.breakpoints()[0]
             levels = levels[(levels > start) & (levels <= self._top) & (levels < math.inf)]
             if len(levels):
                 self._profile.reach(1.001 * levels.max())

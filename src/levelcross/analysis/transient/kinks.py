@@ -106,7 +106,7 @@ def find_kinks(equation: Equation, clock: DrainTime, level: float, time: float, 
     landings = timed(sizes, masses)
     # Reaching zero changes the flow only gradually, unless jobs are admitted there at a rate of their own.
     lowest = equation.start + np.array([0.0, 1e-12 * equation.length])
-    at_zero, nearby = equation.rate(lowest) * system.policy._checked("acceptance", lowest, system.work)
+    at_zero, nearby = equation.rate(lowest) * system.admission.acceptance(lowest)
     passed = [(0.0, 1.0, 2 if math.isclose(at_zero, nearby, rel_tol=1e-7) else 1), *((*one, 1) for one in barriers)]
     # At constant speed a job of a favoured size moves a front whole. Otherwise it smears it.
     speed = system.speed.constant

@@ -57,7 +57,7 @@ def transient(system: System, time: float, start: float = 0.0) -> Distribution:
 def _raising_rate(system: System, levels: Array) -> Array:
     """The rate of the jobs that raise the workload."""
     assert isinstance(system.arrivals, Poisson)
-    return system.arrivals.rate(levels) * system.policy._checked("crossing", levels, levels, system.work)
+    return system.arrivals.rate(levels) * system.admission.crossing(levels, levels)
 
 
 class _Setting:
@@ -96,7 +96,7 @@ class _Setting:
         if not hi > lo:
             return float(_raising_rate(self.system, np.array([hi]))[0]) * self.time * (lo > self.equation.start)
         system = self.system
-        points = np.union1d(system.policy._rough(system.work)[0], [*system.speed.breaks, *self.equation.rate.breaks])
+        points = np.union1d(system.admission.breakpoints()[0], [*system.speed.breaks, *self.equation.rate.breaks])
         points = np.union1d(points, np.subtract.outer(points[:16], system.work.atoms.positions))
 
         def hazard(x: Array) -> Array:

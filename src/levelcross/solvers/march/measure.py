@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,21 +43,26 @@ class Measure:
         """How far the density is known."""
         return self.profile.front
 
+    @property
+    def scale(self) -> float:
+        """A typical length."""
+        return self.profile.scale
+
     def times(self, at_start: float, *chances: float | Table) -> Measure:
         """The part of this measure that is kept with a chance that depends on the level."""
         return Measure(self.profile, self.atom * at_start, chances, self) if chances or at_start != 1 else self
 
-    def kept(self, chance: Callable[[Array], Array], *chances: float | Table) -> Measure:
+    def kept(self, chance: Callable[[Array], Array], *chances: float | Table) -> Self:
         """`times`, given the chance as a function too: a policy may treat an empty system unlike any other."""
         at_start = float(chance(np.array([self.start]))[0])
         if not self.empty:
-            return self.times(at_start, *chances)
+            return cast(Self, self.times(at_start, *chances))
         empty = self.empty * float(chance(np.zeros(1))[0])
         part = Measure(self.profile, empty + (self.atom - self.empty) * at_start, chances, self)
         part.empty = empty
-        return part
+        return cast(Self, part)
 
-    def falling(self) -> Measure:
+    def falling(self) -> Self:
         """Declares that the chance which made this measure never rises with the level, so its tail has no surprises."""
         self._envelope = None
         return self

@@ -10,10 +10,9 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._core.volterra import March
 from levelcross.errors import AccuracyError
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.numerics.tails import FARTHEST, integrate_out, remainder
 
-#: A solution this many e-folds below its total adds nothing that a float can hold.
-UNDERFLOW = 780.0
 #: So many e-folds below an integral, no slowly falling tail or rising rate could bring the rest back into it.
 _NEGLIGIBLE_EFOLDS = 60.0
 

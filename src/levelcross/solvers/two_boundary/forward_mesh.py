@@ -44,7 +44,7 @@ def forced_edges(equation: Equation, upto: float) -> Array:
     system, (points, break_weights) = equation.system, equation.breakpoints
     rule = system.policy.rule()
     joins = rule.join.breaks if rule is not None and rule.join is not None else ()
-    breaks, sizes = system.policy._rough(system.work)
+    breaks, sizes = system.admission.breakpoints()
     known = [*system.speed.breaks, *equation.rate.breaks, *joins, *system.policy.breaks, equation.end]
     edges = np.unique(np.concatenate([points[break_weights == math.inf], breaks[sizes == math.inf], known]))
     return edges[(edges > equation.start) & (edges <= upto) & (edges < math.inf)]

@@ -10,13 +10,13 @@ import numpy as np
 
 from levelcross._core.quadrature import TERMS, Table
 from levelcross._types import Array
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.numerics.legendre import NORMS, SIGNS, basis, gauss, unscale
 from levelcross.parts.kernels.random_limit import keeps_atoms, term_products
 from levelcross.parts.kernels.stated import StatedKernel
 from levelcross.parts.laws.base import Law
 from levelcross.parts.limits import Density
 from levelcross.solvers.equation import Equation
-from levelcross.solvers.march.profile import UNDERFLOW
 
 _NODES, _WEIGHTS = gauss(2 * TERMS)
 _BASIS = basis(_NODES, 2 * TERMS)
@@ -183,7 +183,7 @@ class Blocks:
 
     def _crossing(self, x: Array, y: Array) -> Array:
         system = self.equation.system
-        return system.policy._checked("crossing", x, y, system.work)
+        return system.admission.crossing(x, y)
 
     def _convolution(self, edges: Array, sources: int | None = None) -> Array:
         blocks = self._between_cells("table", lambda *cells: unscale(*self._table.blocks(*cells)), edges, sources)

@@ -13,6 +13,7 @@ from levelcross._core.quadrature import RISING, Table
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
 from levelcross.errors import AccuracyError
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.numerics.legendre import gauss
 from levelcross.numerics.tails import remainder
 from levelcross.parts.laws.base import Atoms, Law, merge_atoms
@@ -22,7 +23,6 @@ from levelcross.results.distribution import Distribution
 from levelcross.results.integrated import Integrated
 from levelcross.solvers.drain_time import Clock
 from levelcross.solvers.march.measure import Measure
-from levelcross.solvers.march.profile import UNDERFLOW
 
 if TYPE_CHECKING:
     from levelcross.analysis.steady.gm1.duality import Dam, OpenDam

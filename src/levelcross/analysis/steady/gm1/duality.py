@@ -20,6 +20,7 @@ from levelcross._types import Array
 from levelcross.analysis.steady.gm1.dam_laws import AtomAndExponential, Deepening, PeakLevels, TimeLevels, TroughLevels
 from levelcross.analysis.steady.poisson import PoissonBalance, refine
 from levelcross.errors import AccuracyError, UnstableError
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.parts.arrivals import Poisson, Renewal
 from levelcross.parts.laws.base import Law
 from levelcross.parts.policies import AcceptAll, Impatience, PartialRejection
@@ -30,7 +31,6 @@ from levelcross.results.stationary import Balance
 from levelcross.solvers.drain_time import Clock
 from levelcross.solvers.far_field import look_far
 from levelcross.solvers.march.measure import Measure
-from levelcross.solvers.march.profile import UNDERFLOW
 
 _ROUNDING = 2.0**-50
 #: In mean jobs: the first stand-in for a limit that is absent, and a limit so far that the loss may underflow.

@@ -34,12 +34,12 @@ def unseen_errors(system: System, found: Series, lost: Scaled, haste: Function) 
         haste: For favoured levels this far apart, the share of second jobs that bunch just below them.
     """
     (sizes, masses), edges = system.work.atoms, found.edges
-    limits = system.policy._rough(system.work)[0]
+    limits = system.admission.breakpoints()[0]
     if not (lost and len(found) and 0 < len(limits) * len(sizes) <= _MOST_JUMPS):
         return np.zeros(len(found))
     points = np.unique(np.subtract.outer(limits, sizes))
     inside, cells = _strictly_inside(edges, points)
-    before, after = (system.policy._checked("loss", points[inside] + side * edges[-1], system.work) for side in _SIDES)
+    before, after = (system.admission.loss(points[inside] + side * edges[-1]) for side in _SIDES)
     jumps, widths = abs(after - before), np.diff(edges)
     terms, exponents = found.terms()
     units = np.exp(np.minimum(exponents * math.log(2) - lost.log, 600.0)) * widths

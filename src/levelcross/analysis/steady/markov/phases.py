@@ -13,13 +13,13 @@ from levelcross._types import Array
 from levelcross.analysis.steady.markov.lattice_burst_error import unseen_errors
 from levelcross.analysis.steady.markov.series_balance import Occupancy, settle
 from levelcross.errors import AccuracyError, UnsupportedError
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.parts.arrivals import MarkovArrivals, Poisson, Renewal
 from levelcross.parts.rates import Rate
 from levelcross.parts.system import System
 from levelcross.results.stationary import Balance
 from levelcross.solvers.equation import Equation
 from levelcross.solvers.march.cycle import cycle_profile
-from levelcross.solvers.march.profile import UNDERFLOW
 from levelcross.solvers.two_boundary import forward_mesh
 from levelcross.solvers.two_boundary.blocks import CellKernel
 from levelcross.solvers.two_boundary.forward import Coupling, ForwardSweep

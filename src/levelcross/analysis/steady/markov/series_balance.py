@@ -19,12 +19,13 @@ from levelcross._types import Array
 from levelcross.analysis.steady.markov.sloan_crossings import IteratedPeakLaw, IteratedTimeLaw, SloanCrossings
 from levelcross.analysis.steady.workload_laws import LevelLaw
 from levelcross.errors import AccuracyError
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.parts.system import System
 from levelcross.results.accuracy import GENERAL_RTOL, WORST_RTOL
 from levelcross.results.distribution import Certain, Distribution
 from levelcross.results.stationary import Balance
 from levelcross.solvers.march.measure import Measure
-from levelcross.solvers.march.profile import UNDERFLOW, Profile
+from levelcross.solvers.march.profile import Profile
 
 T = TypeVar("T")
 
@@ -180,12 +181,11 @@ class _Measures:
 
     @cached_property
     def lost(self) -> Scaled:
-        policy, work = self.system.policy, self.system.work
-        return policy._lost(self.found, work, policy._kernel(work, self.profile.end))
+        return self.system.admission.lost(self.found, self.system.admission.kernel(self.profile.end))
 
     @cached_property
     def accepted(self) -> Measure:
-        return self.system.policy._accepted(self.found, self.system.work)
+        return self.system.admission.accepted(self.found)
 
     @cached_property
     def sloan(self) -> SloanCrossings:
@@ -218,7 +218,7 @@ class SeriesBalance(Balance):
     def __init__(self, system: System, rtol: float, arrival_rate: float, solved: Solved) -> None:
         self.system, self.rtol, self.arrival_rate, self.lock = system, rtol, arrival_rate, threading.RLock()
         self._measures = _Measures(system, solved, rtol)
-        self._first_limit = float(system.policy._rough(system.work)[0].min(initial=math.inf))
+        self._first_limit = float(system.admission.breakpoints()[0].min(initial=math.inf))
         self._finer: SeriesBalance | None = None
         self.loss, idle, admitted = self.ask(self._scalars)
         self.idle_probability = min(float(idle), 1.0)
@@ -233,7 +233,7 @@ class SeriesBalance(Balance):
 
     def _scalars(self, measures: _Measures) -> tuple[Scaled, Scaled, Scaled]:
         total = measures.found.total()
-        admitted = self.system.policy._admitted(measures.found, self.system.work, measures.lost)
+        admitted = self.system.admission.admitted(measures.found, measures.lost)
         idle = (0.0 if measures.profile.start else measures.atom) / measures.time.total()
         return measures.lost / total, idle, admitted / total
 
@@ -309,7 +309,7 @@ class SeriesBalance(Balance):
         def fraction(measures: _Measures) -> Scaled:
             total = measures.found.total()
             if system.policy.rule() is not None:
-                return system.policy._lost_work(measures.found, system.work, measures.lost) / total
+                return system.admission.lost_work(measures.found, measures.lost) / total
             served = Measure(measures.profile, 0.0, ()).total() - (system.vacation.mean() if system.vacation else 0.0)
             lost = 1 - served / (total * mean)
             return lost.widened(_ROUNDING / abs(float(lost))) if lost else lost

@@ -34,7 +34,7 @@ class SloanCrossings:
 
     def __init__(self, system: System, found: Measure, accepted: Measure) -> None:
         self._system, self._found, self._accepted = system, found, accepted
-        self._crossings, self._kernel = found.profile.crossings, system.policy._kernel(system.work, found.end)
+        self._crossings, self._kernel = found.profile.crossings, system.admission.kernel(found.end)
         if (table := self._kernel.table) is not None and system.policy.rule() is not None:
             system.work.exact_at_zero(table, limit=float(np.fmin(self._kernel.mirror, math.inf)))
         #: The jobs that are let in at the start.

@@ -42,7 +42,8 @@ class Lindley:
         if system.vacation is not None:
             raise _unsupported("vacations")
         self.system, self.work, self.policy = system, system.work, system.policy
-        self.kernel = self.policy._kernel(self.work, math.inf)
+        self.admission = system.admission
+        self.kernel = self.admission.kernel(math.inf)
         if rule is None or self.kernel.table is None or self.kernel.extra is not None:
             raise _unsupported(f"the policy {describe(self.policy)}")
         self.rate = system.arrivals.mean_rate
@@ -59,7 +60,7 @@ class Lindley:
         if self.cutter is not None and len(self.cutter.atoms.positions) > MOST_CUTS:
             raise _unsupported(f"jobs cut at a limit that has over {MOST_CUTS} values")
         self.is_discrete = not any(law and law.continuous_mass for law in (self.work, self.gaps, self.cutter))
-        points = self.policy._rough(self.work)[0]
+        points = self.admission.breakpoints()[0]
         self.breaks: Array = np.unique(points[points < math.inf])
 
     def cover(self, length: float) -> None:
@@ -111,7 +112,7 @@ class Lindley:
         """The share of jobs that is admitted however high the level."""
         if self.ceiling < math.inf:
             return 0.0
-        return float(self.policy._share(np.array([1e40 * self.work.scale]), self.work)[0])
+        return float(self.admission.admitted_share(np.array([1e40 * self.work.scale]))[0])
 
     def check_stability(self) -> None:
         """Raises UnstableError if there is no steady state."""

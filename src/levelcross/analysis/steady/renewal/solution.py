@@ -61,7 +61,7 @@ class RenewalSolution:
     def accepted(self) -> LevelMasses:
         """The levels found by the jobs that are admitted at least in part."""
         walk, found = self.walk, self.found
-        return found.thinned(walk.accepts(found.points.positions), *walk.policy._acceptance(walk.work, found.front))
+        return found.thinned(walk.accepts(found.points.positions), *walk.admission.acceptance_factors(found.front))
 
     @cached_property
     def arrivals(self) -> Scaled:
@@ -81,7 +81,7 @@ class RenewalSolution:
         return self._count_lost() + self.missing(self.found) * (1 - walk.far_share)
 
     def _count_lost(self) -> Scaled:
-        return self.walk.policy._lost(self.found, self.walk.work, self.walk.kernel)
+        return self.walk.admission.lost(self.found, self.walk.kernel)
 
     @cached_property
     def lost_work(self) -> Scaled:
@@ -91,7 +91,7 @@ class RenewalSolution:
             return Scaled()
         if walk.work.mean() == math.inf:
             return Scaled(1.0)
-        return walk.policy._lost_work(self.found, walk.work, self.lost) / self.arrivals
+        return walk.admission.lost_work(self.found, self.lost) / self.arrivals
 
     @cached_property
     def idle_work(self) -> Scaled:

@@ -1,0 +1,73 @@
+"""What the built-in policies share."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from levelcross._core.quadrature import Table
+from levelcross._core.scaled import Scaled
+from levelcross._types import Array
+from levelcross.parts.admission.protocol import Admission, F
+from levelcross.parts.found import Found
+from levelcross.parts.laws.base import Law
+
+#: Up to this loss probability, the admitted jobs are all arrivals less the lost ones, at the cost of one digit.
+_MOST_SUBTRACTED = 0.9
+#: A kink in a limit's density counts as a breakpoint with the weight of an atom of this mass.
+_KINK_WEIGHT = 0.1
+
+
+class BuiltInAdmission(Admission):
+    """A job is let in whole or not at all, unless a subclass says otherwise."""
+
+    is_built_in = True
+
+    def admitted_share(self, y: Array) -> Array:
+        return self.policy.acceptance(y, self.work)
+
+    def admitted(self, found: Found, lost: Scaled) -> Scaled:
+        total = found.total()
+        if float(lost / total) < _MOST_SUBTRACTED:
+            return total - lost
+        return self.accepted(found).total()
+
+    def lost_work(self, found: Found, lost: Scaled) -> Scaled:
+        return lost
+
+
+class LimitedAdmission(BuiltInAdmission):
+    """A policy with a limit, fixed or random."""
+
+    limit: Law
+
+    def ceiling(self) -> float:
+        fixed = self.limit.constant
+        return self.limit.support()[1] if fixed is None else fixed
+
+    def breakpoints(self) -> tuple[Array, Array]:
+        positions, weights = self.limit.atoms
+        if not self.limit.has_many_atoms:
+            weights = weights * math.inf
+        kinks = self.limit.breaks
+        if not kinks:
+            return positions, weights
+        return np.append(positions, kinks), np.append(weights, np.full(len(kinks), _KINK_WEIGHT))
+
+    def first_break(self) -> float:
+        fixed = self.limit.constant
+        return super().first_break() if fixed is None else fixed
+
+    def admitted_share(self, y: Array) -> Array:
+        return np.asarray(self.limit.sf(y))
+
+    def accepted(self, found: F) -> F:
+        accepted = super().accepted(found)
+        return accepted if accepted is found else accepted.falling()
+
+    def _below_limit(self, end: float) -> tuple[Table, ...]:
+        """The chance that the limit is above the level, as a factor up to `end`."""
+        if self.limit.constant is not None and end <= self.limit.constant:
+            return ()
+        return (self.limit.table(),)
