@@ -1,79 +1,65 @@
-"""Exact answers for queues, dams and reserves with a limit on their workload."""
+"""Exact answers for queues, dams and reserves with a limit on their workload.
 
-from levelcross import _moved, plots
-from levelcross.analysis.asymptotics.formulas import Asymptotics
-from levelcross.analysis.levy.process import ScaleFunction
-from levelcross.analysis.on_off.mountain_state import MountainState
-from levelcross.analysis.periods import Period
-from levelcross.analysis.steady.steady_state import SteadyState
-from levelcross.errors import (
-    AccuracyError,
-    AccuracyWarning,
-    LevelcrossError,
-    ModelError,
-    TraceError,
-    UnstableError,
-    UnsupportedError,
-)
-from levelcross.models.dual import Dual
-from levelcross.models.levy import LevyProcess
-from levelcross.models.mountain import Mountain
-from levelcross.models.queue import Queue
-from levelcross.models.risk import RiskProcess
-from levelcross.parts.arrivals import MarkovArrivals, Renewal
-from levelcross.parts.laws.builtin import Empirical, Mixture
-from levelcross.parts.laws.phase_type import PhaseType
-from levelcross.parts.policies import AcceptAll, Balking, CompleteRejection, Impatience, PartialRejection
-from levelcross.parts.policy import Policy
-from levelcross.parts.rates import Piecewise
-from levelcross.planning import solve_many, sweep
-from levelcross.results.distribution import Distribution
-from levelcross.simulation import Estimate, SamplePath, Simulation
-from levelcross.traces import FitWarning, Replay, Trace, read_trace
+Each name is imported when it is first used, so that a program pays only for what it asks.
+"""
 
-__version__ = "0.1.0"
+from importlib import import_module
+
+from levelcross import _moved
+
+__version__ = "0.2.0"
+
+#: For each module, its public names. `__init__.pyi` lists the same for type checkers.
+_EXPORTS = {
+    "analysis.asymptotics.formulas": ["Asymptotics"],
+    "analysis.levy.process": ["ScaleFunction"],
+    "analysis.on_off.mountain_state": ["MountainState"],
+    "analysis.periods": ["Period"],
+    "analysis.steady.steady_state": ["SteadyState"],
+    "errors": [
+        "AccuracyError",
+        "AccuracyWarning",
+        "LevelcrossError",
+        "ModelError",
+        "TraceError",
+        "UnstableError",
+        "UnsupportedError",
+    ],
+    "models.dual": ["Dual"],
+    "models.levy": ["LevyProcess"],
+    "models.mountain": ["Mountain"],
+    "models.queue": ["Queue"],
+    "models.risk": ["RiskProcess"],
+    "parts.arrivals": ["MarkovArrivals", "Renewal"],
+    "parts.laws.builtin": ["Empirical", "Mixture"],
+    "parts.laws.phase_type": ["PhaseType"],
+    "parts.laws.stretched": ["Stretched"],
+    "parts.markov_work": ["MarkovWork"],
+    "parts.policies": ["AcceptAll", "Balking", "CompleteRejection", "Impatience", "PartialRejection"],
+    "parts.policy": ["Policy"],
+    "parts.rates": ["Piecewise"],
+    "parts.target": ["Target"],
+    "planning": ["solve_many", "sweep"],
+    "results.distribution": ["Distribution"],
+    "simulation": ["Estimate", "SamplePath", "Simulation"],
+    "traces": ["FitWarning", "Replay", "Trace", "read_trace"],
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+
+__all__ = sorted([*_HOMES, "plots"])
+
+
+def __getattr__(name: str) -> object:
+    if name == "plots":
+        return import_module("levelcross.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'levelcross' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"levelcross.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 _moved.register()
-
-__all__ = [
-    "AcceptAll",
-    "AccuracyError",
-    "AccuracyWarning",
-    "Asymptotics",
-    "Balking",
-    "CompleteRejection",
-    "Distribution",
-    "Dual",
-    "Empirical",
-    "Estimate",
-    "FitWarning",
-    "Impatience",
-    "LevelcrossError",
-    "LevyProcess",
-    "MarkovArrivals",
-    "Mixture",
-    "ModelError",
-    "Mountain",
-    "MountainState",
-    "PartialRejection",
-    "Period",
-    "PhaseType",
-    "Piecewise",
-    "Policy",
-    "Queue",
-    "Renewal",
-    "Replay",
-    "RiskProcess",
-    "SamplePath",
-    "ScaleFunction",
-    "Simulation",
-    "SteadyState",
-    "Trace",
-    "TraceError",
-    "UnstableError",
-    "UnsupportedError",
-    "plots",
-    "read_trace",
-    "solve_many",
-    "sweep",
-]

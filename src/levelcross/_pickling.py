@@ -13,8 +13,11 @@ from typing import Any
 Recipe = tuple[Any, tuple[Any, ...]]
 
 
-def built(name: str, arguments: dict[str, Any]) -> Recipe:
-    """The recipe of `levelcross.<name>(**arguments)`. The name may be dotted, for a class method."""
+def built(name: str | type, arguments: dict[str, Any]) -> Recipe:
+    """The recipe of `levelcross.<name>(**arguments)`. The name may be dotted, for a class method.
+
+    A user's own subclass is given as the class itself.
+    """
     return build, (name, _pack(arguments))
 
 
@@ -28,9 +31,10 @@ def answered(source: object, name: str, *arguments: Any, **options: Any) -> Reci
     return answer, (source, name, arguments, options)
 
 
-def build(name: str, packed: bytes) -> Any:
+def build(name: str | type, packed: bytes) -> Any:
     """Loads the form `built`."""
-    return _public(name)(**pickle.loads(packed))
+    make = _public(name) if isinstance(name, str) else name
+    return make(**pickle.loads(packed))
 
 
 def restore(name: str, packed: bytes) -> Any:

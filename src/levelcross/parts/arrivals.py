@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from levelcross._types import Array, LawLike
 from levelcross.errors import ModelError
-from levelcross.parts import checks
+from levelcross.parts import chains, checks
 from levelcross.parts.frozen import Frozen, describe
 from levelcross.parts.laws.base import Law
 from levelcross.parts.laws.builtin import as_law
@@ -102,7 +102,7 @@ class MarkovArrivals(Frozen):
             raise ModelError(
                 f"row {row} of silent + arriving sums to {excess[row]:g}; set silent's diagonal so that it is 0"
             )
-        stationary = _stationary(silent + arriving)
+        stationary = chains.stationary(silent + arriving, "silent + arriving")
         rate = float(stationary @ arriving.sum(axis=1))
         self.__dict__.update(silent=silent, arriving=arriving, stationary=stationary, mean_rate=rate)
 
@@ -124,22 +124,3 @@ def as_arrivals(value: Any) -> Arrivals:
     if isinstance(value, Law) or hasattr(value, "rvs") or hasattr(value, "ccdf"):
         raise ModelError(f"arrivals is the law {describe(value)}; wrap the law of the gaps in Renewal(...)")
     return Poisson(as_rate(value, "arrivals"))
-
-
-def _stationary(generator: Array) -> Array:
-    """By the elimination of Grassmann, Taksar and Heyman, which subtracts nothing. Transient phases get zero."""
-    size = len(generator)
-    closed = np.logical_and.reduce([checks.reachable(generator > 0, seed) for seed in np.eye(size, dtype=bool)])
-    if not closed.any():
-        raise ModelError("silent + arriving has phases that never meet, so the long run is not unique; connect them")
-    rates = generator[np.ix_(closed, closed)]
-    for last in range(len(rates) - 1, 0, -1):
-        rates[:last, last] /= rates[last, :last].sum()
-        rates[:last, :last] += np.outer(rates[:last, last], rates[last, :last])
-    shares = np.ones(len(rates))
-    for state in range(1, len(rates)):
-        shares[state] = shares[:state] @ rates[:state, state]
-    stationary = np.zeros(size)
-    stationary[closed] = shares / shares.sum()
-    stationary.flags.writeable = False
-    return stationary

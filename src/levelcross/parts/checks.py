@@ -12,6 +12,9 @@ from levelcross._types import Array
 from levelcross.errors import ModelError
 from levelcross.parts.frozen import describe
 
+#: Chances that were typed or computed may miss their sum by this much.
+SUM_TOLERANCE = 1e-9
+
 
 def is_number(value: Any) -> bool:
     """Whether this is one real number, of any of Python's or NumPy's types except bool."""
@@ -63,9 +66,8 @@ def weights(values: Any, count: int) -> Array:
     return result
 
 
-def reachable(links: Any, seeds: Any) -> Any:
-    """Which states can be reached from the seeds, where `links[i, j]` says that i leads to j."""
-    found = np.array(seeds, dtype=bool)
-    while not np.array_equal(more := found | links[found].any(axis=0), found):
-        found = more
-    return found
+def whole(value: Any, name: str, least: int = 1) -> int:
+    """A whole number, which may be written as a float."""
+    if is_number(value) and least <= value < math.inf and value == int(value):
+        return int(value)
+    raise ModelError(f"{name} is {describe(value)}; give a whole number of at least {least}")

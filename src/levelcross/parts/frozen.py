@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import numbers
+import sys
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from levelcross._pickling import built
 from levelcross.errors import ModelError
 
 
@@ -60,13 +62,13 @@ class Frozen:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # cloudpickle carries lambdas and local classes, which pickle itself refuses.
-        import cloudpickle
-
-        return _rebuild, (type(self), cloudpickle.dumps(self._arguments()))
+        cls = type(self)
+        is_public = cls.__module__.startswith("levelcross.") and cls.__name__ in sys.modules["levelcross"].__all__
+        return built(cls.__name__ if is_public else cls, self._arguments())
 
 
 def _rebuild(cls: type[Frozen], arguments: bytes) -> Frozen:
+    """Loads a pickle of version 0.1."""
     import pickle
 
     return cls(**pickle.loads(arguments))

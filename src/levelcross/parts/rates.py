@@ -53,6 +53,7 @@ class Rate:
     """A rate argument, whatever its form, as a checked, vectorised function.
 
     Attributes:
+        given: The argument: a number, a function or `Piecewise`.
         constant: Its value, if it was given as a number.
         breaks: The levels at which it is known to jump.
     """
@@ -60,10 +61,12 @@ class Rate:
     constant: float | None = None
     breaks: tuple[float, ...] = ()
 
-    def __init__(self, given: RateLike, name: str, factor: float = 1.0, most: float = math.inf) -> None:
-        self.given, self.name, self.factor, self.most = given, name, factor, most
+    def __init__(self, given: RateLike, name: str, most: float = math.inf) -> None:
+        self.given = given
+        self.name = name
+        self.most = most
         if type(given) is float or (not callable(given) and checks.is_number(given)):
-            self.constant = factor * checks.number(given, name)
+            self.constant = checks.number(given, name)
             if self.constant > most:
                 raise ModelError(f"{name} is {given}; give at most {most:g}")
         elif isinstance(given, Piecewise):
@@ -86,8 +89,7 @@ class Rate:
         """The values, whatever they are."""
         if self.constant is not None:
             return np.full(x.shape, self.constant)
-        values = vectorised(self.given, x.ravel(), self.name).reshape(x.shape)  # type: ignore[arg-type]
-        return values if self.factor == 1 else self.factor * values
+        return vectorised(self.given, x.ravel(), self.name).reshape(x.shape)  # type: ignore[arg-type]
 
     def at(self, level: float) -> float:
         """The value at one level."""
@@ -95,11 +97,24 @@ class Rate:
 
     def scaled(self, factor: float) -> Rate:
         """This rate times a number."""
-        return Rate(self.given, self.name, self.factor * factor, self.most)
+        return Rate(_times(self.given, factor), self.name, self.most)
 
     def table(self, scale: float, *, start: float = 0.0, end: float = math.inf, reach: float = 0.0) -> Table:
         """A new table of this rate."""
         return rate_table(self, scale, self.breaks, start=start, end=end, reach=reach)
+
+
+def _times(rate: RateLike, factor: float) -> RateLike:
+    """A multiple of a rate, in the same form as the rate."""
+    if isinstance(rate, Piecewise):
+        return Piecewise(rate.breaks, [_times(piece, factor) for piece in rate.pieces])
+    if not callable(rate):
+        return factor * float(rate)
+
+    def scaled(level: Any) -> Any:
+        return factor * rate(level)
+
+    return scaled
 
 
 def rate_table(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from levelcross._core.quadrature import FALLING, RISING, Table
 from levelcross._lazy import cached_property
-from levelcross._types import Array, Function
+from levelcross._types import Array, Function, LawLike
 from levelcross.errors import ModelError
 from levelcross.numerics.tails import log_tails, table_tail
 
@@ -50,6 +50,11 @@ class Law:
     exponential_rate: float | None = None
     #: Name, shape, loc and scale, if this is one of a few common SciPy families.
     family: tuple[str, float, float, float] | None = None
+
+    @property
+    def given(self) -> LawLike:
+        """The law as a user would give it: a number, a SciPy distribution or a public class."""
+        return self
 
     def log_part(self, lower: bool) -> Function:
         """The logarithm of the continuous mass above a point, or with `lower` below it. Not for sharing by threads."""

@@ -34,6 +34,10 @@ class Discrete(Law):
         constant = float(positions[0]) if len(positions) == 1 else None
         self.__dict__.update(atoms=atoms, scale=scale, span=span, constant=constant)
 
+    @property
+    def given(self) -> LawLike:
+        return self if isinstance(self, Empirical) else Empirical(*self.atoms)
+
     def support(self) -> tuple[float, float]:
         return float(self.atoms.positions[0]), float(self.atoms.positions[-1])
 
@@ -55,6 +59,10 @@ class Constant(Discrete):
     @cached_property
     def atoms(self) -> Atoms:  # type: ignore[override]
         return Atoms(np.array([self._value]), np.ones(1))
+
+    @property
+    def given(self) -> LawLike:
+        return self._value
 
     def support(self) -> tuple[float, float]:
         return self._value, self._value
@@ -120,7 +128,7 @@ class Mixture(Frozen, Law):
         sized = [(law, share) for law, share in parts if law.constant not in (0, math.inf)] or parts
         continuous_mass = sum(share * law.continuous_mass for law, share in parts)
         self.__dict__.update(
-            components=components,
+            components=tuple(part.given if isinstance(part, Law) else part for part in components),
             weights=weights,
             parts=parts,
             atoms=atoms,

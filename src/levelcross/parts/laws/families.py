@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._core.quadrature import Table, family_logs
-from levelcross._types import Array, Function
+from levelcross._types import Array, Function, LawLike
 from levelcross.parts.laws.base import Law
 
 #: For each of SciPy's classes, its family and the name of its shape parameter.
@@ -72,6 +72,10 @@ class Family(Law):
             self.breaks = (loc,)
         elif shape == 1 and name in ("gamma", "weibull_min"):
             self.exponential_rate = 1 / scale
+
+    @property
+    def given(self) -> LawLike:
+        return self._source
 
     def log_part(self, lower: bool) -> Function:
         return lambda x: family_logs(*self._compiled, x, lower)

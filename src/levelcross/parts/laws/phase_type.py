@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from levelcross._types import Array, Function
 from levelcross.errors import ModelError
-from levelcross.parts import checks
+from levelcross.parts import chains, checks
 from levelcross.parts.frozen import Frozen
 from levelcross.parts.laws.base import NO_ATOMS, Atoms, Law
 
@@ -43,8 +43,8 @@ class PhaseType(Frozen, Law):
         if (generator + np.diag(totals) < 0).any() or (exits < -1e-12 * totals).any():
             raise ModelError("generator has a negative rate or a row with a positive sum; give a sub-generator")
         exits = np.where(exits > 1e-14 * totals, exits, 0.0)
-        used = checks.reachable(generator > 0, initial > 0)
-        if not checks.reachable(generator.T > 0, exits > 0)[used].all():
+        used = chains.reachable(generator > 0, initial > 0)
+        if not chains.reachable(generator.T > 0, exits > 0)[used].all():
             raise ModelError("generator has phases that are never left for good; make some row sum negative")
         defective = mass < 1 - 1e-9
         self.__dict__.update(

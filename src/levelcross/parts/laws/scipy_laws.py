@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._lazy import cached_property
-from levelcross._types import Array, Function
+from levelcross._types import Array, Function, LawLike
 from levelcross.errors import AccuracyError, ModelError
 from levelcross.parts.frozen import describe
 from levelcross.parts.laws.base import Atoms, Law, merge_atoms
@@ -118,6 +118,10 @@ class Continuous(Law):
     def __init__(self, view: _View, lo: float, hi: float) -> None:
         self._view, self._support = view, (lo, hi)
         self.breaks = tuple(point for point in (lo, hi) if 0 < point < math.inf)
+
+    @property
+    def given(self) -> LawLike:
+        return self._view.source
 
     @cached_property
     def _quantiles(self) -> Array:
@@ -254,6 +258,12 @@ class Histogram(Law):
         self.breaks = tuple(edges[edges > 0])
         self.scale, self.span = float(self._masses @ (edges[1:] + edges[:-1]) / 2), float(edges[-1])
 
+    @property
+    def given(self) -> LawLike:
+        from scipy.stats import rv_histogram
+
+        return rv_histogram((self._masses, self._edges), density=False)
+
     def log_part(self, lower: bool) -> Function:
         def logs(x: Array) -> Array:
             # Interpolating from the small end keeps small values exact.
@@ -319,6 +329,10 @@ class LongLattice(Law):
         )
         self.span = hi + 0.5 if hi < math.inf else 2 * (start if mass > 0.5 else max(start, view.quantile(0.01)))
         self.continuous_mass = math.exp(self.log_part(False)(np.array([start]))[0])
+
+    @property
+    def given(self) -> LawLike:
+        return self._view.source
 
     def _log_density(self, x: Array) -> Array:
         """The cubic through the logarithms of the four nearest masses."""

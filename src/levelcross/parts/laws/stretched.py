@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from levelcross._core.quadrature import Table
 from levelcross._types import Array, Function, LawLike
+from levelcross.parts import checks
 from levelcross.parts.frozen import Frozen
 from levelcross.parts.laws.base import Atoms, Law
 from levelcross.parts.laws.builtin import as_law
@@ -17,7 +18,16 @@ from levelcross.parts.laws.families import Family
 
 
 class Stretched(Frozen, Law):
-    """The law of `factor` times a value from another law."""
+    """A law in other units: that of `factor` times a value from another law.
+
+    Args:
+        law: Any law.
+        factor: A positive number, such as 60 to go from minutes to seconds.
+
+    Examples:
+        >>> lc.Stretched(stats.expon(scale=3), 60).mean()
+        180.0
+    """
 
     _fields = ("law", "factor")
     law: LawLike
@@ -26,9 +36,10 @@ class Stretched(Frozen, Law):
 
     def __init__(self, law: LawLike, factor: float) -> None:
         base = as_law(law, "law", infinite=True)
+        factor = checks.number(factor, "factor", positive=True)
         family = base.family and (*base.family[:2], factor * base.family[2], factor * base.family[3])
         self.__dict__.update(
-            law=law,
+            law=base.given if isinstance(law, Law) else law,
             factor=factor,
             base=base,
             atoms=Atoms(factor * base.atoms.positions, base.atoms.masses),

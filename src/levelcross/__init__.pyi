@@ -1,0 +1,81 @@
+from levelcross import plots
+from levelcross.analysis.asymptotics.formulas import Asymptotics
+from levelcross.analysis.levy.process import ScaleFunction
+from levelcross.analysis.on_off.mountain_state import MountainState
+from levelcross.analysis.periods import Period
+from levelcross.analysis.steady.steady_state import SteadyState
+from levelcross.errors import (
+    AccuracyError,
+    AccuracyWarning,
+    LevelcrossError,
+    ModelError,
+    TraceError,
+    UnstableError,
+    UnsupportedError,
+)
+from levelcross.models.dual import Dual
+from levelcross.models.levy import LevyProcess
+from levelcross.models.mountain import Mountain
+from levelcross.models.queue import Queue
+from levelcross.models.risk import RiskProcess
+from levelcross.parts.arrivals import MarkovArrivals, Renewal
+from levelcross.parts.laws.builtin import Empirical, Mixture
+from levelcross.parts.laws.phase_type import PhaseType
+from levelcross.parts.laws.stretched import Stretched
+from levelcross.parts.markov_work import MarkovWork
+from levelcross.parts.policies import AcceptAll, Balking, CompleteRejection, Impatience, PartialRejection
+from levelcross.parts.policy import Policy
+from levelcross.parts.rates import Piecewise
+from levelcross.parts.target import Target
+from levelcross.planning import solve_many, sweep
+from levelcross.results.distribution import Distribution
+from levelcross.simulation import Estimate, SamplePath, Simulation
+from levelcross.traces import FitWarning, Replay, Trace, read_trace
+
+__version__: str
+
+__all__ = [
+    "AcceptAll",
+    "AccuracyError",
+    "AccuracyWarning",
+    "Asymptotics",
+    "Balking",
+    "CompleteRejection",
+    "Distribution",
+    "Dual",
+    "Empirical",
+    "Estimate",
+    "FitWarning",
+    "Impatience",
+    "LevelcrossError",
+    "LevyProcess",
+    "MarkovArrivals",
+    "MarkovWork",
+    "Mixture",
+    "ModelError",
+    "Mountain",
+    "MountainState",
+    "PartialRejection",
+    "Period",
+    "PhaseType",
+    "Piecewise",
+    "Policy",
+    "Queue",
+    "Renewal",
+    "Replay",
+    "RiskProcess",
+    "SamplePath",
+    "ScaleFunction",
+    "Simulation",
+    "SteadyState",
+    "Stretched",
+    "Target",
+    "Trace",
+    "TraceError",
+    "UnstableError",
+    "UnsupportedError",
+    "plots",
+    "read_trace",
+    "solve_many",
+    "sweep",
+]
