@@ -292,6 +292,24 @@ cdef class Series:
             PyErr_CheckSignals()
         return terms, exponents
 
+    def extend(self, Series other not None):
+        """Appends, in place, what another series has beyond the last edge of this one. Products with this one follow."""
+        cdef const lc_cell *cell
+        cdef lc_sum part
+        cdef lc_span span
+        cdef Py_ssize_t index, count = self.series.count
+        if type(self) is not Series or other is self or other.series.lanes != self.series.lanes:
+            raise ValueError("only a plain series can be extended, and by another with as many lanes")
+        cdef double front = lc_series_cell(self.series, count - 1).span.hi if count else -INFINITY
+        for index in range(len(other)):
+            cell = lc_series_cell(other.series, index)
+            span = lc_span(max(cell.span.lo, front), cell.span.hi)
+            if cell.span.lo >= front:
+                check(lc_series_append(self.series, span, cell.terms, cell.exponent, cell.defect))
+            elif cell.span.hi > front:
+                other.terms_on(index, span, &part)
+                check(lc_series_append(self.series, span, part.terms, part.exponent, cell.defect))
+
     def times(self, *factors):
         """The product with numbers and at most two tables. It grows when this series does."""
         cdef Product product = Product.__new__(Product)

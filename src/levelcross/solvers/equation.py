@@ -52,6 +52,7 @@ class Equation:
         if not isinstance(system.arrivals, Poisson):
             raise UnsupportedError(f"this measure needs Poisson arrivals, not {system.arrivals!r}; use simulate()")
         self.system, self.rate = system, system.arrivals.rate
+        self.admission = system.admission
         self.end = self.defined_to = end = system.ceiling if end is None else end
         scale = system.work.scale
         self.length = end if 0 < end < scale else scale
@@ -77,7 +78,7 @@ class Equation:
         self.is_plain_far_out = rule is not None and (varying is None or varying.constant is not None)
         if end == math.inf and not self.is_plain_far_out:
             self.defined_to = self.far_field.defined_to
-        self.kernel = system.admission.kernel(self.defined_to)
+        self.kernel = self.admission.kernel(self.defined_to)
         self.empty_share = self.floor.emptying
         if self.floor.level and self.empty_share:
             self._split_floor(steady)
@@ -157,7 +158,7 @@ class Equation:
         levels = self.defined_to * np.geomspace(1.0, 1e3, 80)
         speeds_at(self.system.speed, levels)
         self.rate(levels)
-        self.system.admission.admitted_share(levels)
+        self.admission.admitted_share(levels)
 
     @cached_property
     def breakpoints(self) -> tuple[Array, Array]:
@@ -191,7 +192,7 @@ class Equation:
 
     def first_break(self) -> float:
         """The lowest level at which the policy changes its rule."""
-        return self.system.admission.first_break()
+        return self.admission.first_break()
 
     def _split_floor(self, steady: bool) -> None:
         """Sets `empty_share`, and lets the jobs that find the floor join as that mixture does."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from levelcross._types import Array
 from levelcross.parts.admission.protocol import Admission, F
 from levelcross.parts.found import Found
 from levelcross.parts.laws.base import Law
+from levelcross.parts.policies import Limited
+from levelcross.parts.policy import Policy
 
 #: Up to this loss probability, the admitted jobs are all arrivals less the lost ones, at the cost of one digit.
 _MOST_SUBTRACTED = 0.9
@@ -58,6 +61,9 @@ class LimitedAdmission(BuiltInAdmission):
     def first_break(self) -> float:
         fixed = self.limit.constant
         return super().first_break() if fixed is None else fixed
+
+    def with_limit(self, limit: float) -> Policy:
+        return cast(Limited, self.policy).replace(limit=limit)
 
     def admitted_share(self, y: Array) -> Array:
         return np.asarray(self.limit.sf(y))

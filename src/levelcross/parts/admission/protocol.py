@@ -111,6 +111,10 @@ class Admission:
         """The lowest level at which the rule changes."""
         return float(self.breakpoints()[0].min(initial=math.inf))
 
+    def with_limit(self, limit: float) -> Policy:
+        """The same policy under another fixed limit, if it has a `limit`."""
+        raise NotImplementedError
+
     def kernel(self, end: float) -> Kernel:
         """The kernel for levels up to `end`, with new tables."""
         policy, work = self.policy, self.work

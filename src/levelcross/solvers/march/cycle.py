@@ -39,6 +39,8 @@ def cycle_profile(equation: Equation, march: March, rtol: float) -> Profile:
         return profile
 
     joins = equation.kernel.joins
+    if equation.has_constant_rates and equation.admission.is_by_level:
+        profile.jumps = (system.vacation or system.work,)
     if system.vacation is None and (system.work.constant == 0 or (joins is not None and joins(equation.start) == 0)):
         profile.end = equation.start  # no job ever starts a busy period
     elif plain and equation.first_break() == math.inf:

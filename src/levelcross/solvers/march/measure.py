@@ -1,4 +1,4 @@
-"""Finite measures on the levels, made from a profile: of time, of arrivals, of arrivals that are admitted."""
+"""Finite measures on the levels, made from crossings: of time, of arrivals, of arrivals that are admitted."""
 
 from __future__ import annotations
 
@@ -16,26 +16,62 @@ from levelcross._types import Array
 from levelcross.errors import UnstableError
 from levelcross.numerics.legendre import upcrossings
 from levelcross.numerics.tails import FARTHEST, remainder
-from levelcross.solvers.march.profile import Profile
+from levelcross.solvers.march.crossings import CLOSURE_SHARE, Crossings
+
+#: The relative error of an exact total, which comes from the laws' moments.
+_EXACT_TOTAL_ERROR = 1e-14
 
 
 class Measure:
-    """An atom at the profile's start, and the profile's solution times some factors as a density."""
+    """An atom at the start of some crossings, and a density: those crossings times some factors.
+
+    Args:
+        profile: The crossings.
+        atom: The mass at their start.
+        factors: Numbers and tables.
+        parent: A measure whose density the factors multiply, in place of the crossings.
+        density: Or a series that they multiply, which grows with the crossings.
+    """
 
     #: Where the start is a floor above zero: how much of the atom is at zero itself.
     empty = 0.0
-    _envelope: Series | None
 
     def __init__(
-        self, profile: Profile, atom: float, factors: tuple[float | Table, ...], parent: Measure | None = None
+        self,
+        profile: Crossings,
+        atom: float,
+        factors: tuple[float | Table, ...] = (),
+        parent: Measure | None = None,
+        *,
+        density: Series | None = None,
     ) -> None:
-        self.profile, self.atom, self.start, self.end = profile, atom, profile.start, profile.end
+        self.profile = profile
+        self.atom = atom
+        self.start = profile.start
+        self.end = profile.end
         self.defined_to = profile.defined_to
-        self.density: Series = (profile.crossings if parent is None else parent.density).times(*factors)
-        self._envelope = None if parent is None else parent.density
-        self._constant: float | None = 1.0 if parent is None else parent._constant
+        #: A larger density, if this one may be zero near the front and positive further out.
+        self._envelope: Series | None = None
+        #: The density over the crossings, if that is the same at every level.
+        self._constant: float | None = 1.0
+        #: Whether the density's tail is as heavy as that of the crossings.
+        self._keeps_tail = True
+        if parent is not None:
+            density = self._envelope = parent.density
+            self._constant = parent._constant
+            self._keeps_tail = parent._keeps_tail
+        elif density is None:
+            density = profile.crossings
+        else:
+            self._constant = None
+            self._keeps_tail = profile.regular
+        self.density: Series = density.times(*factors)
         for factor in factors:
-            self._constant = None if self._constant is None or isinstance(factor, Table) else self._constant * factor
+            if isinstance(factor, Table):
+                self._constant = None
+                self._keeps_tail = False
+            elif self._constant is not None or factor == 0:
+                self._constant = factor * (self._constant or 0.0)
         self._total: Scaled | None = None
 
     @property
@@ -71,6 +107,8 @@ class Measure:
         """The integral of x**order; None if it is infinite."""
         if self._constant == 0:
             part: Scaled | None = Scaled()
+        elif self._keeps_tail and self.profile.lacks_moment(order):
+            part = None
         elif self._constant is not None and self.profile.exact is not None:
             part = self.profile.exact(order)
             part = None if part is None else part * self._constant
@@ -97,7 +135,7 @@ class Measure:
         if rest and self._constant is not None and self.profile.exact is not None:
             difference = self.total() - self.atom - self.density.integral()
             if float(difference) > 0:
-                difference = difference.widened(1e-14 * float(self.total() / difference))
+                difference = difference.widened(_EXACT_TOTAL_ERROR * float(self.total() / difference))
                 if difference.error * float(difference / rest) < rest.error:
                     return difference
         return rest
@@ -129,7 +167,7 @@ class Measure:
             before = self.front
             while self.front < FARTHEST * profile.scale:
                 rest = remainder(self.density.integral, self.front)[0] if self.front > self.start else None
-                if rest is not None and rest.log <= value.log + math.log(profile.rtol / 64):
+                if rest is not None and rest.log <= value.log + math.log(profile.rtol * CLOSURE_SHARE):
                     break
                 if profile.extend(self.front) is None or (not value and self.front > 2 * before):
                     break
