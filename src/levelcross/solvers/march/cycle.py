@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from levelcross._core.scaled import Scaled
 from levelcross._core.volterra import March
 from levelcross.errors import ModelError, UnstableError
@@ -40,7 +42,7 @@ def cycle_profile(equation: Equation, march: March, rtol: float) -> Profile:
 
     joins = equation.kernel.joins
     if equation.has_constant_rates and equation.admission.is_by_level:
-        profile.jumps = (system.vacation or system.work,)
+        profile.jumps = _jumps(equation)
     if system.vacation is None and (system.work.constant == 0 or (joins is not None and joins(equation.start) == 0)):
         profile.end = equation.start  # no job ever starts a busy period
     elif plain and equation.first_break() == math.inf:
@@ -58,6 +60,15 @@ def cycle_profile(equation: Equation, march: March, rtol: float) -> Profile:
         profile.horizon = max(horizon, 1.25 * far.overloaded_to)
         profile.rises_to = _under_limit(system, 1.25 * far.overloaded_to)
     return profile
+
+
+def _jumps(equation: Equation) -> tuple[Law, ...]:
+    """The laws of the uncut jumps that the workload makes. During a vacation no job finds exactly zero."""
+    system = equation.system
+    if system.vacation is None:
+        return (system.work,)
+    joins = equation.rate.constant and equation.admission.acceptance(np.array([math.ulp(0.0)]))[0]
+    return (system.vacation, system.work) if joins else (system.vacation,)
 
 
 def _under_limit(system: System, level: float) -> float:

@@ -35,7 +35,9 @@ class Profile(Crossings):
         horizon: float = 0.0,
         regular: bool = False,
     ) -> None:
-        super().__init__(march.solution(0, SLOAN_FROM * rtol), start, end, scale, rtol, horizon=horizon, regular=regular)
+        super().__init__(
+            march.solution(0, SLOAN_FROM * rtol), start, end, scale, rtol, horizon=horizon, regular=regular
+        )
         self.march = march
 
     @property
