@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from levelcross._types import Array, Function
+from levelcross._types import Array, Function, Values
 from levelcross.errors import AccuracyError
 from levelcross.results import accuracy
-from levelcross.results.distribution import Distribution
+from levelcross.results.distribution import Distribution, Floats, Several
+from levelcross.results.expectation import Means, mean_of_counts
 from levelcross.results.integrated import integrate_each
 
 _MOST_ATOMS = 4096
@@ -26,7 +27,14 @@ _REACH = 28.0
 
 
 class CountLaw(Distribution):
-    """A law with `pmf`. A subclass gives `_above`, `_at_most` and `_exactly` for sorted, distinct whole numbers."""
+    """A law on the whole numbers, with `pmf`.
+
+    Examples:
+        >>> lc.Queue(0.5, stats.expon()).solve().number_in_system.pmf([0, 1, 2]).round(6)
+        array([0.5  , 0.25 , 0.125])
+    """
+
+    # A subclass gives `_above`, `_at_most` and `_exactly` for sorted, distinct whole numbers.
 
     def _above(self, n: Array) -> Array:
         raise NotImplementedError
@@ -41,7 +49,16 @@ class CountLaw(Distribution):
         with np.errstate(divide="ignore"):
             return np.log(self._above(n))
 
-    def pmf(self, n: ArrayLike) -> Any:
+    def _means(self, function: Function) -> Means:
+        return mean_of_counts(self, self.pmf, function, self._integration_rtol)
+
+    @overload
+    def pmf(self, n: float) -> np.float64: ...
+    @overload
+    def pmf(self, n: Several) -> Floats: ...
+    @overload
+    def pmf(self, n: ArrayLike) -> Values: ...
+    def pmf(self, n: ArrayLike) -> Values:
         """The chance of exactly n, with relative accuracy in the tail."""
         counts = np.asarray(n, dtype=float)
         whole = (counts >= 0) & (counts == np.floor(counts)) & (counts <= min(self.support()[1], 1e300))
@@ -51,7 +68,7 @@ class CountLaw(Distribution):
                 chances[whole] = _each_once(self._exactly, counts[whole])
         return np.clip(chances, 0.0, 1.0)[()]
 
-    def logpmf(self, n: ArrayLike) -> Any:
+    def logpmf(self, n: ArrayLike) -> Values:
         """The logarithm of `pmf`. For counts whose chance underflows, use `logsf`."""
         with np.errstate(divide="ignore"):
             return np.log(self.pmf(n))
@@ -256,6 +273,9 @@ class PoissonCount(CountLaw):
 
     def _moment(self, order: int) -> float:
         return raw_moment(order, lambda k: self._rate**k * self._sojourn.moment(k))
+
+    def _moment_error(self, order: int) -> float:
+        return max(self._sojourn._moment_error(k) for k in range(1, order + 1))
 
     def _variance(self) -> float:
         return self._rate * (self._sojourn.mean() + self._rate * self._sojourn.var())

@@ -4,13 +4,35 @@ from __future__ import annotations
 
 import math
 import threading
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from levelcross._types import Array, Function, Seed
+from levelcross._types import Array, Function, Seed, Values
 from levelcross.errors import ModelError
+from levelcross.results import accuracy, arguments
+from levelcross.results.expectation import Means, mean_by_parts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Floats: TypeAlias = NDArray[np.float64]
+Several: TypeAlias = Array | Sequence[Any]
+
+#: Below this share of the second moment, the variance would lose two digits as a difference of moments.
+_NARROW = 0.01
+#: Expectations are integrated to a quarter of the law's own error, but within these bounds.
+_FINEST_RTOL, _COARSEST_RTOL = 1e-11, 1e-6
+#: So many values of q share one integration.
+_TRANSFORMS_AT_ONCE = 32
+#: Logarithms of chances are clipped here, beyond underflow, so that a root finder sees finite values.
+_LOG_RANGE = 800.0
+#: A quantile is sought to this relative width, and is an atom's position if it is within ten times that.
+_QUANTILE_RTOL = 1e-13
+#: Points of the grid that brackets the quantiles: for a few of them, and for as many as `rvs` asks.
+_COARSE_GRID, _FINE_GRID, _MANY_QUANTILES = 64, 2048, 200
 
 
 class Distribution:
@@ -20,10 +42,16 @@ class Distribution:
 
     Attributes:
         error: The estimated relative error of its probabilities.
+
+    Examples:
+        >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+        >>> print(f"{wait.mean():.6f} {wait.sf(2):.6f} {wait.ppf(0.99):.6f}")
+        1.000000 0.183940 7.824046
     """
 
     # A subclass gives `_sf`, `_cdf` and `_pdf`, which see flat arrays of points in [lo, hi) of the support, and
-    # `_moment`, `support` and `atoms`. Laws that grow a shared solution on demand share one `_lock`.
+    # `_moment`, `support` and `atoms`. Laws that grow a shared solution on demand share one `_lock`. One that knows
+    # some values better than `error` says gives `_error_at` and `_moment_error`, which `judged` reads.
 
     error: float = 0.0
     #: What it is the law of, for its repr and its plot.
@@ -49,9 +77,49 @@ class Distribution:
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(self._sf(x), 0.0))
 
+    def _error_at(self, x: Array, *, upper: bool) -> float:
+        """The largest relative error of `sf` at these points, or else of `cdf`, once they have been computed."""
+        return self.error
+
+    def _moment_error(self, order: int) -> float:
+        """The relative error of a finite moment, once it has been computed."""
+        return self.error
+
     def _variance(self) -> float:
         second = self._moment(2)
-        return max(second - self._moment(1) ** 2, 0.0) if second < math.inf else math.inf
+        if second == math.inf:
+            return math.inf
+        mean = self._moment(1)
+        if second - mean**2 >= _NARROW * second:
+            return second - mean**2
+        return max(self.expect(lambda x: (x - mean) ** 2), 0.0)
+
+    def _means(self, function: Function) -> Means:
+        """The means, over the finite values, of a function that gives a row of numbers for each point."""
+        return mean_by_parts(self, function, self._scale(), self._integration_rtol)
+
+    @property
+    def _integration_rtol(self) -> float:
+        return min(max(self.error / 4, _FINEST_RTOL), _COARSEST_RTOL)
+
+    def _laplace(self, q: Array) -> Array:
+        """For a vector of finite, complex q other than zero."""
+
+        def transform(batch: Array) -> Array:
+            return self._checked_means(lambda x: np.exp(-np.multiply.outer(x, batch)), "the transform")
+
+        batches = np.array_split(q if q.imag.any() else q.real, math.ceil(len(q) / _TRANSFORMS_AT_ONCE))
+        return np.concatenate([np.broadcast_to(transform(batch), batch.shape) for batch in batches])
+
+    def _checked_means(self, function: Function, what: str) -> Array:
+        """Warnings about the many probabilities that are read become one about the result."""
+        with self._lock, np.errstate(all="ignore"), accuracy.quietly() as shortfalls:
+            means = self._means(function)
+            tolerance = accuracy.Tolerance(max(accuracy.DEFAULT_RTOL, 16 * self._integration_rtol, self.error))
+        if shortfalls:
+            accuracy.warn(*max(shortfalls, key=lambda shortfall: shortfall.error))
+        tolerance.judge(means.values.squeeze()[()], means.error, f"{what} of the {self.label}", "average over rvs()")
+        return means.values
 
     def _scale(self) -> float:
         """A typical value, from which quantiles are searched."""
@@ -67,46 +135,82 @@ class Distribution:
         """The point masses, by position, in order."""
         return {}
 
-    def sf(self, x: ArrayLike) -> Any:
+    @overload
+    def sf(self, x: float) -> np.float64: ...
+    @overload
+    def sf(self, x: Several) -> Floats: ...
+    @overload
+    def sf(self, x: ArrayLike) -> Values: ...
+    def sf(self, x: ArrayLike) -> Values:
         """The chance of exceeding x, with relative accuracy in the tail."""
         return np.clip(self._apply(self._sf, x, 1.0, self.defect), 0.0, 1.0)
 
-    def cdf(self, x: ArrayLike) -> Any:
+    @overload
+    def cdf(self, x: float) -> np.float64: ...
+    @overload
+    def cdf(self, x: Several) -> Floats: ...
+    @overload
+    def cdf(self, x: ArrayLike) -> Values: ...
+    def cdf(self, x: ArrayLike) -> Values:
         """The chance of at most x."""
         return np.clip(self._apply(self._cdf, x, 0.0, 1.0 - self.defect), 0.0, 1.0)
 
-    def logsf(self, x: ArrayLike) -> Any:
+    @overload
+    def logsf(self, x: float) -> np.float64: ...
+    @overload
+    def logsf(self, x: Several) -> Floats: ...
+    @overload
+    def logsf(self, x: ArrayLike) -> Values: ...
+    def logsf(self, x: ArrayLike) -> Values:
         """The logarithm of `sf`, also where that underflows."""
         return np.minimum(self._apply(self._logsf, x, 0.0, math.log(self.defect) if self.defect else -math.inf), 0.0)
 
-    def pdf(self, x: ArrayLike) -> Any:
+    @overload
+    def pdf(self, x: float) -> np.float64: ...
+    @overload
+    def pdf(self, x: Several) -> Floats: ...
+    @overload
+    def pdf(self, x: ArrayLike) -> Values: ...
+    def pdf(self, x: ArrayLike) -> Values:
         """The density of the continuous part."""
         lo, hi = self.support()
         inside = np.where(np.equal(x, hi), np.nextafter(hi, lo), x) if lo < hi < math.inf else x
         return np.maximum(self._apply(self._pdf, inside, 0.0, 0.0), 0.0)
 
-    def logcdf(self, x: ArrayLike) -> Any:
+    def logcdf(self, x: ArrayLike) -> Values:
         """The logarithm of `cdf`."""
         below = self.cdf(x)
         with np.errstate(divide="ignore"):
             return np.where(below > 0.5, np.log1p(-self.sf(x)), np.log(below))[()]
 
-    def logpdf(self, x: ArrayLike) -> Any:
+    def logpdf(self, x: ArrayLike) -> Values:
         """The logarithm of `pdf`."""
         with np.errstate(divide="ignore"):
             return np.log(self.pdf(x))
 
-    def ppf(self, q: ArrayLike) -> Any:
+    @overload
+    def ppf(self, q: float) -> np.float64: ...
+    @overload
+    def ppf(self, q: Several) -> Floats: ...
+    @overload
+    def ppf(self, q: ArrayLike) -> Values: ...
+    def ppf(self, q: ArrayLike) -> Values:
         """The smallest x with `cdf(x) >= q`."""
         q = np.asarray(q, dtype=float)
         return self._quantiles(q, 1 - q)
 
-    def isf(self, q: ArrayLike) -> Any:
+    @overload
+    def isf(self, q: float) -> np.float64: ...
+    @overload
+    def isf(self, q: Several) -> Floats: ...
+    @overload
+    def isf(self, q: ArrayLike) -> Values: ...
+    def isf(self, q: ArrayLike) -> Values:
         """The smallest x with `sf(x) <= q`."""
         q = np.asarray(q, dtype=float)
         return self._quantiles(1 - q, q)
 
-    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
+    def interval(self, confidence: ArrayLike) -> tuple[Values, Values]:
         """The quantiles that leave equal tails around this share of the law."""
         tail = (1 - np.asarray(confidence, dtype=float)) / 2
         return self.ppf(tail), self.isf(tail)
@@ -137,16 +241,74 @@ class Distribution:
         """The standard deviation."""
         return math.sqrt(self.var())
 
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed | np.random.RandomState = None) -> Any:
+    def expect(self, function: Callable[[Any], ArrayLike]) -> float:
+        """The mean of a function of the value, atoms included; infinite if it diverges.
+
+        Its error is about the law's own, or 1e-9 if that is more, times the mean of the function's modulus. A spike
+        much narrower than the law can be missed: use `cdf` for the chance of a short interval.
+
+        Args:
+            function: Of an array of values, or of one. It may jump. A defective law also reads it at `inf`.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> round(wait.expect(lambda w: np.maximum(w - 2, 0)), 6)
+            0.367879
+        """
+        column = arguments.as_column(function)
+        mean = float(self._checked_means(column, "an expectation")[0])
+        if not self.defect:
+            return mean
+        with np.errstate(all="ignore"):
+            at_infinity = float(column(np.array([math.inf]))[0, 0])
+        if math.isnan(at_infinity):
+            raise ModelError(
+                f"function is not a number at inf, which has the chance {self.defect:.3g}; define it there"
+            )
+        return mean + self.defect * at_infinity
+
+    @overload
+    def laplace(self, q: float) -> np.float64: ...
+    @overload
+    def laplace(self, q: Several) -> NDArray[np.inexact]: ...
+    @overload
+    def laplace(self, q: ArrayLike) -> np.inexact | NDArray[np.inexact]: ...
+    def laplace(self, q: ArrayLike) -> np.inexact | NDArray[np.inexact]:
+        """The Laplace transform: the mean of `exp(-q * value)`, to which an infinite value adds nothing.
+
+        Args:
+            q: A real or complex number whose real part is at least 0, or an array of them.
+
+        Examples:
+            >>> print(lc.Queue(0.5, stats.expon()).solve().workload.laplace(2).round(6))
+            0.6
+        """
+        points, is_real = arguments.transform_points(q)
+        values = np.where(points == 0, 1 - self.defect, math.nan).astype(complex)
+        if (far := points.real == math.inf).any():
+            values[far] = self.cdf(0.0)
+        if (inside := np.isfinite(points) & (points != 0)).any():
+            with self._lock:
+                values[inside] = self._laplace(points[inside])
+        return (np.clip(values.real, 0.0, 1.0) if is_real else values)[()]
+
+    def rvs(
+        self, size: int | tuple[int, ...] | None = None, random_state: Seed | np.random.RandomState = None
+    ) -> Values:
         """Random draws, by inversion."""
         rng = random_state if isinstance(random_state, np.random.RandomState) else np.random.default_rng(random_state)
         return self.isf(1 - rng.random(size))
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draws the density and the atoms with matplotlib, and returns the axes."""
+    def plot(self, ax: Axes | None = None, *, kind: Literal["density", "cdf", "tail"] = "density") -> Axes:
+        """Draws the law with matplotlib, and returns the axes.
+
+        Args:
+            ax: Where to draw; by default a new figure.
+            kind: The density with the atoms, the distribution function, or the tail on a logarithmic scale.
+        """
         from levelcross.results.display import plot_law
 
-        return plot_law(self, ax)
+        return plot_law(self, ax, kind)
 
     def __repr__(self) -> str:
         lo, hi = self.support()
@@ -196,10 +358,11 @@ class Distribution:
 
         def rising(x: Array) -> Array:
             with np.errstate(divide="ignore"):
-                return np.clip(-np.log(self.sf(x)) if upper else np.log(self.cdf(x)), -800.0, 800.0)
+                return np.clip(-np.log(self.sf(x)) if upper else np.log(self.cdf(x)), -_LOG_RANGE, _LOG_RANGE)
 
         goals = -np.log(targets) if upper else np.log(targets)
-        grid = self._grid(rising, float(goals.min()), float(goals.max()), 64 if len(goals) < 200 else 2048)
+        count = _COARSE_GRID if len(goals) < _MANY_QUANTILES else _FINE_GRID
+        grid = self._grid(rising, float(goals.min()), float(goals.max()), count)
         index = np.searchsorted(np.maximum.accumulate(rising(grid)), goals)
         found = np.where(index < len(grid), grid[np.minimum(index, len(grid) - 1)], self.support()[1])
         open_ = (index > 0) & (index < len(grid))
@@ -208,7 +371,7 @@ class Distribution:
             def miss(x: Array, goal: Array) -> Array:
                 return rising(x) - goal + 1e-300
 
-            tolerances = {"xatol": 0.0, "xrtol": 1e-13, "fatol": 0.0, "frtol": 0.0}
+            tolerances = {"xatol": 0.0, "xrtol": _QUANTILE_RTOL, "fatol": 0.0, "frtol": 0.0}
             root = find_root(miss, (grid[index[open_] - 1], found[open_]), args=(goals[open_],), tolerances=tolerances)
             found[open_] = np.where(np.isfinite(root.x), root.bracket[1], found[open_])
         return self._snap(found)
@@ -231,14 +394,35 @@ class Distribution:
         if not len(positions):
             return x
         nearest = positions[np.maximum(np.searchsorted(positions, x * (1 + 1e-15), "right") - 1, 0)]
-        return np.where(abs(x - nearest) <= 1e-12 * nearest, nearest, x)
+        return np.where(abs(x - nearest) <= 10 * _QUANTILE_RTOL * nearest, nearest, x)
 
 
 class Rescaled(Distribution):
     """The law of a value divided by a positive number, such as work by speed."""
 
     def __init__(self, law: Distribution, divisor: float, label: str) -> None:
-        self._law, self._divisor, self.label, self.error, self.defect = law, divisor, label, law.error, law.defect
+        self._law, self._divisor = law, divisor
+        self.label, self.defect = label, law.defect
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return self._law.error
+
+    @property
+    def _lock(self) -> Any:
+        return self._law._lock
+
+    def _error_at(self, x: Array, *, upper: bool) -> float:
+        return self._law._error_at(self._inner(x), upper=upper)
+
+    def _moment_error(self, order: int) -> float:
+        return self._law._moment_error(order)
+
+    def _means(self, function: Function) -> Means:
+        return self._law._means(lambda x: function(x / self._divisor))
+
+    def _scale(self) -> float:
+        return self._law._scale() / self._divisor
 
     def _inner(self, x: Array) -> Array:
         """Multiplying back may round an atom's position down, to just short of the atom."""

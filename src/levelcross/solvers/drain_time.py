@@ -1,4 +1,7 @@
-"""The change of coordinate behind every dual: the time that a flow takes between levels, and its inverse."""
+"""The time that a flow takes between levels, and its inverse.
+
+`DrainTime` reads it off the table that a solver's equation already holds. `Clock` makes it a coordinate, for the duals.
+"""
 
 from __future__ import annotations
 
@@ -20,14 +23,57 @@ from levelcross.parts.laws.builtin import as_law
 from levelcross.parts.policies import AcceptAll
 from levelcross.parts.rates import Rate, rate_table
 from levelcross.parts.system import System, speeds_at, stalled
+from levelcross.solvers.equation import Equation
 from levelcross.solvers.origin import find_floor, is_singular
 
 #: A table's pieces have more terms than a series has, so each makes this many cells.
 _PARTS = np.arange(4) / 4
 _MOST_CELLS = 40_000
 _EPSILON = 2.0**-52
+#: A speed whose power of the level is this close to one is linear, to the noise in measuring that power.
+_LINEAR = 1e-7
 #: Arrivals this rare leave the floor where the rate alone puts it.
 _RARE = Rate(1e-200, "arrivals")
+
+
+class DrainTime:
+    """The time that the workload takes to fall to the start of an equation's domain, if no job comes."""
+
+    def __init__(self, equation: Equation) -> None:
+        self._start, self._speed = equation.start, equation.system.speed
+        self._inverse_speed = equation.inverse_speed[0]
+
+    def __call__(self, levels: ArrayLike) -> Array:
+        """From each of these levels, in any shape."""
+        heights = np.maximum(np.asarray(levels, dtype=float) - self._start, 0.0)
+        if not isinstance(self._inverse_speed, Table):
+            return np.asarray(heights * self._inverse_speed)
+        log_means = self._inverse_speed.log_means(np.full(heights.size, self._start), self._start + heights.ravel())
+        return np.asarray(heights * np.exp(log_means).reshape(heights.shape))
+
+    @property
+    def below_start(self) -> float:
+        """The time from the start down to zero, where the speed is a power of the level; 0 if it never gets there."""
+        if not self._start:
+            return 0.0
+        speed = self._speed.at(self._start)
+        power = math.log2(self._speed.at(2 * self._start) / speed)
+        return self._start / speed / (1 - power) if power < 1 - _LINEAR else 0.0
+
+    def drained(self, level: float, time: float) -> float:
+        """The level after some time."""
+        from scipy.optimize import brentq
+
+        table = self._inverse_speed
+        if time >= self(level):
+            return self._start
+        if not isinstance(table, Table):
+            return level - time / table
+
+        def excess(lower: float) -> float:
+            return float(table.integral(lower, level)) - time
+
+        return float(brentq(excess, self._start, level, xtol=1e-300, rtol=1e-15, maxiter=500))
 
 
 class _Noisy(Exception):
