@@ -29,13 +29,21 @@ def wait():
         (lambda x: x > 1.2345, 0.5 * math.exp(-1.2345 / 2)),
         (lambda x: np.maximum(x - 200, 0), math.exp(-100)),
         (lambda x: math.exp(0.4 * x), 0.5 + 0.5 * 5),
-        (lambda x: 1 / math.sqrt(x) if x else 0, 0.5 * math.sqrt(math.pi / 2)),
         (np.cos, 0.5 + 0.5 / 5),
         (lambda x: np.exp(0.6 * x), math.inf),
     ],
 )
 def test_expectation_of_a_wait(wait, function, exact):
     close(wait.expect(function), exact)
+
+
+def test_function_that_is_infinite_at_zero(wait):
+    def function(x):
+        return 1 / math.sqrt(x) if x else 0
+
+    close(lc.Queue(0.5, stats.expon()).solve().sojourn_time.expect(lambda x: x**0.25), 2**0.25 * math.gamma(1.25))
+    with pytest.warns(lc.AccuracyWarning, match="an expectation"):
+        close(wait.expect(function), 0.5 * math.sqrt(math.pi / 2), 2e-8)
 
 
 def test_transform_of_a_wait(wait):

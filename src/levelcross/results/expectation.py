@@ -21,6 +21,7 @@ from numpy.polynomial import legendre
 
 from levelcross._types import Array, Function
 from levelcross.errors import AccuracyError, ModelError
+from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.numerics.tails import FARTHEST
 
 #: Lobatto nodes to an interval. They include its ends, so that no jump can hide between two intervals.
@@ -86,6 +87,12 @@ def mean_by_parts(law: Tails, function: Function, scale: float, rtol: float) -> 
     lo, hi = law.support()
     if not lo < hi:
         return at_atoms
+    if len(positions):
+        # Taking an atom out leaves a rounding of its mass. That counts if the function is infinite just beside it.
+        beside = np.nan_to_num(abs(function(positions + UNIT_ROUNDOFF * np.maximum(scale, 2 * positions))), posinf=0.0)
+        at_atoms = at_atoms._replace(
+            misses=4 * UNIT_ROUNDOFF * (np.minimum(masses, 1 - masses) * (positions < hi)) @ beside
+        )
     top = hi if hi < math.inf else max(scale, 2 * lo)
     edges = lo + (top - lo) * np.append(2.0 ** np.arange(-8, -3), np.linspace(0, 1, 9)[:-1])
     kinks = positions[(positions > lo) & (positions < top)] if len(positions) <= _MOST_ATOM_EDGES else edges
