@@ -47,3 +47,7 @@ class Balance:
                 part) or "after_arrival" (left by those).
         """
         raise NotImplementedError
+
+    def count_law(self, *, at_arrival: bool) -> Distribution | None:
+        """The law of the number of jobs present; None if it is left to be found from the laws of the workload."""
+        return None
