@@ -14,12 +14,12 @@ from levelcross._core.scaled import Scaled
 from levelcross._pickling import Recipe, answered, stored
 from levelcross._types import Values
 from levelcross.analysis.steady.one_server import Solver, as_poisson, choose_workload_solver
-from levelcross.analysis.steady.poisson import PoissonBalance, solve_poisson
 from levelcross.errors import AccuracyError, UnsupportedError
 from levelcross.parts.system import System, make_system
 from levelcross.results.accuracy import Tolerance
 from levelcross.results.arguments import levels
 from levelcross.results.distribution import Distribution, Rescaled
+from levelcross.results.judged import judged
 from levelcross.results.stationary import Balance
 
 if TYPE_CHECKING:
@@ -44,11 +44,11 @@ def choose_solver(system: System, rtol: float | None) -> tuple[Solver, Tolerance
     return choose_workload_solver(system, rtol)
 
 
-def solve(system: System, rtol: float | None = None, prepared: PoissonBalance | None = None) -> SteadyState:
-    """The steady state. `prepared` is a balance for this system that has not been finished."""
+def solve(system: System, rtol: float | None = None) -> SteadyState:
+    """The steady state."""
     system = as_poisson(system)
     solver, tolerance = choose_solver(system, rtol)
-    balance = solver(system, tolerance.rtol) if prepared is None else solve_poisson(system, tolerance.rtol, prepared)
+    balance = solver(system, tolerance.rtol)
     return tolerance.judge(SteadyState(system, tolerance, balance), balance.error, "the steady state")
 
 
@@ -133,7 +133,7 @@ class SteadyState:
             if system.vacation is not None or self.lost_work_fraction <= _MOST_SUBTRACTED:
                 return load * (1 - self.lost_work_fraction)
         if system.vacation is not None:
-            raise UnsupportedError("utilization with vacations needs a constant speed and a finite mean; use throughput")
+            raise UnsupportedError("with vacations, utilization needs a constant speed and finite work; use simulate()")
         return float(self.workload.sf(0.0))
 
     @property
@@ -371,9 +371,9 @@ class SteadyState:
 
     def _law(self, name: str, make: Callable[[], Distribution]) -> Distribution:
         def checked() -> Distribution:
-            law = make()
+            law = judged(make(), self._tolerance, excused=2 * self._base_error)
             law._recipe = answered(self.__copy__(), name)
-            return law if law.error <= 2 * self._base_error else self._tolerance.judge(law, law.error, name)
+            return law
 
         return self._once(name, checked)
 
