@@ -63,8 +63,7 @@ class Queue(Frozen):
     }
     arrivals: RateLike | Renewal | MarkovArrivals
     work: LawLike | MarkovWork
-    #: Any policy. Its type is left open so that its own arguments, such as `policy.limit`, can be read.
-    policy: Policy | Any
+    policy: Policy
     speed: RateLike
     vacation: LawLike | None
     servers: int
