@@ -40,7 +40,7 @@ def choose_workload_solver(system: System, rtol: float | None) -> tuple[Solver, 
 
         if has_poisson_dual(system):
             return solve_by_duality, accuracy.tolerance(rtol, system.arrivals.law)
-        if system.arrivals.as_markov() is None:
+        if system.arrivals._as_markov() is None:
             from levelcross.analysis.steady.renewal.routes import solve_renewal
 
             return solve_renewal, accuracy.tolerance(rtol, *laws, system.arrivals.law, default=accuracy.GENERAL_RTOL)
