@@ -42,6 +42,10 @@ _MODULES = {
     "parts.stretched": "parts.laws.stretched",
 }
 _NAMES = {
+    "parts.scipy_laws.Continuous": "parts.laws.scipy_continuous.Continuous",
+    "parts.scipy_laws.Histogram": "parts.laws.scipy_continuous.Histogram",
+    "parts.scipy_laws.LongLattice": "parts.laws.scipy_lattice.LongLattice",
+    "parts.scipy_laws._View": "parts.laws.scipy_view.ScipyView",
     "analysis.simulation.bins.Grid": "simulation.bins.Bins",
     "analysis.simulation.dynamics.Dynamics": "simulation.motion.Motion",
 }

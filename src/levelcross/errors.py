@@ -7,23 +7,52 @@ from typing import Any
 
 
 class LevelcrossError(Exception):
-    """Base of every error that levelcross raises."""
+    """Base of every error that levelcross raises.
+
+    Examples:
+        >>> issubclass(lc.UnstableError, lc.LevelcrossError)
+        True
+    """
 
 
 class ModelError(LevelcrossError, ValueError):
-    """An argument does not describe a valid model or question."""
+    """An argument does not describe a valid model or question.
+
+    Examples:
+        >>> lc.Impatience(-1)
+        Traceback (most recent call last):
+        levelcross.errors.ModelError: limit is -1; give a number of at least 0
+    """
 
 
 class UnstableError(LevelcrossError):
-    """The model has no steady state."""
+    """The model has no steady state.
+
+    Examples:
+        >>> lc.Queue(2, stats.expon()).solve()
+        Traceback (most recent call last):
+        levelcross.errors.UnstableError: there is no steady state: the load is 2, ...
+    """
 
 
 class UnsupportedError(LevelcrossError):
-    """No method gives this measure for this model. The message names what does work."""
+    """No method gives this measure for this model. The message names what does work.
+
+    Examples:
+        >>> lc.Queue(1, stats.expon(), servers=2).busy_period()
+        Traceback (most recent call last):
+        levelcross.errors.UnsupportedError: busy_period() needs one server, ...
+    """
 
 
 class TraceError(LevelcrossError):
-    """A trace cannot be read or used as it is."""
+    """A trace cannot be read or used as it is.
+
+    Examples:
+        >>> lc.read_trace("missing.csv")
+        Traceback (most recent call last):
+        levelcross.errors.TraceError: ...missing.csv...
+    """
 
 
 class AccuracyError(LevelcrossError):
@@ -32,6 +61,14 @@ class AccuracyError(LevelcrossError):
     Attributes:
         result: The best result found, or `None` if there is none.
         error: Its estimated relative error.
+
+    Examples:
+        >>> try:
+        ...     state = lc.Queue(0.5, stats.expon(), lc.PartialRejection(4)).solve(rtol=1e-30)
+        ... except lc.AccuracyError as short:
+        ...     state = short.result
+        >>> round(state.loss_probability, 4)
+        0.0726
     """
 
     def __init__(self, message: str, result: Any = None, error: float = math.inf) -> None:
@@ -41,4 +78,10 @@ class AccuracyError(LevelcrossError):
 
 
 class AccuracyWarning(LevelcrossError, UserWarning):
-    """A result has at least three correct digits, but fewer than the default tolerance asks for."""
+    """A result has at least three correct digits, but fewer than the default tolerance asks for.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=lc.AccuracyWarning):  # all digits, or an error
+        ...     state = lc.Queue(0.5, stats.expon()).solve()
+    """

@@ -5,3 +5,5 @@ UNIT_ROUNDOFF = 2.0**-53
 #: The smallest float is exp(-745). What lies this many e-folds below a total adds nothing that a float can hold, even
 #: when it is summed over 1e15 lengths.
 UNDERFLOW = 780.0
+#: A value below this is close enough to underflow that it, or a product with it, may have lost digits.
+TINY = 1e-300

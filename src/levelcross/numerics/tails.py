@@ -17,7 +17,16 @@ FARTHEST = 1e100
 
 Integral: TypeAlias = Callable[[float, float], Scaled]
 
+#: Each stretch that shows a tail's fall is this many times the one before: long enough to average out a ripple.
 _RATIO = 1.25
+#: A fall from one stretch to the next, or a change in it, below this is rounding.
+_FLAT = 1e-8
+#: Beyond this a relative uncertainty says no more than that nothing is known.
+_UNKNOWN = 10.0
+#: A steady power that has no integral is believed from this many times the natural scale on.
+_DIVERGENT_FROM = 1e15
+#: A law's own tail is closed to about the accuracy of its table.
+_TABLE_RTOL = 1e-14
 
 
 def remainder(integral: Integral, x: float) -> tuple[Scaled | None, float]:
@@ -36,10 +45,10 @@ def remainder(integral: Integral, x: float) -> tuple[Scaled | None, float]:
     middle = integral(x / _RATIO**2, x / _RATIO)
     fall = middle.log - last.log
     change = abs(integral(x / _RATIO**3, x / _RATIO**2).log - middle.log - fall)
-    if not fall > 1e-8:
+    if not fall > _FLAT:
         return None, change if change == change else math.inf
     share = -math.expm1(-fall)
-    return last * Scaled.from_log(-fall) / share, min(change / share**2, 10.0)
+    return last * Scaled.from_log(-fall) / share, min(change / share**2, _UNKNOWN)
 
 
 def integrate_out(
@@ -73,17 +82,21 @@ def integrate_out(
             unknown: Scaled | None = rest * uncertainty
             if hi < regular_from:
                 unknown = rest if envelope is None else remainder(envelope, hi)[0]
-            error = (
-                math.inf if unknown is None or (unknown and not whole) else float(unknown / whole) if unknown else 0.0
-            )
+            error = _share(unknown, whole)
             if error <= rtol or hi >= farthest:
                 return whole.widened(error)
-        elif hi >= farthest or (uncertainty < 1e-8 and hi > max(regular_from, 1e15 * farthest / FARTHEST)):
+        elif hi >= farthest or (uncertainty < _FLAT and hi > max(regular_from, _DIVERGENT_FROM * farthest / FARTHEST)):
             return None
         further = extend(hi)
         if further is None:
             return total
         total, hi = total + integral(hi, further), further
+
+
+def _share(unknown: Scaled | None, whole: Scaled) -> float:
+    if unknown is None or (unknown and not whole):
+        return math.inf
+    return float(unknown / whole) if unknown else 0.0
 
 
 def table_tail(table: Table, lo: float, span: float, end: float = math.inf, power: int = 0) -> Scaled | None:
@@ -95,7 +108,7 @@ def table_tail(table: Table, lo: float, span: float, end: float = math.inf, powe
         return table.integral(a, b, power)
 
     return integrate_out(
-        integral, lo, 2 * max(lo, span), lambda x: 4 * x, farthest=FARTHEST * max(lo, span), rtol=1e-14
+        integral, lo, 2 * max(lo, span), lambda x: 4 * x, farthest=FARTHEST * max(lo, span), rtol=_TABLE_RTOL
     )
 
 

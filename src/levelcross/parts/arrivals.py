@@ -18,6 +18,7 @@ from levelcross.parts.laws.phase_type import PhaseType
 from levelcross.parts.laws.stretched import Stretched
 from levelcross.parts.rates import Rate, as_rate
 
+#: The Markov solver's work grows with the cube of the phases. Beyond this many, the renewal solver is quicker.
 _MOST_PHASES = 16
 
 
@@ -33,13 +34,17 @@ class Poisson:
 
 
 class Renewal(Frozen):
-    """Arrivals whose gaps are independent and have one law.
+    """Arrivals whose gaps, or interarrival times, are independent and have one law.
 
     Args:
         gaps: The law of the time between arrivals, with a finite, positive mean. Mass at zero gives batches.
 
     Attributes:
         mean_rate: Arrivals per unit time.
+
+    Examples:
+        >>> lc.Renewal(stats.gamma(2, scale=0.25)).mean_rate
+        2.0
     """
 
     _fields = ("gaps",)
@@ -54,18 +59,32 @@ class Renewal(Frozen):
         self.__dict__.update(gaps=gaps, law=law, mean_rate=1 / law.mean())
 
     def scaled(self, factor: float) -> Renewal:
-        """The same arrivals, `factor` times as fast."""
+        """The same arrivals, `factor` times as fast.
+
+        Examples:
+            >>> lc.Renewal(2.0).scaled(4).mean_rate
+            2.0
+        """
         return Renewal(Stretched(self.gaps, 1 / checks.number(factor, "factor", positive=True)))
 
-    def _as_markov(self) -> MarkovArrivals | None:
-        """The same arrivals as a chain of phases, if the gaps are a `PhaseType` with few of those and no batches."""
-        law, unit = self.law, 1.0
+    def as_markov(self) -> MarkovArrivals | None:
+        """The same arrivals as a chain of phases, if the gaps are a `PhaseType` with few of those and no batches.
+
+        Examples:
+            >>> lc.Renewal(lc.PhaseType([1, 0], [[-2, 2], [0, -2]])).as_markov()
+            MarkovArrivals([[-2.0, 2.0], [0.0, -2.0]], [[0.0, 0.0], [2.0, 0.0]])
+        """
+        law = self.law
+        unit = 1.0
         while isinstance(law, Stretched):
             unit *= law.factor
             law = law.base
-        if not isinstance(law, PhaseType) or law.continuous_mass < 1 or len(law._start) > _MOST_PHASES:
+        if not isinstance(law, PhaseType) or law.continuous_mass < 1 or len(law.phases.start) > _MOST_PHASES:
             return None
-        return MarkovArrivals(law._rates / unit, np.outer(law._exits, law._start) / unit)
+        phases = law.phases
+        return MarkovArrivals(phases.generator / unit, np.outer(phases.exits, phases.start) / unit)
+
+    _as_markov = as_markov
 
 
 class MarkovArrivals(Frozen):
@@ -79,6 +98,12 @@ class MarkovArrivals(Frozen):
     Attributes:
         stationary: The share of time in each phase.
         mean_rate: Arrivals per unit time.
+
+    Examples:
+        A Markov-modulated Poisson process (MMPP), whose rate switches between 1 and 5:
+
+        >>> lc.MarkovArrivals([[-1.5, 0.5], [0.5, -5.5]], [[1, 0], [0, 5]]).mean_rate
+        3.0
     """
 
     _fields = ("silent", "arriving")
@@ -97,8 +122,8 @@ class MarkovArrivals(Frozen):
         if (silent + np.diag(totals) < 0).any():
             raise ModelError("silent has a negative rate off its diagonal; give rates of at least 0")
         excess = (silent + arriving).sum(axis=1)
-        if (abs(excess) > 1e-9 * totals).any():
-            row = int(np.argmax(abs(excess) > 1e-9 * totals))
+        if (abs(excess) > checks.SUM_TOLERANCE * totals).any():
+            row = int(np.argmax(abs(excess) > checks.SUM_TOLERANCE * totals))
             raise ModelError(
                 f"row {row} of silent + arriving sums to {excess[row]:g}; set silent's diagonal so that it is 0"
             )
@@ -107,7 +132,12 @@ class MarkovArrivals(Frozen):
         self.__dict__.update(silent=silent, arriving=arriving, stationary=stationary, mean_rate=rate)
 
     def scaled(self, factor: float) -> MarkovArrivals:
-        """The same arrivals, `factor` times as fast."""
+        """The same arrivals, `factor` times as fast.
+
+        Examples:
+            >>> lc.MarkovArrivals([[-1]], [[1]]).scaled(3).mean_rate
+            3.0
+        """
         factor = checks.number(factor, "factor", positive=True)
         return MarkovArrivals(factor * self.silent, factor * self.arriving)
 

@@ -1,10 +1,10 @@
-"""Finite Markov chains: which states reach which, and the long run."""
+"""Finite Markov chains: which states reach which, the long run, and the time to absorption."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from levelcross._types import Array
+from levelcross._types import Array, Function
 from levelcross.errors import ModelError
 
 
@@ -49,3 +49,27 @@ def _recurrent(links: Array, name: str) -> Array:
         if not (ahead & ~behind).any():
             raise ModelError(f"{name} has states that never meet, so the long run is not unique; connect them")
         state = int(np.argmax(ahead & ~behind))
+
+
+def time_to_absorption(moves: Array, exits: Array) -> Function:
+    """The expected reward until absorption from each state, as a function of the reward per unit time in each.
+
+    It eliminates as `stationary` does: each pivot is the sum of the rates out, so that a stiff chain loses no digit.
+    """
+    rates = np.column_stack([exits, moves])  # state i has column i + 1
+    size = len(exits)
+    totals = np.empty(size)
+    for last in reversed(range(size)):
+        totals[last] = rates[last, : last + 1].sum()
+        rates[:last, last + 1] /= totals[last]
+        rates[:last, : last + 1] += np.outer(rates[:last, last + 1], rates[last, : last + 1])
+
+    def expected(rewards: Array) -> Array:
+        values = np.array(rewards, dtype=float)
+        for last in reversed(range(size)):
+            values[:last] += rates[:last, last + 1] * values[last]
+        for state in range(size):
+            values[state] = (values[state] + rates[state, 1 : state + 1] @ values[:state]) / totals[state]
+        return values
+
+    return expected

@@ -11,6 +11,9 @@ import numpy as np
 from levelcross._pickling import built
 from levelcross.errors import ModelError
 
+#: A longer list is described by its length, so that a message stays on one line.
+_MOST_SHOWN = 16
+
 
 class Frozen:
     """A subclass lists its constructor's arguments in `_fields` and stores them, as given, in `__dict__`."""
@@ -25,7 +28,12 @@ class Frozen:
         return {name: self.__dict__[name] for name in self._fields}
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some arguments changed."""
+        """A copy in which the named arguments have these new values.
+
+        Examples:
+            >>> lc.Impatience(120).replace(limit=60)
+            Impatience(60)
+        """
         for name in changes:
             if name not in self._fields:
                 known = ", ".join(self._fields) or "nothing"
@@ -81,10 +89,22 @@ def same(a: Any, b: Any) -> bool:
         return np.array_equal(a, b)
     if isinstance(a, tuple) and isinstance(b, tuple):
         return len(a) == len(b) and all(map(same, a, b))
-    if hasattr(a, "kwds") and hasattr(b, "kwds") and getattr(a.dist, "name", "").isidentifier():
-        standard = type(a.dist) is type(b.dist) and type(a.dist).__name__.endswith("_gen")
-        return standard and (a.dist.name, a.args, a.kwds) == (b.dist.name, b.args, b.kwds)
+    if hasattr(a, "kwds") and hasattr(b, "kwds"):
+        return _same_frozen(a, b)
     return bool(a == b)
+
+
+def _same_frozen(a: Any, b: Any) -> bool:
+    """Frozen SciPy laws are equal if one of SciPy's own families has the same arguments in both.
+
+    A class of the user's may hold parameters anywhere, so each of its laws equals only itself.
+    """
+    family = type(a.dist)
+    if family is not type(b.dist) or not (family.__module__.startswith("scipy.") and family.__name__.endswith("_gen")):
+        return False
+    if (a.dist.a, a.dist.b) != (b.dist.a, b.dist.b) or a.kwds.keys() != b.kwds.keys():
+        return False
+    return same(a.args, b.args) and all(same(value, b.kwds[name]) for name, value in a.kwds.items())
 
 
 def describe(value: Any) -> str:
@@ -92,9 +112,9 @@ def describe(value: Any) -> str:
     if isinstance(value, numbers.Real):
         return repr(value if isinstance(value, int) else float(value))
     if isinstance(value, np.ndarray):
-        return repr(value.tolist()) if value.size <= 16 else f"<{' x '.join(map(str, value.shape))} values>"
+        return repr(value.tolist()) if value.size <= _MOST_SHOWN else f"<{' x '.join(map(str, value.shape))} values>"
     if isinstance(value, tuple | list):
-        return f"[{', '.join(map(describe, value))}]" if len(value) <= 16 else f"<{len(value)} values>"
+        return f"[{', '.join(map(describe, value))}]" if len(value) <= _MOST_SHOWN else f"<{len(value)} values>"
     if hasattr(value, "dist") and hasattr(value, "kwds"):
         arguments = [*map(describe, value.args), *(f"{name}={describe(given)}" for name, given in value.kwds.items())]
         return f"{value.dist.name}({', '.join(arguments)})"

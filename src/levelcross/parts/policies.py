@@ -23,7 +23,13 @@ class _BuiltIn(Frozen, Policy):
 
 
 class AcceptAll(_BuiltIn):
-    """Every job is admitted in full."""
+    """Every job is admitted in full.
+
+    Examples:
+        >>> queue = lc.Queue(0.5, stats.expon(), lc.AcceptAll())
+        >>> round(queue.solve().loss_probability, 4)
+        0.0
+    """
 
     def admit(self, level: float, work: float, rng: np.random.Generator) -> float | None:
         return work
@@ -43,6 +49,11 @@ class Balking(_BuiltIn):
 
     Args:
         join: That chance: a number, a function of the level, or `Piecewise`.
+
+    Examples:
+        >>> queue = lc.Queue(0.5, stats.expon(), lc.Balking(lambda level: np.exp(-level)))
+        >>> round(queue.solve().loss_probability, 4)
+        0.2
     """
 
     _fields = ("join",)
@@ -98,6 +109,11 @@ class PartialRejection(_Rejection):
 
     Args:
         limit: In units of work: a number, `inf`, or a law from which each job draws its own.
+
+    Examples:
+        >>> queue = lc.Queue(0.5, stats.expon(), lc.PartialRejection(4))
+        >>> round(queue.solve().loss_probability, 4)
+        0.0726
     """
 
     def admit(self, level: float, work: float, rng: np.random.Generator) -> float | None:
@@ -119,6 +135,11 @@ class CompleteRejection(_Rejection):
 
     Args:
         limit: In units of work: a number, `inf`, or a law from which each job draws its own.
+
+    Examples:
+        >>> queue = lc.Queue(0.5, stats.expon(), lc.CompleteRejection(4))
+        >>> round(queue.solve().loss_probability, 4)
+        0.05
     """
 
     def admit(self, level: float, work: float, rng: np.random.Generator) -> float | None:
@@ -138,10 +159,15 @@ class CompleteRejection(_Rejection):
 
 
 class Impatience(Limited):
-    """A job that finds more than the limit ahead of it leaves; any other is admitted in full.
+    """A job that finds more than the limit ahead of it leaves (abandonment, reneging); any other is admitted.
 
     Args:
         limit: In units of work: a number, `inf`, or a law from which each job draws its own.
+
+    Examples:
+        >>> queue = lc.Queue(0.5, stats.expon(), lc.Impatience(4))
+        >>> round(queue.solve().loss_probability, 4)
+        0.035
     """
 
     def admit(self, level: float, work: float, rng: np.random.Generator) -> float | None:

@@ -34,6 +34,18 @@ class Policy:
         coordinate: An optional method in place of `crossing`, for a policy under which every job raises
             `coordinate(level)` by its whole work. It must increase, and be linear between the breaks. The solver is
             then exact also for work with atoms.
+
+    Examples:
+        >>> class HalfAbove3(lc.Policy):
+        ...     breaks = (3,)
+        ...
+        ...     def loss(self, y, work):
+        ...         return np.where(y > 3, 0.5, 0.0)
+        ...
+        ...     def crossing(self, x, y, work):
+        ...         return work.sf(x - y) * (1 - self.loss(y, work))
+        >>> round(lc.Queue(0.5, stats.expon(), HalfAbove3()).solve().loss_probability, 4)
+        0.0386
     """
 
     breaks: tuple[float, ...] = ()
@@ -41,21 +53,46 @@ class Policy:
     coordinate: Callable[[Array], Array] | None = None
 
     def admit(self, level: float, work: float, rng: np.random.Generator) -> float | None:
-        """How much of a job's work is let in at this level: at most `work`, or None if it is turned away whole."""
+        """How much of a job's work is let in at this level: at most `work`, or None if it is turned away whole.
+
+        Args:
+            level: The workload that the job finds.
+            work: The job's work.
+            rng: The source of any randomness in the rule.
+
+        Examples:
+            >>> lc.PartialRejection(10).admit(8.0, 5.0, np.random.default_rng())
+            2.0
+        """
         raise self._missing("admit(level, work, rng)", "solve()")
 
     def crossing(self, x: Array, y: Array, work: Law) -> Array:
-        """The chance that a job which finds the level y leaves it above x, for x >= y."""
+        """The chance that a job which finds the level y leaves it above x, for x >= y. `work` is the law of its work.
+
+        Examples:
+            >>> lc.Impatience(3).crossing(np.array([4.0, 5.0]), np.array([2.0, 4.0]), lc.Empirical([1, 3]))
+            array([0.5, 0. ])
+        """
         if self.coordinate is None:
             raise self._missing("crossing(x, y, work)", "simulate()")
         return np.asarray(work.sf(self.coordinate(x) - self.coordinate(y)))
 
     def loss(self, y: Array, work: Law) -> Array:
-        """The chance that a job which finds the level y is not admitted in full."""
+        """The chance that a job which finds the level y is not admitted in full. `work` is the law of its work.
+
+        Examples:
+            >>> lc.CompleteRejection(4).loss(np.array([0.0, 2.0]), lc.Empirical([1, 3]))
+            array([0. , 0.5])
+        """
         raise self._missing("loss(y, work)", "simulate()")
 
     def acceptance(self, y: Array, work: Law) -> Array:
-        """The chance that a job which finds y is admitted at least in part. By default, that it raises the level."""
+        """The chance that a job which finds y is admitted at least in part. By default, that it raises the level.
+
+        Examples:
+            >>> lc.CompleteRejection(4).acceptance(np.array([2.0, 3.5]), lc.Empirical([1, 3]))
+            array([0.5, 0. ])
+        """
         positive = float(work.sf(0.0))
         return self.crossing(y, y, work) / positive if positive else 1 - self.loss(y, work)
 

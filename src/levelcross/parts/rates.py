@@ -12,8 +12,12 @@ from numpy.typing import ArrayLike
 from levelcross._core.quadrature import Table, extremes
 from levelcross._types import Array, Function, RateLike
 from levelcross.errors import ModelError
+from levelcross.numerics.floats import TINY
 from levelcross.parts import checks
 from levelcross.parts.frozen import Frozen, describe
+
+#: A rate below this may come from numbers that had lost digits to underflow.
+_FLUSHED = 1e-290
 
 
 class Piecewise(Frozen):
@@ -23,6 +27,11 @@ class Piecewise(Frozen):
         breaks: Increasing levels.
         pieces: One more than the breaks, each a number or a function of the level. `pieces[i]` holds up to and
             including `breaks[i]`, and is never called elsewhere.
+
+    Examples:
+        >>> speed = lc.Piecewise([10], [1.0, lambda level: level / 5])  # a spillway opens above 10
+        >>> speed([4, 10, 15])
+        array([1., 1., 3.])
     """
 
     _fields = ("breaks", "pieces")
@@ -39,7 +48,7 @@ class Piecewise(Frozen):
         rates = tuple(as_rate(piece, f"pieces[{i}]") for i, piece in enumerate(pieces))
         self.__dict__.update(breaks=breaks, pieces=pieces, _rates=rates)
 
-    def __call__(self, level: ArrayLike) -> Any:
+    def __call__(self, level: ArrayLike) -> Array:
         x = np.asarray(level, dtype=float)
         which = np.searchsorted(self.breaks, x)
         values = np.array(np.array([rate.constant or 0.0 for rate in self._rates])[which])
@@ -79,8 +88,8 @@ class Rate:
         x = np.asarray(level, dtype=float)
         values = self.unchecked(x)
         lowest, highest = extremes(values)
-        if not (lowest >= 0 and highest <= min(self.most, 1e300)):
-            where = np.flatnonzero(~((values >= 0) & (values <= min(self.most, 1e300))))[0]
+        if not (lowest >= 0 and highest <= min(self.most, 1 / TINY)):
+            where = np.flatnonzero(~((values >= 0) & (values <= min(self.most, 1 / TINY))))[0]
             wanted = "finite and at least 0" if self.most == math.inf else f"from 0 to {self.most:g}"
             raise ModelError(f"{self.name} is {values.flat[where]:g} at level {x.flat[where]:g}; it must be {wanted}")
         return values
@@ -132,7 +141,7 @@ def rate_table(
 
     def flushed(x: Array) -> Array:
         values = function(x)
-        return values if extremes(values)[0] > 1e-290 else np.where(values > 1e-290, values, 0.0)
+        return values if extremes(values)[0] > _FLUSHED else np.where(values > _FLUSHED, values, 0.0)
 
     return Table(flushed, scale, start=start, end=end, reach=reach, breaks=breaks, absolute=absolute, shape=shape)
 

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._core.quadrature import FALLING, RISING, Table
 from levelcross._lazy import cached_property
-from levelcross._types import Array, Function, LawLike
+from levelcross._types import Array, Function, LawLike, Values, elementwise
 from levelcross.errors import ModelError
 from levelcross.numerics.tails import log_tails, table_tail
+
+#: With more atoms than this, a mesh cannot put an edge on each kink. An atom below rounding makes no kink.
+_MANY_ATOMS, _LIGHTEST_ATOM = 100, 1e-16
+#: A table's own error is about this, so it is corrected at zero only if it is further off there.
+_TABLE_ACCURACY = 1e-13
 
 
 class Atoms(NamedTuple):
@@ -32,6 +37,14 @@ def merge_atoms(positions: Array, masses: Array) -> Atoms:
     return Atoms(distinct[totals > 0], totals[totals > 0])
 
 
+def _running_sums(values: Array) -> Array:
+    """`cumsum` with each addition's rounding error added back (Knuth's two-sum), so that many atoms lose no digit."""
+    sums = np.cumsum(values)
+    before = np.append(0.0, sums[:-1])
+    added = sums - before
+    return np.asarray(sums + np.cumsum((before - (sums - added)) + (values - added)))
+
+
 class Law:
     """A law as the sum of atoms and a continuous part.
 
@@ -40,7 +53,7 @@ class Law:
 
     atoms: Atoms = NO_ATOMS
     continuous_mass: float = 0.0
-    #: Sorted points where the continuous part is known to be rough, such as the ends of its support.
+    #: Sorted points where the continuous part is known not to be smooth, such as the ends of its support.
     breaks: tuple[float, ...] = ()
     #: A typical size, and a size beyond which the tail holds no surprises.
     scale: float
@@ -61,35 +74,79 @@ class Law:
         raise NotImplementedError
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        """Independent draws."""
+        """`size` independent draws from the generator `rng`.
+
+        Examples:
+            >>> lc.Empirical([1, 3]).sample(np.random.default_rng(1), 4).shape
+            (4,)
+        """
         raise NotImplementedError
 
     def support(self) -> tuple[float, float]:
-        """The smallest and the largest value."""
+        """The smallest and the largest value.
+
+        Examples:
+            >>> lc.Empirical([4, 1, 9]).support()
+            (1.0, 9.0)
+        """
         raise NotImplementedError
 
-    def pdf(self, x: ArrayLike) -> Any:
-        """The density of the continuous part."""
+    @elementwise
+    def pdf(self, x: ArrayLike) -> Values:
+        """The density of the continuous part at x.
+
+        Examples:
+            >>> print(lc.PhaseType([1], [[-2]]).pdf(0))
+            2.0
+        """
         return np.zeros(np.shape(x))[()]
 
-    def logsf(self, x: ArrayLike) -> Any:
-        """The logarithm of the chance of exceeding x."""
+    @elementwise
+    def logsf(self, x: ArrayLike) -> Values:
+        """The logarithm of the chance of exceeding x, also where that underflows.
+
+        Examples:
+            >>> print(lc.PhaseType([1], [[-2]]).logsf(1000).round(9))
+            -2000.0
+        """
         return self._log_side(x, lower=False)
 
-    def sf(self, x: ArrayLike) -> Any:
-        """The chance of exceeding x."""
+    @elementwise
+    def sf(self, x: ArrayLike) -> Values:
+        """The chance of exceeding x.
+
+        Examples:
+            >>> lc.Empirical([1, 2, 3, 4]).sf([1, 3.5])
+            array([0.75, 0.25])
+        """
         return self._side(x, lower=False)
 
-    def cdf(self, x: ArrayLike) -> Any:
-        """The chance of at most x."""
+    @elementwise
+    def cdf(self, x: ArrayLike) -> Values:
+        """The chance of at most x.
+
+        Examples:
+            >>> print(lc.Empirical([1, 2, 3, 4]).cdf(2))
+            0.5
+        """
         return self._side(x, lower=True)
 
     def mean(self) -> float:
-        """The mean, which may be infinite."""
+        """The mean, which may be infinite.
+
+        Examples:
+            >>> lc.Mixture([1, stats.pareto(0.8)], [9, 1]).mean()
+            inf
+        """
         return self.moment(1)
 
     def moment(self, order: int) -> float:
-        """A raw moment; `inf` if it does not exist."""
+        """The raw moment of this order; `inf` if it does not exist.
+
+        Examples:
+            >>> lc.Empirical([1, 3]).moment(2)
+            5.0
+        """
         if order < 0 or order != int(order):
             raise ModelError(f"order is {order}; give a whole number of at least 0")
         known = self.__dict__.setdefault("_moments", {0: 1.0})
@@ -102,13 +159,13 @@ class Law:
             total = float(self.atoms.masses @ self.atoms.positions**order)
         if not self.continuous_mass:
             return total
-        part = table_tail(self._continuous_table(0.0, False), 0.0, self.span, self.support()[1], order - 1)
+        part = table_tail(self.continuous_table(0.0, False), 0.0, self.span, self.support()[1], order - 1)
         return math.inf if part is None else total + order * float(part)
 
     @cached_property
     def has_many_atoms(self) -> bool:
         """Whether it has over 100. Those too light to matter, such as the far tail of a Poisson law, do not count."""
-        return int((self.atoms.masses > 1e-16).sum()) > 100
+        return int((self.atoms.masses > _LIGHTEST_ATOM).sum()) > _MANY_ATOMS
 
     @cached_property
     def spacing(self) -> float | None:
@@ -139,9 +196,9 @@ class Law:
     def table(self, reach: float = 0.0, *, lower: bool = False) -> Table:
         """A new table of the survival function, or with `lower` the distribution function."""
         if not len(self.atoms.positions):
-            return self._continuous_table(reach, lower)
+            return self.continuous_table(reach, lower)
         steps = Table.of_steps(self.atoms.positions, self._steps(lower), RISING if lower else FALLING)
-        return self._continuous_table(reach, lower).plus(steps) if self.continuous_mass else steps
+        return self.continuous_table(reach, lower).plus(steps) if self.continuous_mass else steps
 
     def table_up_to(self, limit: float) -> Table:
         """A table of P(x < value <= limit), for when so little lies below the limit that `sf` would cancel."""
@@ -174,7 +231,7 @@ class Law:
             return table
         at_zero, x = float(table.at(0.0)), min(self.scale, limit) / 2
         exact = self.mass_at(0.0) if lower else float(table.at(x)) + float(self.cdf(x)) - self.mass_at(0.0)
-        if abs(exact - at_zero) <= 1e-13 * (1.0 if lower else at_zero + self.mass_at(0.0)):
+        if abs(exact - at_zero) <= _TABLE_ACCURACY * (1.0 if lower else at_zero + self.mass_at(0.0)):
             return table
         return table.plus(Table.of_steps([math.ulp(0.0)], [exact - at_zero, 0.0]))
 
@@ -185,7 +242,7 @@ class Law:
         steps = Table.of_steps(positions, shares, FALLING)
         if not self.continuous_mass:
             return steps
-        survival, end = self._continuous_table(0.0, False), self.support()[1]
+        survival, end = self.continuous_table(0.0, False), self.support()[1]
 
         def logs(x: Array) -> Array:
             beyond = log_tails(survival, x, self.span, end)
@@ -194,19 +251,23 @@ class Law:
         smooth = Table(logs, self.scale, end=end, breaks=self.breaks, shape=FALLING, logarithmic=True)
         return smooth.plus(steps) if len(positions) else smooth
 
-    def _continuous_table(self, reach: float, lower: bool) -> Table:
+    def continuous_table(self, reach: float, lower: bool) -> Table:
+        """`table` for the continuous part alone."""
         end = math.inf if lower else self.support()[1]
         shape = RISING if lower else FALLING
         return Table(
             self.log_part(lower), self.scale, end=end, reach=reach, breaks=self.breaks, shape=shape, logarithmic=True
         )
 
+    def _continuous_table(self, reach: float, lower: bool) -> Table:
+        return self.continuous_table(reach, lower)
+
     def _steps(self, lower: bool) -> Array:
         """The atoms' mass below or above each gap between them, summed from the small end."""
         known = self.__dict__.setdefault("_step_values", {})
         if lower not in known:
             masses = self.atoms.masses if lower else self.atoms.masses[::-1]
-            sums = np.append(0.0, np.cumsum(masses, dtype=np.longdouble).astype(float))
+            sums = np.append(0.0, _running_sums(masses))
             if not self.continuous_mass:
                 sums /= sums[-1]
             known[lower] = sums if lower else sums[::-1].copy()
@@ -224,14 +285,14 @@ class Law:
             logs[inside] = self.log_part(lower)(x[inside])
         return logs
 
-    def _side(self, x: ArrayLike, lower: bool) -> Any:
+    def _side(self, x: ArrayLike, lower: bool) -> Values:
         x = np.asarray(x, dtype=float)
         values = np.exp(self._log_continuous(x, lower))
         if len(self.atoms.positions):
             values = values + self._atoms_side(x, lower)
         return np.where(np.isnan(x), math.nan, np.minimum(values, 1.0))[()]
 
-    def _log_side(self, x: ArrayLike, lower: bool) -> Any:
+    def _log_side(self, x: ArrayLike, lower: bool) -> Values:
         x = np.asarray(x, dtype=float)
         logs = self._log_continuous(x, lower)
         if len(self.atoms.positions):

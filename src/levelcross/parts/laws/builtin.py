@@ -1,100 +1,29 @@
-"""The laws that users build from numbers or from other laws, and the reading of any law argument."""
+"""Mixtures, and the reading of any law argument. Each needs the other."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._lazy import cached_property
-from levelcross._types import Array, Function, LawLike
+from levelcross._types import Array, Function, LawLike, Values, elementwise
 from levelcross.errors import ModelError
+from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.parts import checks
 from levelcross.parts.frozen import Frozen, describe
-from levelcross.parts.laws.base import Atoms, Law, merge_atoms
+from levelcross.parts.laws.base import Law, merge_atoms
+from levelcross.parts.laws.discrete import Constant, Discrete, Empirical
 from levelcross.parts.laws.families import as_family
 
-__all__ = ["Discrete", "Empirical", "Law", "Mixture", "as_law"]
+__all__ = ["Constant", "Discrete", "Empirical", "Law", "Mixture", "as_law"]
 
-
-class Discrete(Law):
-    """A law with finitely many values."""
-
-    def __init__(self, atoms: Atoms) -> None:
-        positions, masses = atoms
-        first, last = int(positions[0] == 0), len(positions) - int(positions[-1] == math.inf)
-        if last - first > 1:
-            scale = float(masses[first:last] @ positions[first:last] / masses[first:last].sum())
-        else:
-            scale = float(positions[first]) if last > first else 1.0
-        span = float(positions[last - 1]) if last > first else 1.0
-        constant = float(positions[0]) if len(positions) == 1 else None
-        self.__dict__.update(atoms=atoms, scale=scale, span=span, constant=constant)
-
-    @property
-    def given(self) -> LawLike:
-        return self if isinstance(self, Empirical) else Empirical(*self.atoms)
-
-    def support(self) -> tuple[float, float]:
-        return float(self.atoms.positions[0]), float(self.atoms.positions[-1])
-
-    def sample(self, rng: np.random.Generator, size: int) -> Array:
-        if self.constant is not None:
-            return np.full(size, self.constant)
-        return self.atoms.positions[np.searchsorted(self._steps(lower=True)[1:-1], rng.random(size), "right")]
-
-
-class Constant(Discrete):
-    """A law with one value. Fixed limits are so common that its arrays wait until they are needed."""
-
-    has_many_atoms = False
-
-    def __init__(self, value: float) -> None:
-        self.constant = self._value = value
-        self.scale = self.span = value if 0 < value < math.inf else 1.0
-
-    @cached_property
-    def atoms(self) -> Atoms:  # type: ignore[override]
-        return Atoms(np.array([self._value]), np.ones(1))
-
-    @property
-    def given(self) -> LawLike:
-        return self._value
-
-    def support(self) -> tuple[float, float]:
-        return self._value, self._value
-
-    def _steps(self, lower: bool) -> Array:
-        return np.array([0.0, 1.0] if lower else [1.0, 0.0])
-
-
-class Empirical(Frozen, Discrete):
-    """The law that takes each of the given values, such as the job sizes in a log.
-
-    Args:
-        values: Numbers of at least zero, in any order, with or without repeats.
-        weights: How likely each is. They are normalised; the default is equal weights.
-    """
-
-    _fields = ("values", "weights")
-    _defaults: ClassVar = {"weights": None}
-    values: Array
-    weights: Array | None
-
-    def __init__(self, values: ArrayLike, weights: ArrayLike | None = None) -> None:
-        values = checks.array(values, "values", infinite=True)
-        if weights is None:
-            positions, counts = np.unique(values, return_counts=True)
-            atoms = Atoms(positions, counts / len(values))
-        else:
-            weights = checks.weights(weights, len(values))
-            shares = weights / weights.max()
-            atoms = merge_atoms(values, shares / shares.sum())
-        self.__dict__.update(values=values, weights=weights)
-        Discrete.__init__(self, atoms)
+#: Multiples of the components' widest span, at which their tails are compared.
+_FAR_LEVELS = 2.0 ** np.arange(0, 100, 0.5)
+#: A tail matters while it adds to the moment of this order, on which the variance of the workload rests.
+_HIGHEST_ORDER = 3
 
 
 class Mixture(Frozen, Law):
@@ -103,6 +32,10 @@ class Mixture(Frozen, Law):
     Args:
         components: Laws of any kind, numbers included.
         weights: How likely each is. They are normalised.
+
+    Examples:
+        >>> lc.Mixture([0, stats.expon(scale=8)], [0.75, 0.25]).mean()  # three days in four bring no rain
+        2.0
     """
 
     _fields = ("components", "weights")
@@ -125,8 +58,10 @@ class Mixture(Frozen, Law):
             np.concatenate([law.atoms.positions for law, _ in parts]),
             np.concatenate([share * law.atoms.masses for law, share in parts]),
         )
-        sized = [(law, share) for law, share in parts if law.constant not in (0, math.inf)] or parts
+        sized = _sized(parts)
+        log_scale = np.average([math.log(law.scale) for law, _ in sized], weights=[share for _, share in sized])
         continuous_mass = sum(share * law.continuous_mass for law, share in parts)
+        exponential_rates = {law.exponential_rate for law, _ in parts}
         self.__dict__.update(
             components=tuple(part.given if isinstance(part, Law) else part for part in components),
             weights=weights,
@@ -134,22 +69,35 @@ class Mixture(Frozen, Law):
             atoms=atoms,
             continuous_mass=continuous_mass,
             breaks=tuple(sorted({point for law, _ in parts for point in law.breaks})),
-            scale=math.exp(
-                np.average([math.log(law.scale) for law, _ in sized], weights=[share for _, share in sized])
-            ),
-            span=max(law.span for law, _ in sized),
+            scale=math.exp(log_scale),
             constant=float(atoms.positions[0]) if len(atoms.positions) == 1 and not continuous_mass else None,
-            exponential_rate=parts[0][0].exponential_rate
-            if len({law.exponential_rate for law, _ in parts}) == 1
-            else None,
+            exponential_rate=exponential_rates.pop() if len(exponential_rates) == 1 else None,
         )
+
+    @cached_property
+    def span(self) -> float:  # type: ignore[override]
+        """Beyond each component's own, and beyond the last level at which a heavier tail takes over.
+
+        A tail is closed from its slope at the span, which would hide a heavy component of tiny weight.
+        """
+        span = max(law.span for law, _ in _sized(self.parts))
+        unbounded = [(law, share) for law, share in self.parts if law.continuous_mass and law.support()[1] == math.inf]
+        if len(unbounded) < 2:
+            return span
+        levels = span * _FAR_LEVELS
+        tails = np.array([math.log(share) + law.log_part(False)(levels) for law, share in unbounded])
+        added = tails.max(axis=0) + _HIGHEST_ORDER * np.log(levels / self.scale)
+        matters = np.maximum.accumulate(added[::-1])[::-1] > math.log(UNIT_ROUNDOFF)
+        takeovers = levels[1:][(np.diff(tails.argmax(axis=0)) != 0) & matters[1:]]
+        return max(span, 2 * float(takeovers.max(initial=0.0)))
 
     def log_part(self, lower: bool) -> Function:
         terms = [(law.log_part(lower), math.log(share)) for law, share in self.parts if law.continuous_mass]
         return lambda x: np.logaddexp.reduce([term(x) + weight for term, weight in terms])
 
-    def pdf(self, x: ArrayLike) -> Any:
-        return sum(share * law.pdf(x) for law, share in self.parts)
+    @elementwise
+    def pdf(self, x: ArrayLike) -> Values:
+        return np.sum([share * law.pdf(x) for law, share in self.parts], axis=0)
 
     def support(self) -> tuple[float, float]:
         lows, highs = zip(*(law.support() for law, _ in self.parts), strict=True)
@@ -170,14 +118,21 @@ class Mixture(Frozen, Law):
         return sum(share * law.moment(order) for law, share in self.parts)
 
 
+def _sized(parts: tuple[tuple[Law, float], ...]) -> Sequence[tuple[Law, float]]:
+    """The components that say something about the size of a job."""
+    return [(law, share) for law, share in parts if law.constant not in (0, math.inf)] or parts
+
+
 def as_law(value: LawLike, name: str, *, infinite: bool = False) -> Law:
     """Reads a law argument. Only with `infinite` may it take the value `inf`."""
     if type(value) is not float and type(value) is not int and (family := as_family(value)) is not None:
         return family
-    if checks.is_number(value):
+    if checks.is_number(value) or checks.is_duration(value):
         return Constant(checks.number(value, name, infinite=infinite))
     if isinstance(value, Law):
         law = value
+    elif hasattr(value, "ccdf") and hasattr(value, "components") and not isinstance(value, type):
+        law = Mixture(value.components, value.weights)
     else:
         from levelcross.parts.laws.scipy_laws import from_scipy
 

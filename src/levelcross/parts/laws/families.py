@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._core.quadrature import Table, family_logs
-from levelcross._types import Array, Function, LawLike
+from levelcross._lazy import cached_property
+from levelcross._types import Array, Function, LawLike, Values, elementwise
 from levelcross.parts.laws.base import Law
+from levelcross.parts.laws.scipy_view import in_double_precision
 
 #: For each of SciPy's classes, its family and the name of its shape parameter.
 _SHAPES = {
@@ -24,6 +26,8 @@ _SHAPES = {
     "lomax_gen": ("lomax", "c"),
     "pareto_gen": ("pareto", "b"),
 }
+#: Between these shapes the compiled incomplete gamma function converges quickly, with all its digits.
+_GAMMA_SHAPES = (0.1, 30)
 _NUMBERS = (float, int, np.floating, np.integer)
 
 
@@ -33,7 +37,8 @@ def as_family(value: Any) -> Family | None:
     if generator.__name__ not in _SHAPES or not generator.__module__.startswith("scipy.stats"):
         return None
     name, shape_name = _SHAPES[generator.__name__]
-    given, named = value.args if shape_name else (1.0, *value.args), value.kwds
+    given = value.args if shape_name else (1.0, *value.args)
+    named = value.kwds
     shape = given[0] if given else named[shape_name]
     loc = given[1] if len(given) > 1 else named.get("loc", 0.0)
     scale = given[2] if len(given) > 2 else named.get("scale", 1.0)
@@ -45,7 +50,7 @@ def as_family(value: Any) -> Family | None:
     start = loc + scale if name == "pareto" else loc
     if not (0 < shape < math.inf and 0 < scale < math.inf and 0 <= start < math.inf):
         return None
-    if name == "gamma" and not 0.1 <= shape <= 30:
+    if name == "gamma" and not _GAMMA_SHAPES[0] <= shape <= _GAMMA_SHAPES[1]:
         return None
     return Family(value, name, shape, loc, scale)
 
@@ -57,13 +62,18 @@ class Family(Law):
     has_many_atoms = False
 
     def __init__(self, source: Any, name: str, shape: float, loc: float, scale: float) -> None:
-        self._source, self.family = source, (name, shape, loc, scale)
+        self._source = source
+        self.family = (name, shape, loc, scale)
         if name == "expon":
             name = "gamma"
         elif name == "pareto":
             name, loc = "lomax", loc + scale
         self._compiled = name, shape, loc, scale
-        typical = max(shape, 0.5) if name == "gamma" else 1 / max(shape, 1.0) if name == "lomax" else 1.0
+        typical = 1.0  # about the median of the standard form, but never crowded against zero
+        if name == "gamma":
+            typical = max(shape, 0.5)
+        elif name == "lomax":
+            typical = 1 / max(shape, 1.0)
         self.scale = loc + scale * typical
         self.span = self.scale if name == "uniform" else 4 * self.scale
         if name == "uniform":
@@ -77,18 +87,23 @@ class Family(Law):
     def given(self) -> LawLike:
         return self._source
 
+    @cached_property
+    def _exact_source(self) -> Any:
+        return in_double_precision(self._source)
+
     def log_part(self, lower: bool) -> Function:
         return lambda x: family_logs(*self._compiled, x, lower)
 
-    def pdf(self, x: ArrayLike) -> Any:
-        return self._source.pdf(x)
+    @elementwise
+    def pdf(self, x: ArrayLike) -> Values:
+        return self._exact_source.pdf(x)
 
     def support(self) -> tuple[float, float]:
         name, _, loc, scale = self._compiled
         return loc, loc + scale if name == "uniform" else math.inf
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        return np.asarray(self._source.rvs(size=size, random_state=rng), dtype=float)
+        return np.asarray(self._exact_source.rvs(size=size, random_state=rng), dtype=float)
 
     def mean(self) -> float:
         _, _, loc, scale = self._compiled
@@ -97,7 +112,7 @@ class Family(Law):
         except OverflowError:
             return math.inf
 
-    def _continuous_table(self, reach: float, lower: bool) -> Table:
+    def continuous_table(self, reach: float, lower: bool) -> Table:
         return Table.of_family(*self._compiled, self.scale, reach, lower)
 
     def _moment(self, order: int) -> float:

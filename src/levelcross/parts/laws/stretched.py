@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._core.quadrature import Table
-from levelcross._types import Array, Function, LawLike
+from levelcross._types import Array, Function, LawLike, Values, elementwise
 from levelcross.parts import checks
 from levelcross.parts.frozen import Frozen
 from levelcross.parts.laws.base import Atoms, Law
@@ -56,7 +55,8 @@ class Stretched(Frozen, Law):
         logs = self.base.log_part(lower)
         return lambda x: logs(x / self.factor)
 
-    def pdf(self, x: ArrayLike) -> Any:
+    @elementwise
+    def pdf(self, x: ArrayLike) -> Values:
         return self.base.pdf(np.divide(x, self.factor)) / self.factor
 
     def support(self) -> tuple[float, float]:
@@ -69,10 +69,10 @@ class Stretched(Frozen, Law):
     def table_error(self, level: float) -> float:
         return self.base.table_error(level / self.factor)
 
-    def _continuous_table(self, reach: float, lower: bool) -> Table:
+    def continuous_table(self, reach: float, lower: bool) -> Table:
         if self.family:
             return Family(None, *self.family).table(reach, lower=lower)
-        return super()._continuous_table(reach, lower)
+        return super().continuous_table(reach, lower)
 
     def _moment(self, order: int) -> float:
         return math.prod([self.factor] * order) * self.base.moment(order)

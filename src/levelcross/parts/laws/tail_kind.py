@@ -11,13 +11,22 @@ from levelcross._types import Array
 from levelcross.parts.laws.base import Law
 from levelcross.parts.laws.builtin import Mixture
 from levelcross.parts.laws.phase_type import PhaseType
+from levelcross.parts.laws.scipy_continuous import Continuous
+from levelcross.parts.laws.scipy_lattice import LongLattice
+from levelcross.parts.laws.stretched import Stretched
 
 _PER_OCTAVE = 4
 #: In units of the law's scale.
 _LEVELS = 2.0 ** np.arange(0, 64, 1 / _PER_OCTAVE)
+#: The same for a lattice: from where rounding to whole numbers keeps them apart, to where floats hold no fractions.
+_LATTICE_LEVELS = 2.0 ** np.arange(6, 60, 1 / _PER_OCTAVE)
 #: Between these, a logarithm may be that of a number which has lost digits to underflow.
-_NEGLIGIBLE, _GONE = -700.0, -746.0
+_LOG_TINY, _LOG_ZERO = -700.0, -746.0
+#: A rate of decay is constant if it changes by no larger a power of the level than this.
 _FLAT = 1e-9
+#: A heavy tail's rate fades like a power of the level: the power is below the first, and keeps the second share of
+#: itself over an octave. Under the third, the rate is a constant plus a term in 1 / x, whose power halves.
+_FADING_POWER, _STEADY_SHARE, _HALVING_SHARE = -1e-4, 0.9, 0.6
 #: In e-folds: a tail that is integrated from its density is not relied on further down.
 _DEEPEST = 1.9e4
 
@@ -39,12 +48,15 @@ def tail_kind(law: Law) -> TailKind:
     if isinstance(law, Mixture):
         decays, horizons = zip(*(tail_kind(part) for part, _ in law.parts), strict=True)
         return TailKind(float(np.min(decays)), min(horizons))
+    if isinstance(law, Stretched):
+        decay, horizon = tail_kind(law.base)
+        return TailKind(decay / law.factor, horizon * law.factor)
     top = law.support()[1]
     if top < math.inf:
         cut_off = not law.continuous_mass and law.atoms.masses[-1] < 1e-250  # a lattice law, listed until it underflows
         return TailKind(math.inf, top if cut_off else math.inf)
     if isinstance(law, PhaseType):
-        return TailKind(_slowest_rate(law._rates))
+        return TailKind(_slowest_rate(law.phases.generator))
     if law.family is not None:
         name, shape, _, scale = law.family
         if name in ("expon", "gamma") or (name == "weibull_min" and shape == 1):
@@ -66,18 +78,17 @@ def _slowest_rate(generator: Array) -> float:
 def _far_logs(law: Law) -> tuple[Array, Array, float]:
     """Levels, the logarithm of the density as far as it can be trusted, and the horizon."""
     x = law.scale * _LEVELS
-    view = getattr(law, "_view", None)  # SciPy's own logarithm goes far below where the density underflows
-    if view is None:
-        logs = law.logsf(x)
-    elif len(law.atoms.positions):
-        x = law.support()[0] + np.ceil(64 * x[:-40])
-        logs = view.call("logpmf", x)
+    if isinstance(law, Continuous):
+        logs = law.log_density(x)
+    elif isinstance(law, LongLattice):
+        x = law.support()[0] + np.ceil(law.scale * _LATTICE_LEVELS)
+        logs = law.log_mass(x)
     else:
-        logs = view.call("logpdf", x)
+        logs = np.asarray(law.logsf(x))
     broken = ~np.isfinite(logs) & (x > 2 * law.support()[0])
     count = int(broken.argmax()) if broken.any() else len(x)
-    if count and logs[count - 1] > _GONE and count < len(x):
-        count = int(np.flatnonzero(logs[:count] > _NEGLIGIBLE).max(initial=-1)) + 1
+    if count and logs[count - 1] > _LOG_ZERO and count < len(x):
+        count = int(np.flatnonzero(logs[:count] > _LOG_TINY).max(initial=-1)) + 1
         return x[:count], logs[:count], float(x[max(count - 1, 0)])
     return x[:count], logs[:count], math.inf
 
@@ -96,8 +107,8 @@ def _read(x: Array, logs: Array, horizon: float) -> TailKind:
     last = powers[-2 * _PER_OCTAVE - 1 :]
     if len(last) > 2 * _PER_OCTAVE and (last < 0).all() and (trend < _FLAT).all():
         shrinking = last[_PER_OCTAVE:] / last[:-_PER_OCTAVE]
-        if (shrinking > 0.9).all() and last[-1] < -1e-4:
+        if (shrinking > _STEADY_SHARE).all() and last[-1] < _FADING_POWER:
             return TailKind(0.0, horizon)
-        if (shrinking < 0.6).all():  # the rate is a constant plus a term in 1 / x
+        if (shrinking < _HALVING_SHARE).all():
             return TailKind(float(2 * rates[-1] - rates[-1 - _PER_OCTAVE]), horizon)
     return TailKind(math.nan, horizon)

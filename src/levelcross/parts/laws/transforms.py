@@ -12,17 +12,25 @@ from levelcross._core.quadrature import Table
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
 from levelcross.errors import AccuracyError
+from levelcross.numerics.floats import TINY, UNIT_ROUNDOFF
 from levelcross.numerics.legendre import basis, gauss
 from levelcross.numerics.tails import table_tail
 from levelcross.parts.laws.base import Law
 
 #: After this many e-folds, an exponential no longer counts beside 1.
 FADED = 42.0
+#: With 32 nodes, an exponential is a polynomial to within rounding on a cell in which it turns by `_MOST_TURN`
+#: radians, falls by `_MOST_FALL` e-folds from 1, or rises by `_MOST_RISE`.
 _POINTS = 32
+_MOST_TURN, _MOST_FALL, _MOST_RISE = 12, 8, 3
 _NODES, _WEIGHTS = gauss(_POINTS)
 _FROM_MOMENTS = (basis(_NODES, _POINTS) * (2 * np.arange(_POINTS) + 1) * _WEIGHTS[:, None]).T
+#: Beyond so many cells a transform takes seconds, and is refused.
 _MOST_CELLS = 20_000
+#: So many arguments of like size share one mesh.
 _BATCH = 128
+#: Exponents beyond which a falling exponential is zero, and a rising one could overflow in a sum.
+_LOG_ZERO, _LOG_HUGE = 745.0, 600.0
 
 
 class Quadrature(NamedTuple):
@@ -53,7 +61,9 @@ class Transforms:
     """The transforms of one law. One thread at a time may use it."""
 
     def __init__(self, law: Law) -> None:
-        self.law, self.table, self.top = law, law.table(), law.support()[1]
+        self.law = law
+        self.table = law.table()
+        self.top = law.support()[1]
         #: The highest level that `grown` has needed.
         self.furthest = 0.0
 
@@ -73,7 +83,7 @@ class Transforms:
         weights = (rule.weights * np.exp(rule.logs)).ravel()
         with np.errstate(over="ignore", invalid="ignore"):
             powers = np.multiply.outer(s, rule.nodes.ravel())
-        powers[~(powers.real < 745)] = 745.0
+        powers[~(powers.real < _LOG_ZERO)] = _LOG_ZERO
         factors = np.exp(-powers)
         return factors @ weights, self._beyond(edges[-1]) - np.expm1(-powers) @ weights, (powers * factors) @ weights
 
@@ -90,11 +100,11 @@ class Transforms:
         """Cells that double in width, unless an exponential that has not yet faded would turn too often in them."""
         turns = [(z.real, abs(z.imag)) for z in s.tolist() if z.imag]
         slowest = float(s.real.min())
-        end = min(self.top, FADED / slowest if slowest else math.inf, 1e305)
-        edges = [0.0, min(self.law.scale, 8 / float(abs(s).max()), end)]
+        end = min(self.top, FADED / slowest if slowest else math.inf, 1 / TINY)
+        edges = [0.0, min(self.law.scale, _MOST_FALL / float(abs(s).max()), end)]
         while (x := edges[-1]) < end and not self._is_spent(x):
             fastest = max((turn for decay, turn in turns if decay * x < FADED), default=0.0)
-            edges.append(min(x + (min(x, 12 / fastest) if fastest else x), end))
+            edges.append(min(x + (min(x, _MOST_TURN / fastest) if fastest else x), end))
             if len(edges) > _MOST_CELLS:
                 raise AccuracyError(
                     f"s is {s[-1]:g}, which oscillates too fast for this law; give it a larger real part"
@@ -111,7 +121,7 @@ class Transforms:
             edges = self.cells_from(x, rate, 8 + cells // 2, min(self.top, max(1.5 * x, self.law.span)))
             parts = self._grown_on(edges, rate)
             totals, x, cells = totals + parts.sum(axis=1), edges[-1], cells + len(edges) - 1
-            if x >= self.law.span and (parts[:, -1] * cells <= 1e-17 * totals).all():
+            if x >= self.law.span and (parts[:, -1] * cells <= UNIT_ROUNDOFF / 8 * totals).all():
                 break
             if cells > _MOST_CELLS:
                 raise AccuracyError(
@@ -126,12 +136,12 @@ class Transforms:
 
     def _grown_on(self, edges: Array, rate: float) -> Array:
         rule = Quadrature.on(self.table, edges[:-1], edges[1:])
-        terms = rule.weights * np.exp(np.minimum(rule.logs + rate * rule.nodes, 600.0))
+        terms = rule.weights * np.exp(np.minimum(rule.logs + rate * rule.nodes, _LOG_HUGE))
         return np.array([(terms * factor).sum(axis=1) for factor in (-np.expm1(-rate * rule.nodes), rule.nodes, 1.0)])
 
     def cells_from(self, x: float, rate: float, count: int, end: float) -> Array:
         """Edges of cells on which exp(rate x) is a polynomial to within rounding."""
         edges = [x]
         while edges[-1] < end and len(edges) <= count:
-            edges.append(min(edges[-1] + min(max(edges[-1], self.law.scale), 3 / rate), end))
+            edges.append(min(edges[-1] + min(max(edges[-1], self.law.scale), _MOST_RISE / rate), end))
         return np.array(edges)
