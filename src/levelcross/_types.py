@@ -22,7 +22,7 @@ class Elementwise(Protocol):
     """A method that gives a number for a number, and an array for an array."""
 
     @overload
-    def __call__(self, x: float) -> float: ...  # type: ignore[overload-overlap]
+    def __call__(self, x: float) -> float: ...
     @overload
     def __call__(self, x: ArrayLike) -> Array: ...
 

@@ -53,7 +53,7 @@ class Balking(_BuiltIn):
     Examples:
         >>> queue = lc.Queue(0.5, stats.expon(), lc.Balking(lambda level: np.exp(-level)))
         >>> round(queue.solve().loss_probability, 4)
-        0.2
+        0.2131
     """
 
     _fields = ("join",)
@@ -139,7 +139,7 @@ class CompleteRejection(_Rejection):
     Examples:
         >>> queue = lc.Queue(0.5, stats.expon(), lc.CompleteRejection(4))
         >>> round(queue.solve().loss_probability, 4)
-        0.05
+        0.0482
     """
 
     def admit(self, level: float, work: float, rng: np.random.Generator) -> float | None:

@@ -98,8 +98,7 @@ class Continuous(Law):
         from_density = self._tail()
         subtracts = self._subtracts
 
-        @elementwise
-    def logsf(x: Array) -> Array:
+        def logsf(x: Array) -> Array:
             logs = np.full(x.shape, -math.inf)
             asked = x <= start if subtracts else np.ones(x.shape, bool)
             if asked.any():
@@ -214,6 +213,14 @@ class Histogram(Law):
         from scipy.stats import rv_histogram
 
         return rv_histogram((self._masses, self._edges), density=False)
+
+    @property
+    def edges(self) -> Array:
+        return self._edges
+
+    @property
+    def masses(self) -> Array:
+        return self._masses
 
     def log_part(self, lower: bool) -> Function:
         def logs(x: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,16 @@ def from_scipy(value: Any, name: str) -> Law:
         return Continuous(ScipyView(value, new_style), lo, hi)
     view = ShiftedLatticeView(value) if hasattr(value, "kwds") else ScipyView(value, new_style)
     return lattice_law(view, lo, hi)
+
+
+@cache
+def families() -> dict[str, Any]:
+    """SciPy's families of frozen distributions, by name. Text that names a law chooses among these and nothing else."""
+    from scipy import stats
+
+    return {
+        name: item for name, item in vars(stats).items() if isinstance(item, stats.rv_continuous | stats.rv_discrete)
+    }
 
 
 def _check_kind(value: Any, name: str) -> bool:
