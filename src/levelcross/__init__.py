@@ -42,6 +42,7 @@ _EXPORTS = {
     "planning": ["solve_many", "sweep"],
     "results.distribution": ["Distribution"],
     "simulation": ["Estimate", "SamplePath", "Simulation"],
+    "storage": ["load", "save"],
     "traces": ["FitWarning", "Replay", "Trace", "read_trace"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -30,6 +30,7 @@ from levelcross.parts.target import Target
 from levelcross.planning import solve_many, sweep
 from levelcross.results.distribution import Distribution
 from levelcross.simulation import Estimate, SamplePath, Simulation
+from levelcross.storage import load, save
 from levelcross.traces import FitWarning, Replay, Trace, read_trace
 
 __version__: str
@@ -74,8 +75,10 @@ __all__ = [
     "TraceError",
     "UnstableError",
     "UnsupportedError",
+    "load",
     "plots",
     "read_trace",
+    "save",
     "solve_many",
     "sweep",
 ]

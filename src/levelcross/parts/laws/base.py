@@ -131,6 +131,16 @@ class Law:
         """
         return self._side(x, lower=True)
 
+    @elementwise
+    def logcdf(self, x: ArrayLike) -> Values:
+        """The logarithm of the chance of at most x.
+
+        Examples:
+            >>> print(lc.Empirical([1, 2]).logcdf(2))
+            0.0
+        """
+        return self._log_side(x, lower=True)
+
     def mean(self) -> float:
         """The mean, which may be infinite.
 
@@ -285,14 +295,14 @@ class Law:
             logs[inside] = self.log_part(lower)(x[inside])
         return logs
 
-    def _side(self, x: ArrayLike, lower: bool) -> Values:
+    def _side(self, x: ArrayLike, lower: bool) -> Array:
         x = np.asarray(x, dtype=float)
         values = np.exp(self._log_continuous(x, lower))
         if len(self.atoms.positions):
             values = values + self._atoms_side(x, lower)
         return np.where(np.isnan(x), math.nan, np.minimum(values, 1.0))[()]
 
-    def _log_side(self, x: ArrayLike, lower: bool) -> Values:
+    def _log_side(self, x: ArrayLike, lower: bool) -> Array:
         x = np.asarray(x, dtype=float)
         logs = self._log_continuous(x, lower)
         if len(self.atoms.positions):
