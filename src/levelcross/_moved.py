@@ -40,6 +40,8 @@ _MODULES = {
     "parts.phase_type": "parts.laws.phase_type",
     "parts.scipy_laws": "parts.laws.scipy_laws",
     "parts.stretched": "parts.laws.stretched",
+    "traces.bursts": "traces.fitting.bursts",
+    "traces.chain": "traces.fitting.gap_chain",
 }
 _NAMES = {
     "parts.scipy_laws.Continuous": "parts.laws.scipy_continuous.Continuous",

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 import levelcross as lc
 from levelcross._core import em
-from levelcross.traces import FitWarning, Trace, gap_em, read_trace
-from levelcross.traces.chain import MAX_PHASES, MAX_SPREAD
+from levelcross.traces import FitWarning, Trace, read_trace
+from levelcross.traces.fitting import gap_em
+from levelcross.traces.fitting.gap_chain import MAX_PHASES, MAX_SPREAD
 
 JOBS = 6000
 needs_data = pytest.mark.skipif("LEVELCROSS_DATA" not in os.environ, reason="needs the public data")

@@ -17,7 +17,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from levelcross import TraceError
-from levelcross.traces import Trace, delimited, read_trace
+from levelcross.traces import Trace, TraceWarning, read_trace
+from levelcross.traces.reading import delimited
 
 START = datetime(2024, 1, 30, 22, 15, 0)
 TIMES = [0, 7, 7, 4000, 90_000, 200_000]
@@ -199,7 +200,8 @@ def test_time_zones():
 
 def test_a_frame_with_a_zone_keeps_it():
     frame = pd.DataFrame({"t": pd.to_datetime(["2024-03-31 00:30Z", "2024-03-31 03:30Z"]), "work": 1})
-    assert read_trace(frame, timezone="Europe/Berlin").duration == 3 * 3600
+    with pytest.warns(TraceWarning, match="no effect"):
+        assert read_trace(frame, timezone="Europe/Berlin").duration == 3 * 3600
 
 
 def test_months_hours_and_dates_apart_from_their_times():

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import datetime
 import math
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from levelcross import _pickling
 from levelcross._types import Array, RateLike, Seed
 from levelcross.errors import ModelError, TraceError
 from levelcross.models.queue import Queue
+from levelcross.parts import checks
 from levelcross.parts.laws.builtin import Empirical
 from levelcross.parts.policies import AcceptAll
 from levelcross.parts.policy import Policy
 from levelcross.traces.fitting import ArrivalFitter, Diagnosis
-from levelcross.traces.jobs import jobs_from_arrays
+from levelcross.traces.reading.jobs import jobs_from_arrays
 from levelcross.traces.replay import Replay, replay_jobs
+from levelcross.traces.source import TraceSource, columns_in_words, span_in_words
 
 _ACCEPT_ALL = AcceptAll()
 
@@ -34,14 +39,32 @@ class Trace:
     """
 
     def __init__(self, times: ArrayLike, work: ArrayLike) -> None:
-        times, work = jobs_from_arrays(times, work)
-        self._order = None
+        times, work, source = jobs_from_arrays(times, work)
+        self._keep(times, work, None, source and replace(source, format="arrays"))
+
+    @classmethod
+    def _of_source(cls, times: Array, work: Array, order: NDArray[np.intp] | None, source: TraceSource | None) -> Trace:
+        """The trace of jobs that are already checked. `order` has their positions among the rows, if not 0, 1, 2..."""
+        trace = cls.__new__(cls)
+        trace._keep(times, work, order, source)
+        return trace
+
+    def _keep(self, times: Array, work: Array, order: NDArray[np.intp] | None, source: TraceSource | None) -> None:
         if (times[1:] < times[:-1]).any():
-            self._order = np.argsort(times, kind="stable")
-            times, work = times[self._order], work[self._order]
-        self._times, self._work = times, work
+            by_time = np.argsort(times, kind="stable")
+            times, work = times[by_time], work[by_time]
+            order = by_time if order is None else order[by_time]
+        self._times = times
+        self._work = work
+        self._order = order
+        self._source = source
         if not math.isfinite(float(times[-1]) - float(times[0])) or not math.isfinite(float(work.max()) * len(work)):
             raise TraceError("the times or the work are too large to add up; give them in larger units")
+
+    @property
+    def source(self) -> TraceSource | None:
+        """What was read: the file, its columns, the unit of time and the first date. Plain numbers have none."""
+        return self._source
 
     @property
     def times(self) -> Array:
@@ -78,6 +101,41 @@ class Trace:
         if not (isinstance(speed, int | float | np.number) and 0 < speed < math.inf):
             raise ModelError(f"speed is {speed!r}; give a positive number")
         return self.arrival_rate * self.mean_work / speed if self.mean_work else 0.0
+
+    def describe(self, speed: float | None = None, *, servers: int = 1) -> str:
+        """One sentence on what was read: the jobs, the columns, the span with its unit, and the load.
+
+        Args:
+            speed: The speed of each server. Without it, the work offered per unit of time stands for the load.
+            servers: How many share the work.
+
+        Examples:
+            >>> lc.Trace([0, 4, 10], [3, 5, 4]).describe(speed=2)
+            "Read 3 jobs: they span 10 in the log's own unit of time; the load is 0.4 at speed 2."
+        """
+        source = self._source or TraceSource()
+        opening = f"Read {len(self):,} job{'s' * (len(self) > 1)}" + (f" from {source.file}" if source.file else "")
+        clauses = [] if source.format == "arrays" else [columns_in_words(source)]
+        clauses.append(f"they span {span_in_words(self.duration, source.time_unit)}")
+        if self.duration and speed is None:
+            clauses.append(
+                f"they bring {self.load():.4g} of work per {'second' if source.time_unit else 'unit of time'}"
+            )
+        elif self.duration and speed is not None:
+            fleet = f" on {servers:,} servers" if servers > 1 else ""
+            clauses.append(f"the load is {self.load(speed) / servers:.3g} at speed {speed:.6g}{fleet}")
+        return f"{opening}: {'; '.join(clauses)}."
+
+    def quickened(self, factor: float) -> Trace:
+        """The same jobs, arriving `factor` times as fast: the log as it would be with that much traffic.
+
+        Examples:
+            >>> lc.Trace([0, 4, 10], 1).quickened(2).times
+            array([0., 2., 5.])
+        """
+        factor = checks.number(factor, "factor", positive=True)
+        source = self._source and replace(self._source, start=None)
+        return Trace._of_source((self._times - self._times[0]) / factor, self._work, self._order, source)
 
     def diagnose(self) -> Diagnosis:
         """The simplest model of the arrivals that the data support, and why. `fit` reuses the work that this does."""
@@ -124,7 +182,29 @@ class Trace:
         times = self._times[jobs]
         if np.ndim(times) != 1:
             raise TypeError("a trace takes a slice or a mask; for one job, index its `times` and `work`")
-        return Trace(times, self._work[jobs])
+        if not len(times):
+            raise TraceError("times is empty; a trace needs at least one job")
+        source = self._source
+        if source is not None:
+            later = float(times.min() - self._times[0])
+            start = source.start and source.start + datetime.timedelta(seconds=later)
+            source = replace(source, jobs=len(times), skipped=0, zeroed=0, start=start)
+        return Trace._of_source(times, self._work[jobs], None, source)
+
+    def __reduce__(self) -> _pickling.Recipe:
+        source = self._source and asdict(self._source)
+        data = {"times": self._times, "work": self._work, "order": self._order, "source": source}
+        return _pickling.stored("Trace", data)
+
+    @classmethod
+    def _from_stored(cls, data: dict[str, Any]) -> Trace:
+        return cls._of_source(
+            data["times"], data["work"], data["order"], data["source"] and TraceSource(**data["source"])
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Loads a pickle of version 0.1. The fit that it may hold is dropped, and made again when it is needed."""
+        self._keep(state["_times"], state["_work"], state["_order"], None)
 
     def __repr__(self) -> str:
         return (

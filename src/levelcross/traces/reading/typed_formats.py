@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import importlib
 import json
-import warnings
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from decimal import Decimal
@@ -15,11 +15,15 @@ from typing import IO, Any
 import numpy as np
 
 from levelcross.errors import TraceError
-from levelcross.traces.cell_layout import CellLayout, Record
-from levelcross.traces.columns import value_columns
-from levelcross.traces.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, ColumnTable, Options, folded, quoted
+from levelcross.traces.reading.cell_layout import CellLayout, Record
+from levelcross.traces.reading.columns import value_columns
+from levelcross.traces.reading.limits import LONGEST_LINE, MOST_COLUMNS, check_rows
+from levelcross.traces.reading.options import Options
+from levelcross.traces.reading.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, ColumnTable, folded, quoted
 
 _SAVED_INDEX = "__index_level_0__"  # what pandas calls an unnamed index in Parquet
+_SHEET_SAMPLE_ROWS = 50  # that show whether a sheet holds a table
+_SPACE = re.compile(r"[\s\ufeff]*")
 
 
 def _optional(module: str, purpose: str) -> Any:
@@ -59,14 +63,14 @@ def _frame_sample(frame: Any, options: Options) -> list[list[str]]:
 
 
 def _with_index(frame: Any) -> Any:
-    """The frame with its index as a last column, if that has a name or holds times."""
+    """The frame with its index as a last column, if that has a name or may hold times."""
     index = frame.index
-    if getattr(index.dtype, "kind", "O") not in "Mm" and not any(name is not None for name in index.names):
+    if getattr(index.dtype, "kind", "O") not in "Mmf" and not any(name is not None for name in index.names):
         return frame
     frame = frame.copy(deep=False)
     for level, name in enumerate(index.names):
         if name is None or name not in frame.columns:
-            label = "" if name is None else name
+            label = "index" if name is None else name
             frame.insert(frame.shape[1], label, index.get_level_values(level), allow_duplicates=True)
     return frame
 
@@ -87,36 +91,59 @@ def frame_table(frame: Any, options: Options) -> ColumnTable:
             part = frame.iloc[start : start + CHUNK_ROWS]
             yield _frame_chunk(part, part.index, columns, options)
 
-    return ColumnTable([str(name).strip() for name in frame.columns], _frame_sample(frame, options), chunks)
+    names = [str(name).strip() for name in frame.columns]
+    return ColumnTable(names, _frame_sample(frame, options), chunks, format="DataFrame")
 
 
 def parquet_table(stream: IO[bytes], options: Options) -> ColumnTable:
     """The table in a Parquet file, of which only the columns asked for are loaded."""
     file = _optional("pyarrow.parquet", "Parquet").ParquetFile(stream)
-    fields = file.schema_arrow.names
-    first = next(file.iter_batches(SAMPLE_ROWS), None) if file.metadata.num_rows else None
-    sample = [] if first is None else _frame_sample(first.to_pandas(ignore_metadata=True), options)
+    check_rows(file.metadata.num_rows, "Load its columns into a DataFrame, and give that.")
+    stored = file.schema_arrow.names
+    ranges = _range_indexes(file)
+    fields = [*stored, *ranges]
+
+    def frames(rows: int, names: list[str]) -> Iterator[tuple[range, Any]]:
+        """The numbers of some rows, and their cells in these stored columns and in the indexes."""
+        done = 0
+        for batch in file.iter_batches(rows, columns=names):
+            frame = batch.to_pandas(ignore_metadata=True, date_as_object=False)
+            for name, index in ranges.items():
+                frame[name] = index[done : done + len(frame)]
+            yield range(done + 1, done + len(frame) + 1), frame
+            done += len(frame)
 
     def chunks(columns: Sequence[int]) -> Iterator[Chunk]:
         names = [fields[column] for column in columns]
+        loaded = [name for name in stored if name in names] or stored[:1]
         # Only the other columns can tell an empty row from one with bad cells.
-        gaps = any(batch.column(0).null_count for batch in file.iter_batches(CHUNK_ROWS, columns=names[-1:]))
-        loaded = [name for name in fields if name in names or (gaps and name != _SAVED_INDEX)]
-        number = 1
-        for batch in file.iter_batches(CHUNK_ROWS, columns=loaded):
-            frame = batch.to_pandas(ignore_metadata=True, date_as_object=False)
-            rows = range(number, number + len(frame))
+        if any(
+            column.null_count for batch in file.iter_batches(CHUNK_ROWS, columns=loaded) for column in batch.columns
+        ):
+            loaded = [name for name in stored if name in names or name != _SAVED_INDEX]
+        for rows, frame in frames(CHUNK_ROWS, loaded):
             yield _frame_chunk(frame, rows, [frame.columns.get_loc(name) for name in names], options)
-            number += len(frame)
 
-    return ColumnTable(["index" if name == _SAVED_INDEX else name.strip() for name in fields], sample, chunks)
+    sample = _frame_sample(next(frames(SAMPLE_ROWS, stored))[1], options) if file.metadata.num_rows else []
+    titles = ["index" if name == _SAVED_INDEX else name.strip() for name in fields]
+    return ColumnTable(titles, sample, chunks, format="Parquet")
+
+
+def _range_indexes(file: Any) -> dict[str, range]:
+    """An index in even steps, which pandas writes to the metadata and not to a column, unless it just counts rows."""
+    indexes = {}
+    for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", []):
+        if isinstance(index, dict) and index.get("kind") == "range" and (index["name"] or index["step"] != 1):
+            name = str(index["name"] or "index")
+            values = range(index["start"], index["stop"], index["step"])
+            if name not in file.schema_arrow.names and len(values) == file.metadata.num_rows:
+                indexes[name] = values
+    return indexes
 
 
 def workbook_table(stream: IO[bytes], options: Options, stack: ExitStack) -> ColumnTable:
     """The table on one sheet of an xlsx workbook. Formulas give the values that were saved with them."""
     openpyxl = _optional("openpyxl", "xlsx")
-    stack.enter_context(warnings.catch_warnings())
-    warnings.filterwarnings("ignore", module="openpyxl")  # it warns of styles and extensions, which do not matter here
     book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
     stack.callback(book.close)
     records = _sheet_records(_choose_sheet(book.worksheets, options), options)
@@ -128,7 +155,7 @@ def workbook_table(stream: IO[bytes], options: Options, stack: ExitStack) -> Col
         while batch := list(islice(data, CHUNK_ROWS)):
             yield grid.chunk(batch, columns)
 
-    return ColumnTable(grid.names, grid.sample, chunks)
+    return ColumnTable(grid.names, grid.sample, chunks, format="xlsx", used_options=("decimal", "sheet"))
 
 
 def _sheet_records(sheet: Any, options: Options) -> Iterator[Record]:
@@ -150,8 +177,11 @@ def _choose_sheet(sheets: list[Any], options: Options) -> Any:
         if not found:
             raise TraceError(f"sheet={quoted(wanted)} (--sheet) is not among the sheets, which are {listing(sheets)}.")
         return found[0]
-    names = {folded(name) for name in (options.time, options.work) if isinstance(name, str) and not name.isdigit()}
-    heads = {sheet.title: [cells for _, cells in islice(_sheet_records(sheet, options), 50)] for sheet in sheets}
+    names = set(map(folded, options.names))
+    heads = {
+        sheet.title: [cells for _, cells in islice(_sheet_records(sheet, options), _SHEET_SAMPLE_ROWS)]
+        for sheet in sheets
+    }
     tables = [sheet for sheet in sheets if len(value_columns(heads[sheet.title])) >= 2]
     tables = [sheet for sheet in tables if sheet.sheet_state == "visible"] or tables
     named = [sheet for sheet in tables if any(names <= set(map(folded, row)) for row in heads[sheet.title])]
@@ -166,15 +196,53 @@ def is_remark(line: str) -> bool:
     return not line.strip() or line.lstrip().startswith(("#", "//", "```"))
 
 
-def json_table(head: list[str], rest: IO[str], options: Options) -> ColumnTable:
-    """The table in JSON Lines, or in one JSON list of objects. A nested field is named `outer.inner`."""
-    if "".join(head).lstrip().startswith("["):
-        records = _checked(enumerate(_decode("".join(head) + rest.read(), 1), 1))
-    else:
-        lines = enumerate(chain(head, rest), 1)
-        records = _checked((n, _decode(line, n)) for n, line in lines if not is_remark(line))
+def json_lines_table(head: list[str], rest: Iterable[str], options: Options) -> ColumnTable:
+    """The table in JSON Lines."""
+    lines = enumerate(chain(head, rest), 1)
+    return _json_table(((number, _decode(line, number)) for number, line in lines if not is_remark(line)), options)
+
+
+def json_list_table(text: str, options: Options) -> ColumnTable:
+    """The table in one JSON list of objects."""
+    return _json_table(enumerate(_list_items(text), 1), options)
+
+
+def _list_items(text: str) -> Iterator[Any]:
+    """The items of a JSON list, one at a time: all together would take many times the memory of their text."""
+    decoder = json.JSONDecoder()
+
+    def next_mark(position: int) -> int:
+        space = _SPACE.match(text, position)
+        return space.end() if space else position
+
+    position = next_mark(0)
+    window, offset = "", 0  # an item is parsed within a window of the text, so that none can pass the limit on a line
+    try:
+        while text[position : position + 1] in ("[", ","):
+            position = next_mark(position + 1)
+            if min(position + LONGEST_LINE, len(text)) > offset + len(window):
+                window, offset = text[position : position + 2 * LONGEST_LINE], position
+            try:
+                item, end = decoder.raw_decode(window, position - offset)
+            except json.JSONDecodeError as error:
+                raise json.JSONDecodeError(error.msg, text, offset + error.pos) from None
+            yield item
+            position = next_mark(offset + end)
+        if text[position:].strip() != "]":
+            raise json.JSONDecodeError("Expecting the end of the list", text, position)
+    except (ValueError, RecursionError) as error:
+        raise _invalid_json(error, text, 1) from None
+
+
+def _json_table(items: Iterable[tuple[int, Any]], options: Options) -> ColumnTable:
+    """The table in numbered JSON objects. A nested field is named `outer.inner`."""
+    records = _checked(items)
     first = list(islice(records, SAMPLE_ROWS))
     paths = list(dict.fromkeys(path for _, record in first for path in _paths(record)))
+    if len(paths) > MOST_COLUMNS:
+        raise TraceError(
+            f"its objects have more than {MOST_COLUMNS:,} fields, which is the limit. Write one for each job."
+        )
 
     def cells(record: Any, path: tuple[str, ...]) -> str:
         for key in path:
@@ -185,22 +253,26 @@ def json_table(head: list[str], rest: IO[str], options: Options) -> ColumnTable:
         data = chain(first, records)
         while batch := list(islice(data, CHUNK_ROWS // 10)):
             picked: list[Cells] = [[cells(record, paths[column]) for _, record in batch] for column in columns]
-            yield Chunk(np.array([number for number, _ in batch]), picked)  # type: ignore[arg-type]
+            yield Chunk(np.array([number for number, _ in batch]), picked)
 
     sample = [[cells(record, path) for path in paths] for _, record in first]
-    return ColumnTable([".".join(path).strip() for path in paths], sample, chunks)
+    return ColumnTable([".".join(path).strip() for path in paths], sample, chunks, format="JSON")
 
 
 def _decode(text: str, number: int) -> Any:
     try:
         return json.loads(text.strip("\ufeff\n"))
     except (ValueError, RecursionError) as error:
-        row = number + getattr(error, "lineno", 1) - 1
-        raise TraceError(
-            f"row {row} is not valid JSON ({getattr(error, 'msg', error)}). "
-            "Write one object on each line, or one list of objects."
-            + ("" if text.isascii() else " If the file is not in UTF-8, give encoding= (--encoding).")
-        ) from None
+        raise _invalid_json(error, text, number) from None
+
+
+def _invalid_json(error: Exception, text: str, first_row: int) -> TraceError:
+    row = first_row + getattr(error, "lineno", 1) - 1
+    return TraceError(
+        f"row {row} is not valid JSON ({getattr(error, 'msg', error)}). "
+        "Write one object on each line, or one list of objects."
+        + ("" if text.isascii() else " If the file is not in UTF-8, give encoding= (--encoding).")
+    )
 
 
 def _checked(records: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, dict[str, Any]]]:

@@ -14,34 +14,22 @@ from levelcross.errors import TraceError
 
 #: The cells of one column: text, or an array where the source already knows their type.
 Cells: TypeAlias = list[str] | NDArray[Any]
+#: What the user would call each row: its line in a file, or its label in a DataFrame.
+Rows: TypeAlias = Sequence[Any] | NDArray[Any]
 Values = TypeVar("Values")
 
 #: Rows held as Python objects at one time, which bounds the memory that reading needs beyond its result.
 CHUNK_ROWS = 50_000
 #: Rows that decide the layout of a table and the kinds of its columns.
 SAMPLE_ROWS = 300
-
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `read_trace`, checked."""
-
-    time: Any = None
-    work: Any = None
-    dayfirst: bool | None = None
-    time_format: str | None = None
-    time_unit: str | None = None
-    timezone: str | None = None
-    decimal: str | None = None
-    delimiter: str | None = None
-    encoding: str | None = None
-    sheet: str | int | None = None
+#: How programs write that a value is missing.
+_MISSING = {"", "-", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n"}
 
 
 class Chunk(NamedTuple):
     """Some rows of a table: what the user would call each row, and the cells of the columns asked for."""
 
-    rows: Sequence[Any]
+    rows: Rows
     columns: list[Cells]
 
 
@@ -54,12 +42,22 @@ class ColumnTable:
         sample: The first rows as text.
         chunks: Gives the cells of the columns at the given positions.
         delimiter: The field separator of a text file, which hints at its decimal mark.
+        format: The name of the format.
+        used_options: The options about the form of a file that apply to this one.
+        usual_time: The column of arrival times, if the format has one.
+        usual_work: The column of work, likewise.
+        time_unit: The unit of numeric times, if the format fixes it.
     """
 
     names: list[str]
     sample: list[list[str]]
     chunks: Callable[[Sequence[int]], Iterator[Chunk]]
     delimiter: str | None = None
+    format: str = "CSV"
+    used_options: tuple[str, ...] = ("decimal",)
+    usual_time: int | None = None
+    usual_work: int | None = None
+    time_unit: str | None = None
 
     def sampled(self, column: int) -> list[str]:
         """The first cells of a column that are not empty."""
@@ -68,6 +66,10 @@ class ColumnTable:
     def label(self, column: int) -> str:
         """A column as messages call it."""
         return quoted(self.names[column]) if self.names[column] else str(column + 1)
+
+    def title(self, column: int) -> str:
+        """The name of a column, or its number if it has none."""
+        return self.names[column] or f"column {column + 1}"
 
 
 class BadCell(Exception):
@@ -90,10 +92,10 @@ class Readings(Generic[Values]):
     def __init__(self, column: str, ways: Mapping[str, Callable[[Cells], Values]]) -> None:
         self.column = column
         self.ways = ways
-        self._rows: list[Sequence[Any]] = []
+        self._rows: list[Rows] = []
         self.values: dict[str, list[Values]] = {way: [] for way in ways}
 
-    def feed(self, rows: Sequence[Any], cells: Cells) -> None:
+    def feed(self, rows: Rows, cells: Cells) -> None:
         """Read one chunk. If no way survives it, report the cell that stopped the one that got furthest."""
         self._rows.append(rows)
         failures = []
@@ -112,12 +114,19 @@ class Readings(Generic[Values]):
         return next(islice(chain.from_iterable(self._rows), int(position), None))
 
 
-def cell_error(row: Any, column: str, cell: Any, complaint: str) -> TraceError:
-    """The error for one bad cell."""
+def cell_error(
+    row: Any, column: str, cell: Any, complaint: str, if_empty: str = "Fill it in, or remove the row."
+) -> TraceError:
+    """The error for one bad cell. `complaint` completes a sentence about it; `if_empty` is the other remedy."""
     text = str(cell).strip()
     if not text:
-        return TraceError(f"row {row}, column {column}: the cell is empty. Fill it in, or remove the row.")
+        return TraceError(f"row {row}, column {column}: the cell is empty. {if_empty}")
     return TraceError(f"row {row}, column {column}: {quoted(text)} {complaint}")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or says that it has no value."""
+    return cell.strip().lower() in _MISSING
 
 
 def quoted(text: object) -> str:

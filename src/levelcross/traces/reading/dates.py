@@ -7,6 +7,7 @@ never reads one row day first and the next month first.
 
 from __future__ import annotations
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -16,10 +17,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from levelcross.traces.table import BadCell
+from levelcross._types import Array
+from levelcross.traces.reading.table import BadCell
 
 Integers: TypeAlias = NDArray[np.int64]
 NANOSECONDS = 10**9
+
+#: The time of day that spreadsheets and databases write after a plain date.
+MIDNIGHT = re.compile(r"[ T]0?0:00(:00(\.0+)?)?$")
 
 _ZEROS = str.maketrans("123456789", "000000000")
 # English, then the German, Dutch, French, Spanish, Italian and Portuguese names that start differently.
@@ -41,6 +46,13 @@ _MONTH_STEMS = [
 _ZONES = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
 _ZONES |= {"eet": 2, "eest": 3, "msk": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
 _ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_ZONES |= {"ast": -4, "adt": -3, "akst": -9, "akdt": -8, "hst": -10}
+#: The years that 64-bit nanoseconds span.
+FIRST_YEAR, LAST_YEAR = 1678, 2261
+#: Years of two digits are read as `strptime` reads them: from 1969 to 2068.
+_CENTURY_TURN = 69
+#: The digits that each directive of `strptime` writes.
+_DIRECTIVE_DIGITS = {"Y": 4, "j": 3} | dict.fromkeys("ymdHMS", 2)
 
 _NAME = r"(?P<name>[^\W\d_]{3,10})"
 _FRACTION = r"(?:[.,](?P<fraction>0+))?"
@@ -64,6 +76,7 @@ _PATTERNS = [
     r"(?P<year>0000)[-/](?P<month>00)",
     rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_CLOCK}{_ZONE} (?P<year>0000)",
     rf"(?P<year>0000)(?P<month>00)(?P<day>00)(?:[T _-]?(?P<hour>00)(?P<minute>00)(?P<second>00){_FRACTION}{_ZONE})?",
+    rf"(?P<year>0000)(?P<month>00)(?P<day>00)[T ]{_CLOCK}{_ZONE}",
     rf"(?:(?P<days>0+) days?,? )?(?P<hour>0{{1,4}}):(?P<minute>00)(?::(?P<second>00){_FRACTION})?{_HALF}",
 ]
 
@@ -73,6 +86,21 @@ class Stamps(NamedTuple):
 
     nanoseconds: Integers
     zoned: NDArray[np.bool_]
+
+
+class Times(NamedTuple):
+    """Arrival times as numbers.
+
+    Attributes:
+        unit: "s", or `None` if the log does not state one.
+        start: The date of the earliest, if it is known.
+        used_options: The options about times that applied to them.
+    """
+
+    values: Array
+    unit: str | None
+    start: datetime.datetime | None = None
+    used_options: tuple[str, ...] = ()
 
 
 class Shape:
@@ -113,8 +141,6 @@ def _month_number(name: str) -> int:
 
 def _by_shape(cells: list[str]) -> Iterator[tuple[Shape | None, Integers, NDArray[np.uint8]]]:
     """For each shape, the positions of its cells and their digits, a row for each cell."""
-    import pandas as pd
-
     text = "\n".join(cells)
     if text.count("\n") >= len(cells):
         text = "\n".join(cell.replace("\n", " ") for cell in cells)
@@ -128,7 +154,8 @@ def _by_shape(cells: list[str]) -> Iterator[tuple[Shape | None, Integers, NDArra
         yield _match(first[:-1]), np.arange(len(cells)), digits.reshape(len(cells), -1)
         return
     lines = zeros[:-1].split("\n")
-    codes, shapes = pd.factorize(np.array(lines, dtype=object))
+    shapes = {shape: code for code, shape in enumerate(dict.fromkeys(lines))}
+    codes = np.fromiter(map(shapes.__getitem__, lines), np.intp, len(lines))
     lengths = np.array([len(shape) + 1 for shape in shapes])[codes]
     starts = np.cumsum(lengths) - lengths
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
@@ -157,11 +184,11 @@ def _days(shape: Shape, digits: NDArray[np.uint8], order: str) -> tuple[Integers
     if "name" in shape.parts:
         month += _month_number(shape.parts["name"])
     if len(shape.parts["year"]) == 2:
-        year += np.where(year < 69, 2000, 1900)
+        year += np.where(year < _CENTURY_TURN, 2000, 1900)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     first, following = ((months + step).astype("datetime64[D]").astype(np.int64) for step in (0, 1))
     valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)
-    return first + day - 1, valid & (year > 1677) & (year < 2262)  # the years that 64-bit nanoseconds span
+    return first + day - 1, valid & (year >= FIRST_YEAR) & (year <= LAST_YEAR)
 
 
 def _clock(shape: Shape, digits: NDArray[np.uint8]) -> tuple[Integers, NDArray[np.bool_]]:
@@ -173,10 +200,10 @@ def _clock(shape: Shape, digits: NDArray[np.uint8]) -> tuple[Integers, NDArray[n
         hour = hour % 12 + 12 * (shape.parts["half"] == "p")
     elif shape.has_date:
         valid &= (hour < 24) | ((hour == 24) & (minute + second == 0))
-    east = (_field(shape, digits, "east") * 60 + _field(shape, digits, "east_minutes")) * (
-        -1 if shape.parts.get("sign") == "-" else 1
-    )
-    if "sign" not in shape.parts:
+    east = _field(shape, digits, "east") * 60 + _field(shape, digits, "east_minutes")
+    if shape.parts.get("sign") == "-":
+        east = -east
+    elif "sign" not in shape.parts:
         east += 60 * _ZONES[shape.parts.get("zone", "z")]
     seconds = ((_field(shape, digits, "days", 5) * 24 + hour) * 60 + minute - east) * 60 + second
     fraction = _field(shape, digits, "fraction") * 10 ** max(0, 9 - len(shape.parts.get("fraction", "")))
@@ -210,3 +237,57 @@ def parse_stamps(cells: list[str], *, dated: bool, order: str = "") -> Stamps:
             f"is not a {kind}{written}. Correct the cell, remove the row, or give time_format= (--time-format).",
         )
     return stamps
+
+
+def clock_seconds(cells: list[str]) -> Array | None:
+    """The seconds in each clock time, or `None` if not all the cells hold one."""
+    try:
+        return parse_stamps(cells, dated=False).nanoseconds / NANOSECONDS if cells else None
+    except BadCell:
+        return None
+
+
+def since_first(ticks: Integers, nanoseconds_each: int = 1) -> Array:
+    """Seconds since the earliest. Subtracting whole numbers first keeps the digits that a float would lose."""
+    return to_seconds((ticks - ticks.min()).view(np.uint64).astype(np.float64), nanoseconds_each)
+
+
+def to_seconds(values: Array, nanoseconds_each: int) -> Array:
+    """Counts of some unit as seconds, rounded only once."""
+    if nanoseconds_each < NANOSECONDS:
+        return values / (NANOSECONDS // nanoseconds_each)
+    return values * (nanoseconds_each // NANOSECONDS)
+
+
+def date_at(nanoseconds: float, *, zoned: bool) -> datetime.datetime:
+    """The moment so long after 1970 began."""
+    epoch = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC if zoned else None)
+    return epoch + datetime.timedelta(microseconds=int(nanoseconds) // 1000)
+
+
+def format_has_date(time_format: str) -> bool:
+    """Whether a `strptime` format reads any part of a date."""
+    return bool(re.search("%[YyGmbBdjcx]", time_format))
+
+
+def format_has_clock(time_format: str) -> bool:
+    """Whether a `strptime` format reads any part of a time of day."""
+    return bool(re.search("%[HIMScX]", time_format))
+
+
+def format_digits(time_format: str) -> int:
+    """The number of digits in a format that is all digits, such as %y%m%d; 0 for any other."""
+    if not re.fullmatch(f"(%[{''.join(_DIRECTIVE_DIGITS)}])+", time_format):
+        return 0
+    return sum(_DIRECTIVE_DIGITS[letter] for letter in time_format[1::2])
+
+
+def matches_format(cell: str, time_format: str) -> bool:
+    """Whether a cell has this `strptime` format. One that is all digits may have lost its leading zeros."""
+    digits = format_digits(time_format)
+    text = cell.strip().zfill(digits)
+    try:
+        moment = datetime.datetime.strptime(text, time_format)
+    except (ValueError, re.error):
+        return False
+    return not digits or moment.strftime(time_format) == text  # strptime would let a field have a single digit

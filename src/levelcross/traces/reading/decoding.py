@@ -8,6 +8,7 @@ from contextlib import ExitStack, suppress
 from typing import IO, Any
 
 from levelcross.errors import TraceError
+from levelcross.traces.reading.limits import check_unpacked_size, check_unpacking
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -47,6 +48,8 @@ def leading(stream: IO[bytes], size: int) -> bytes:
 
 def decompressed(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
     """The content of a gzip, bzip2, xz or single-file zip stream, known by its first bytes; else the stream itself."""
+    packed = stream.seek(0, io.SEEK_END)
+    stream.seek(0)
     start = leading(stream, 10)
     inner: Any
     if start.startswith(b"\x1f\x8b"):
@@ -62,19 +65,24 @@ def decompressed(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
 
         inner = lzma.LZMAFile(stream)  # noqa: SIM115
     elif start.startswith(b"PK\x03\x04"):
-        inner = _only_member(stream, stack)
+        inner = _only_member(stream, packed, stack)
     else:
         inner = None
-    return stream if inner is None else stack.enter_context(inner)
+    if inner is None:
+        return stream
+    content: IO[bytes] = stack.enter_context(inner)
+    check_unpacking(content, packed)
+    return content
 
 
-def _only_member(stream: IO[bytes], stack: ExitStack) -> IO[bytes] | None:
+def _only_member(stream: IO[bytes], packed: int, stack: ExitStack) -> IO[bytes] | None:
     """The one file in a zip archive, or `None` for a workbook."""
     import zipfile
 
     archive = stack.enter_context(zipfile.ZipFile(stream))
     names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX/")]
     if "[Content_Types].xml" in names:
+        check_unpacked_size(sum(member.file_size for member in archive.infolist()), packed, "Save it as CSV.")
         stream.seek(0)
         return None
     if "mimetype" in names:
@@ -95,12 +103,16 @@ def as_text(stream: IO[bytes], encoding: str | None, stack: ExitStack) -> IO[str
 
 
 def _detect(start: bytes) -> tuple[str, str]:
+    """The encoding of a text that starts so, and the handler for bytes that it does not allow."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding, "strict"
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > 10 * min(even, odd):  # UTF-16 without its mark: every other byte is zero
         return ("utf-16-be" if even > odd else "utf-16-le"), "strict"
-    if sum(byte < 9 or 13 < byte < 26 for byte in start) > len(start) / 25 + 2:
-        raise TraceError("this is not a table that can be read. Give CSV, TSV, JSON Lines, Parquet or xlsx.")
+    controls = sum(byte < 9 or 13 < byte < 26 for byte in start)
+    if controls > len(start) / 25 + 2:  # random bytes have twice this share, and text has none
+        raise TraceError(
+            "this is not a table that can be read. Give CSV, TSV, JSON Lines, Parquet, xlsx or a text log."
+        )
     return "utf-8-sig", _AS_WINDOWS

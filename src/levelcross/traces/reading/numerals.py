@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -12,13 +11,15 @@ import numpy as np
 
 from levelcross._types import Array
 from levelcross.errors import TraceError
-from levelcross.traces.table import BadCell, Cells, ColumnTable, Readings, quoted
+from levelcross.traces.reading.table import BadCell, Cells, ColumnTable, Readings, Rows, quoted
 
 _OTHER_MARK = {".": ",", ",": "."}
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:(?:[{other} '’]\d{{3}})+|(?:,\d\d)+,\d{{3}})(?:[{mark}]\d*)?")
     for mark, other in _OTHER_MARK.items()
 }
+#: With fewer marked cells than this, a column cannot show whether it has a fixed count of decimals.
+_SHOWS_A_PATTERN = 10
 _NOT_A_NUMBER = "is not a number. Correct the cell, or remove the row."
 
 
@@ -82,7 +83,7 @@ class NumberColumn:
         ways = {mark: partial(_convert, mark=mark, signed=signed) for mark in decimal or ".,"}
         self.readings: Readings[Array] = Readings(table.label(column), ways)
 
-    def feed(self, rows: Sequence[Any], cells: Cells) -> None:
+    def feed(self, rows: Rows, cells: Cells) -> None:
         """Read one chunk."""
         self.readings.feed(rows, cells)
         if len(self.readings.values) == 1 or not isinstance(cells, list):
@@ -105,7 +106,8 @@ class NumberColumn:
 
     def _decimal_mark(self, row: Any, cell: str) -> str:
         """Choose where every mark in the column is followed by just three digits, as in 1,234."""
-        mark, delimiter = "." if "." in cell else ",", self._table.delimiter
+        mark = "." if "." in cell else ","
+        delimiter = self._table.delimiter
         if mark == "." and delimiter in (None, ","):
             return mark
         # Thousands are marked only in large numbers; a fixed count of decimals is written in all of them.
@@ -113,10 +115,10 @@ class NumberColumn:
         shown = _marks_shown(self._table.sample)
         if shown == {_OTHER_MARK[mark]} or (delimiter == "," and not shown and not like_decimals):
             return _OTHER_MARK[mark]
-        usual = (mark == ",") == (delimiter == ";")
+        usual = (mark == ",") == (delimiter == ";")  # semicolons go with decimal commas
         if like_decimals and (usual or shown == {mark}):
             return mark
-        if self._differing < 10 and (shown == {mark} or (usual and mark == ".")):  # too few to show a pattern
+        if self._differing < _SHOWS_A_PATTERN and (shown == {mark} or (usual and mark == ".")):
             return mark
         raise TraceError(
             f"row {row}, column {self.readings.column}: the mark in {quoted(cell)} may start decimals or group "

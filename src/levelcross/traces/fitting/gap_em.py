@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from levelcross._core import em
 from levelcross._types import Array
-from levelcross.traces.bursts import Bursts
-from levelcross.traces.chain import MAX_PHASES, GapChain
+from levelcross.traces.fitting.bursts import Bursts
+from levelcross.traces.fitting.gap_chain import MAX_PHASES, GapChain
 
 _STATE_COUNTS = (1, 2, 3, 4, 6, 8)
 # Gaps below this share of a typical one are ties to a queue, and would make the likelihood unbounded.

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from levelcross._types import Array
-from levelcross.traces.chain import GapChain
-from levelcross.traces.evidence import block_lengths
+from levelcross.traces.fitting.evidence import block_lengths
+from levelcross.traces.fitting.gap_chain import GapChain
 
 _TILTS = np.array([0.5, 1.0, 2.0])  # arguments of the transform, in reciprocal standard deviations of a Poisson sum
 _LONGEST = 1 << 14  # gaps in a sum; the transform of a longer one could overflow

@@ -9,8 +9,10 @@ from typing import TypeAlias
 import numpy as np
 
 from levelcross.errors import TraceError
-from levelcross.traces.columns import find_header, is_value, value_columns
-from levelcross.traces.table import Chunk, Options
+from levelcross.traces.reading.columns import find_header, is_value, value_columns
+from levelcross.traces.reading.limits import MOST_COLUMNS
+from levelcross.traces.reading.options import Options
+from levelcross.traces.reading.table import Chunk
 
 #: A row's number in its file, and its cells.
 Record: TypeAlias = tuple[int, list[str]]
@@ -56,11 +58,16 @@ class CellLayout:
         records = [(number, cells) for number, cells in records if "".join(cells).strip()]
         if not records:
             raise TraceError("it is empty. A trace needs a row for each job, with its arrival time and its work.")
+        if any(len(cells) > MOST_COLUMNS for _, cells in records):
+            raise TraceError(
+                f"a row has more than {MOST_COLUMNS:,} fields, which is the limit. Write a row for each job."
+            )
         header, start = find_header([cells for _, cells in records], options)
         self.header = [] if header is None else records[header][1]
         self.first_row = records[start][0] if header is None else records[header][0] + 1
         if header is not None and start < len(records) and _are_units(records[start][1]):
-            self.first_row, start = records[start][0] + 1, start + 1
+            self.first_row = records[start][0] + 1
+            start += 1
         self.sample = [cells for _, cells in records[start:] if not is_filler(cells) and cells != self.header]
         self.names = [name.strip(" \t\xa0\ufeff") for name in self.header]
         if self.names and self.names[0].startswith("#") and len(self.names[0]) > 1:  # as NumPy writes a header
@@ -69,9 +76,11 @@ class CellLayout:
             self.names.insert(0, "")
         if not (delimited and self.names):
             widths = sorted(map(_filled, self.sample)) or [0]
-            self.names += [""] * (widths[len(widths) // 2 if delimited else -1] - len(self.names))
+            # In text, a row that is wider than most is faulty. In a sheet, cells cannot slip into the next column.
+            width = widths[len(widths) // 2] if delimited else widths[-1]
+            self.names += [""] * (width - len(self.names))
         self._delimited = delimited
-        self._least = max(value_columns(self.sample), default=-1) + 1
+        self._fewest_fields = max(value_columns(self.sample), default=-1) + 1
 
     def _has_row_names(self) -> bool:
         """Whether the header leaves out a first column that numbers the rows, as R writes it."""
@@ -93,7 +102,7 @@ class CellLayout:
                     cells = cells + [""] * (width - len(cells))
             numbers.append(number)
             rows.append(cells)
-        return Chunk(np.array(numbers), [[cells[column] for cells in rows] for column in columns])  # type: ignore[arg-type]
+        return Chunk(np.array(numbers), [[cells[column] for cells in rows] for column in columns])
 
     def _repeats_header(self, cells: list[str]) -> bool:
         """Files that were joined end to end repeat their header, at times with a byte-order mark."""
@@ -101,7 +110,9 @@ class CellLayout:
 
     def _check_width(self, number: int, cells: list[str]) -> None:
         """A field too many or too few shifts the others, or shows that the row was cut short."""
-        if self._delimited and (_filled(cells) > len(self.names) or len(cells) < min(self._least, len(self.names))):
+        if self._delimited and (
+            _filled(cells) > len(self.names) or len(cells) < min(self._fewest_fields, len(self.names))
+        ):
             raise TraceError(
                 f"row {number} has {len(cells)} field{'s' * (len(cells) != 1)} where the table has {len(self.names)}: "
                 f"{', '.join(repr(cell[:30]) for cell in cells[:6])}. Correct or remove the row, put quotes around "

@@ -13,10 +13,10 @@ from levelcross._types import Array
 from levelcross.errors import LevelcrossError, ModelError, TraceError
 from levelcross.parts.arrivals import MarkovArrivals, Renewal
 from levelcross.parts.laws.builtin import Empirical
-from levelcross.traces import evidence
-from levelcross.traces.bursts import Bursts
-from levelcross.traces.chain import MAX_PHASES, GapChain
-from levelcross.traces.gap_em import fit_chain
+from levelcross.traces.fitting import evidence
+from levelcross.traces.fitting.bursts import Bursts
+from levelcross.traces.fitting.gap_chain import MAX_PHASES, GapChain
+from levelcross.traces.fitting.gap_em import fit_chain
 
 _MODELS = ("auto", "poisson", "renewal", "markov")
 _FEW = 100  # gaps, below which the tests have little power
