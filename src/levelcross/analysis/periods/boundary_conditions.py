@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from levelcross._core.quadrature import LOW_ORDER_TERMS, TERMS, Table
 from levelcross._types import Array
 from levelcross.errors import UnsupportedError
+from levelcross.parts.admission.protocol import Kernel
+from levelcross.parts.kernels.random_limit import RandomLimitKernel
+from levelcross.parts.kernels.stated import StatedKernel
 from levelcross.parts.rates import rate_table
 from levelcross.solvers.breakpoints import kink_sizes, spread_breakpoints
+from levelcross.solvers.drain_time import DrainTime
 from levelcross.solvers.equation import Equation
 from levelcross.solvers.two_boundary.backward import Discretisation
 from levelcross.solvers.two_boundary.backward_mesh import Domain, joined, shortened
-from levelcross.solvers.two_boundary.mesh_blocks import Blocks, Measured, Mirrored, terms_of, weighted_values
+from levelcross.solvers.two_boundary.blocks import CellKernel, Measured, Mirrored, terms_of, weighted_values
 
 _SMALL = 1e-12
 _TRIALS = 300
@@ -25,33 +29,33 @@ class QueueTables:
     """What all the domains of one queue share: tables, blocks, and the chances that a job has at each level."""
 
     def __init__(self, equation: Equation) -> None:
-        self.equation, self.system, self.blocks = equation, equation.system, Blocks(equation)
-        self.rule = self.system.policy.rule()
+        self.equation = equation
+        self.system = equation.system
+        self.admission = equation.system.admission
+        self.kernel = CellKernel(equation, equation.ratio)
+        self._drain_time = DrainTime(equation)
         self.ceiling = min(equation.end, equation.defined_to)
         self.vacation = self.system.vacation and self.system.vacation.table()
 
     def chance(self, method: str, *levels: Array | float) -> Array:
         """The policy's `crossing`, `loss` or `acceptance`."""
-        return getattr(self.system.admission, method)(*np.atleast_1d(*levels, 0.0)[:-1])
+        return getattr(self.admission, method)(*np.atleast_1d(*levels, 0.0)[:-1])
 
     def time(self, level: float) -> float:
         """How long the workload takes to fall from this level to the lowest, with no arrivals."""
-        inverse_speed, start = self.equation.inverse_speed[0], self.equation.start
-        if not isinstance(inverse_speed, Table):
-            return level * inverse_speed
-        return self.time_below + float(inverse_speed.integral(start, min(max(level, start), self.ceiling)))
+        if self.system.speed.constant is not None:
+            return level / self.system.speed.constant
+        return self.time_below + float(self._drain_time(min(level, self.ceiling)))
 
     @cached_property
     def time_below(self) -> float:
-        """The time from a floor down to zero, where the speed is a power of the level; 0 if it never gets there."""
-        level, speed = self.equation.start, self.system.speed
-        power = math.log2(speed.at(2 * level) / speed.at(level)) if level else 1.0
-        return level / speed.at(level) / (1 - power) if power < 1 - 1e-7 else 0.0
+        """The time from a floor down to zero; 0 if there is no floor, or if the workload never gets there."""
+        return self._drain_time.below_start
 
     @cached_property
     def breaks(self) -> tuple[Array, Array]:
         """Levels at which the policy or a rate changes its rule, and their weights."""
-        points, break_weights = self.system.admission.breakpoints()
+        points, break_weights = self.admission.breakpoints()
         jumps = [*self.equation.rate.breaks, *self.system.speed.breaks, *self._undeclared(points)]
         points, break_weights = np.append(points, jumps), np.append(break_weights, np.full(len(jumps), math.inf))
         inside = (points > self.equation.start) & (points < math.inf)
@@ -59,7 +63,7 @@ class QueueTables:
 
     def _undeclared(self, declared: Array) -> list[float]:
         """Levels at which a user's kernel is found to jump, other than for the law of the work."""
-        if self.rule is not None:
+        if self.admission.is_built_in:
             return []
         work, found = self.system.work, set()
         known = np.concatenate([declared[declared < math.inf], work.atoms.positions, work.breaks])
@@ -82,35 +86,45 @@ class QueueTables:
     @cached_property
     def loss(self) -> Measured:
         """The chance of a loss, by level."""
-        rule, work = self.rule, self.system.work
-        if rule is not None and rule.limit is not None:
-            if rule.kind == "impatience":
-                return rule.limit.table(lower=True)
-            if rule.limit.constant is not None:
-                return Mirrored(work.table(rule.limit.constant), rule.limit.constant, 1.0)
+        limit, work = self.admission.limit, self.system.work
+        if limit is not None and self.admission.is_by_level:
+            return limit.table(lower=True)
+        if limit is not None and limit.constant is not None:
+            return Mirrored(work.table(limit.constant), limit.constant, 1.0)
         breaks = np.unique(self.breaks[0])[:1000].tolist()
-        if rule is not None and rule.join is not None:  # one minus a chance is known only to the rounding of one
+        if self.admission.join is not None:  # one minus a chance is known only to the rounding of one
             return Table(lambda y: self.chance("loss", y), work.scale, end=self.ceiling, breaks=breaks, absolute=3e-16)
         return rate_table(lambda y: self.chance("loss", y), work.scale, breaks, end=self.ceiling)
 
     @cached_property
     def cuts_jobs(self) -> bool:
         """Whether a job may be admitted in part."""
-        if self.rule is not None:
-            return self.rule.kind == "partial" and self.rule.limit is not None and self.rule.limit.constant != math.inf
+        if self.admission.is_built_in:
+            limit = self.admission.limit
+            return self.admission.cuts_jobs and limit is not None and limit.constant != math.inf
         return bool((self._cut_share(self._probes) > _SMALL).any())
 
-    def cut(self, edges: Array) -> Array | None:
-        """The part of the kernel that is due to such jobs."""
-        if not self.cuts_jobs:
-            return None
-        if self.rule is not None:
-            return self.blocks.over_limit(edges)
-        return self.blocks.stated(self._cut_crossing, edges)
+    def cut(self, edges: Array) -> tuple[Array, Array]:
+        """The part of `kernel.mesh` that is due to such jobs. Rare losses need it without a subtraction."""
+        blocks, first = self._cut_kernel.mesh(edges)
+        # A kernel with a limit is written as what complete rejection takes away.
+        return (-blocks, -first) if self.admission.is_built_in else (blocks, first)
+
+    @cached_property
+    def _cut_kernel(self) -> CellKernel:
+        equation, work, limit = self.equation, self.system.work, self.admission.limit
+        if limit is None:
+            breaks = self.system.policy.breaks
+            kernel = Kernel(None, extra=partial(StatedKernel, self._cut_crossing, work, breaks))
+        elif limit.constant is None:
+            kernel = Kernel(None, extra=partial(RandomLimitKernel, limit, work, equation.kernel.table or work.table()))
+        else:
+            kernel = Kernel(None, equation.kernel.gain, mirror=limit.constant)
+        return CellKernel(equation, equation.ratio, kernel=kernel)
 
     def require_ordered_cuts(self) -> None:
         """A user's `crossing` and `loss` tell which jobs are cut only if those leave the highest levels."""
-        if self.rule is not None or not self.cuts_jobs:
+        if self.admission.is_built_in or not self.cuts_jobs:
             return
         policy, rng = self.system.policy, np.random.default_rng(0)
         shares = self._cut_share(self._probes)
@@ -173,7 +187,7 @@ class BusyDomain(QueueDomain):
 
     def grids(self, edges: Array) -> tuple[Discretisation, Discretisation]:
         levels, equation = self.levels, self.levels.equation
-        jumps, first = levels.blocks.with_rates(levels.blocks.kernel(edges), edges)
+        jumps, first = levels.kernel.mesh(edges)
         start = terms_of(levels.vacation, edges) if levels.vacation else first / self._starting
         time = weighted_values(equation.inverse_speed, edges)
         # From a floor the workload either falls to zero or is lifted by one more job.
@@ -188,11 +202,8 @@ class LossDomain(QueueDomain):
 
     def grids(self, edges: Array) -> tuple[Discretisation, Discretisation]:
         levels, equation = self.levels, self.levels.equation
-        kernel, cut = levels.blocks.kernel(edges), levels.cut(edges)
-        jumps, first = levels.blocks.with_rates(kernel, edges)
-        cut_jumps, cut_first = (
-            (0 * jumps[:, :, :1, :1], 0 * first) if cut is None else levels.blocks.with_rates(cut, edges)
-        )
+        jumps, first = levels.kernel.mesh(edges)
+        cut_jumps, cut_first = levels.cut(edges) if levels.cuts_jobs else (0 * jumps[:, :, :1, :1], 0 * first)
         ending = weighted_values((*equation.ratio, levels.loss), edges)
         time = weighted_values(equation.inverse_speed, edges)
 
@@ -215,7 +226,7 @@ class LossDomain(QueueDomain):
             above = np.einsum("sji,sj->si", ending[:, :terms, 1 : terms + 1], crossings)
             in_cells = np.einsum("sj,sj->s", ending[:, :terms, 0], crossings)
             above[:, 0] += np.append(np.cumsum(in_cells[:0:-1])[::-1], 0.0)
-            if cut is not None:
+            if levels.cuts_jobs:
                 above += np.einsum("stij,sj->ti", cut_jumps[:, :, :terms, :terms], crossings)
                 above += weight * awaited * cut_first[:, :terms]
             with np.errstate(all="ignore"):
@@ -229,7 +240,10 @@ class OverflowDomain(QueueDomain):
 
     def grids(self, edges: Array) -> tuple[Discretisation, Discretisation]:
         levels, equation = self.levels, self.levels.equation
-        jumps, first = levels.blocks.with_rates(levels.blocks.kernel(edges) - levels.blocks.over_limit(edges), edges)
+        jumps, first = levels.kernel.mesh(edges)
+        cut_jumps, cut_first = levels.cut(edges)
+        jumps -= cut_jumps
+        first -= cut_first
         time, ending = (
             weighted_values(equation.inverse_speed, edges),
             weighted_values((*equation.ratio, levels.loss), edges),

@@ -42,8 +42,8 @@ class QueueProblem(PeriodProblem):
 
     def __init__(self, equation: Equation) -> None:
         self.equation, self.system, self.levels = equation, equation.system, QueueTables(equation)
-        system, rule = self.system, self.levels.rule
-        self.tolerance = accuracy.tolerance(None, system.work, system.vacation, rule and rule.limit)
+        system = self.system
+        self.tolerance = accuracy.tolerance(None, system.work, system.vacation, self.levels.admission.limit)
         self.ceiling = self.levels.ceiling
         self.first_reach, self.typical_time = 64 * equation.length, self.levels.time(equation.length)
         if not equation.is_plain_far_out:  # rates that are high somewhere far up can matter however rare that level is
@@ -61,7 +61,7 @@ class QueueProblem(PeriodProblem):
         """The times to fall from the levels at which the rules change, and how sharply they do."""
         points, break_weights = self.levels.breaks
         top = min(self.ceiling, self.first_reach)
-        found = self.levels.found_jumps(top) if self.levels.rule is None or not len(points) else []
+        found = self.levels.found_jumps(top) if not self.levels.admission.is_built_in or not len(points) else []
         points, break_weights = np.append(points, found), np.append(np.minimum(break_weights, 1.0), np.ones(len(found)))
         if self.system.speed.constant is None and self.equation.end == math.inf:
             far = min(self.ceiling, 1e12 * self.equation.length)
@@ -101,9 +101,9 @@ class Busy(QueueProblem):
             self._require_defined()
         if self._escapes:
             self.defect = cycle_maximum(system).defect * (1 - self._at_zero)
-        rule, least = self.levels.rule, self._first.support()[0]
+        limit, least = self.levels.admission.limit, self._first.support()[0]
         if system.vacation is None and self.levels.cuts_jobs:
-            least = min(least, rule.limit.support()[0]) if rule is not None and rule.limit is not None else 0.0
+            least = 0.0 if limit is None else min(least, limit.support()[0])
         self.shortest = self.levels.time(least) if least else 0.0
 
     def _require_defined(self) -> None:
@@ -135,7 +135,7 @@ class Busy(QueueProblem):
         result, equation, system = super().early(t, density), self.equation, self.system
         if equation.start:
             return result
-        limit = self.levels.rule and self.levels.rule.limit
+        limit = self.levels.admission.limit
         uncut = min(self.ceiling, limit.support()[0] if limit else math.inf)
         mine = t < self.levels.time(min(uncut, self.first_reach))
         as_drawn = system.vacation or starts_as_drawn(equation)
@@ -212,7 +212,7 @@ class Busy(QueueProblem):
         times, masses = starts, chances * np.exp([-self._jobs_below(level) for level in levels.tolist()])
         known = KnownAtoms(times, masses) if len(levels) else NO_ATOMS
         # A user's policy may cut jobs to a size of its own, as it does the first.
-        sizes = np.union1d(self.system.work.atoms.positions, levels if self.levels.rule is None else [])
+        sizes = np.union1d(self.system.work.atoms.positions, levels if not self.levels.admission.is_built_in else [])
         if len(levels) and (sizes > 0).any():
             known = self._with_later_jobs(known, chances, sizes[(sizes > 0) & (sizes <= self.ceiling)])
         if self._at_zero:
@@ -229,7 +229,7 @@ class Busy(QueueProblem):
             return self.levels.chance("crossing", x, 0 * x)
 
         points = np.union1d(self.system.work.atoms.positions, self.levels.breaks[0] if self.levels.cuts_jobs else [])
-        points, is_stated = points[points > 0], self.levels.rule is None
+        points, is_stated = points[points > 0], not self.levels.admission.is_built_in
         margin = 1e-11 * points * is_stated  # the jumps of a user's kernel are known only roughly
         before = above(np.nextafter(points - margin, 0))
         drops = before - above(points + margin)
@@ -285,7 +285,7 @@ def _listed(times: Array, masses: Array, single: KnownAtoms) -> KnownAtoms:
 def job_chain(levels: QueueTables, starts: list[tuple[float, float]], sizes: Array) -> Chain | None:
     """How jobs of favoured sizes change the time left; None unless they are few and the speed is made of constants."""
     system, rate = levels.system, levels.equation.rate
-    if levels.rule is not None:
+    if levels.admission.is_built_in:
         sizes = sizes[[system.work.mass_at(size) > _NEGLIGIBLE for size in sizes.tolist()]]
     given = system.speed.given
     pieces = given.pieces if isinstance(given, Piecewise) else (given,)
@@ -310,7 +310,7 @@ def job_chain(levels: QueueTables, starts: list[tuple[float, float]], sizes: Arr
 
     def adding(size: float) -> Function:
         """The rate of jobs that add exactly this much."""
-        if levels.rule is not None:
+        if levels.admission.is_built_in:
             job, mass = as_law(size, "work"), system.work.mass_at(size)
             return lambda y: mass * rate(y) * np.maximum(1 - admission_of(system.policy, job).loss(y), 0.0)
 

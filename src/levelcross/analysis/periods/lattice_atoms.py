@@ -22,11 +22,11 @@ _NOISE = 1e-15
 
 def lattice_atoms(levels: QueueTables, starts: Array, chances: Array) -> tuple[Array, Array] | None:
     """Times and masses for a period that starts at these levels; None unless rates and limit are constants."""
-    system, rule = levels.system, levels.rule
+    system, admission = levels.system, levels.admission
     speed, rate, sizes = system.speed.constant, levels.equation.rate.constant, system.work.atoms.positions
-    if speed is None or not rate or rule is None or rule.join is not None or system.vacation is not None:
+    if speed is None or not rate or not admission.is_built_in or admission.join is not None or system.vacation:
         return None
-    limit, step = math.inf if rule.limit is None else rule.limit.constant, common_step(sizes[sizes > 0])
+    limit, step = math.inf if admission.limit is None else admission.limit.constant, common_step(sizes[sizes > 0])
     if limit is None or not 0 < rate * step / speed <= 1 or sizes[sizes > 0][0] > step * _MOST_STEPS / 8:
         return None
     walk, places = _LatticeSteps(levels, step, limit, rate * step / speed), starts / step
@@ -50,11 +50,10 @@ class _LatticeSteps:
         self._sizes = fft.rfft(np.append(0.0, np.bincount(multiples, masses, count)[1:count]), self._length)
         top, share = divmod(min(limit / step * (1 + TIE), 2.0 * _MOST_STEPS), 1)
         share, left = share if share > 2 * TIE * top else 0.0, np.arange(count)
-        is_impatient = levels.rule is not None and levels.rule.kind == "impatience"
         self._stretches = []
         for width, middle, highest in ((1 - share, (1 - share) / 2, top), (share, 1 - share / 2, top + 1)):
             y = np.clip(step * (left - middle), 0.0, levels.ceiling)
-            joins, fits = (left <= highest, 1.0) if is_impatient else (1.0, left <= highest)
+            joins, fits = (left <= highest, 1.0) if levels.admission.is_by_level else (1.0, left <= highest)
             self._stretches.append((jobs * width, levels.chance("crossing", y, y), joins, fits))
 
     def ends(self, starts: Array, chances: Array, late: bool = False) -> Array:

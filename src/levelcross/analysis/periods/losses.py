@@ -35,13 +35,14 @@ class Losses(QueueProblem):
 
     def early(self, t: Array, density: bool) -> Inverse:
         """A cut leaves the system full, and the next job is cut too. The error is the chance that one fits first."""
-        result, system, rule = super().early(t, density), self.system, self.levels.rule
-        if rule is None or rule.kind != "partial" or rule.limit is None or rule.limit.constant is None:
+        result, system, admission = super().early(t, density), self.system, self.levels.admission
+        limit = None if admission.limit is None else admission.limit.constant
+        if limit is None or not admission.cuts_jobs:
             return result
-        mine = t < self.levels.time(rule.limit.constant) / 2
+        mine = t < self.levels.time(limit) / 2
         if system.vacation is not None or not mine.any():
             return result
-        clock, t = Clock(system.speed, system.work.scale, top=rule.limit.constant), t[mine]
+        clock, t = Clock(system.speed, system.work.scale, top=limit), t[mine]
 
         def rates(times: Array) -> tuple[Array, Array]:
             """Of all arrivals, and of those that are cut."""

@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from levelcross._types import Array
-from levelcross.errors import ModelError
 from levelcross.numerics.laplace_inversion import Complex
-from levelcross.parts.frozen import describe
 from levelcross.parts.laws.base import Law
 from levelcross.parts.laws.transforms import Transforms
 from levelcross.results.distribution import Distribution
@@ -23,36 +19,6 @@ class Period(Distribution):
 
     A period that may never end is defective: `defect` is that chance, and its moments are `inf`.
     """
-
-    def _laplace(self, q: Complex) -> Complex:
-        """For a vector of finite q other than zero."""
-        raise NotImplementedError
-
-    def laplace(self, q: ArrayLike) -> Any:
-        """The mean of `exp(-q * period)`, to which a period that never ends adds nothing.
-
-        Its error is about 1e-9 of its value, or 1e-14 if that is more.
-
-        Args:
-            q: A real or complex number whose real part is at least 0, or an array of them.
-        """
-        try:
-            points = np.asarray(q)
-            if points.dtype.kind not in "fiucO" or q is None:
-                raise TypeError
-            is_real, points = points.dtype.kind != "c", points.astype(complex)
-        except (TypeError, ValueError):
-            raise ModelError(f"q is {describe(q)}; give a real or complex number, or an array of them") from None
-        if (bad := (points.real < 0) | np.isinf(points.imag)).any():
-            shown = points[bad][0].real if is_real else points[bad][0]
-            raise ModelError(f"q is {shown:g}; give a real part of at least 0, and a finite imaginary part")
-        values = np.where(points == 0, 1 - self.defect, math.nan).astype(complex)
-        if (far := points.real == math.inf).any():
-            values[far] = self.cdf(0.0)
-        if (inside := np.isfinite(points) & (points != 0)).any():
-            with self._lock:
-                values[inside] = self._laplace(points[inside])
-        return (np.clip(values.real, 0.0, 1.0) if is_real else values)[()]
 
 
 class Exponential(Period):

@@ -281,10 +281,8 @@ class SolvedPeriod(Period):
     def _transform(self, q: Any, rtol: float) -> tuple[Complex, Array]:
         probes = np.unique(q[[abs(q).argmin(), abs(q).argmax(), (abs(q.imag) / abs(q)).argmax(), q.real.argmin()]])
         fit, _, uncertainty = self._problem.settle(probes, 50 / max(q.real.min(), 1e-300), rtol / 30)
-        batches = np.array_split(q, math.ceil(len(q) / 64))
-        values, low_order = (
-            np.concatenate([BackwardSweep(grid, part).means[:, 1] for part in batches]) for grid in fit[1:3]
-        )
+        values = BackwardSweep(fit.grid, q).means[:, 1]
+        low_order = BackwardSweep(fit.low_order, q).means[:, 1]
         sizes = np.maximum(abs(values), 1e-200 if self._problem.is_concave else _SMALL_TRANSFORM)
         return values, np.nan_to_num(abs(values - low_order) / sizes, nan=math.inf) + uncertainty
 

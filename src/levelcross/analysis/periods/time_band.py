@@ -26,7 +26,6 @@ _MOST_CELLS, _MOST_TILTED_CELLS = 64, 100
 #: Nodes are doubled while their number times the square of the cells stays under this.
 _MOST_WORK = 1.5e6
 _MOST_NODES = 460
-_BATCH = 64
 _CANDIDATES = 20
 _MOST_KINKS = 200
 #: The share of the nodes within which a frequency shows in the error of the sum.
@@ -179,10 +178,7 @@ class Band:
 
 def _evaluate(mesh: Fit, q: Complex) -> Values:
     """As [q, solution or low-order solution, reward]."""
-    batches = np.array_split(q, math.ceil(len(q) / _BATCH))
-    return np.stack(
-        [np.concatenate([BackwardSweep(grid, part).means for part in batches]) for grid in mesh[1:3]], axis=1
-    )
+    return np.stack([BackwardSweep(grid, q).means for grid in (mesh.grid, mesh.low_order)], axis=1)
 
 
 def _first_singularity(grid: Discretisation, longest: float, guess: float = 0.0) -> float:

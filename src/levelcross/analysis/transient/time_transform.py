@@ -19,7 +19,7 @@ from levelcross.numerics.laplace_inversion import Complex
 from levelcross.numerics.legendre import NORMS, basis, gauss
 from levelcross.solvers.equation import Equation
 from levelcross.solvers.two_boundary import forward_mesh
-from levelcross.solvers.two_boundary.blocks import CellKernel, factor_weights
+from levelcross.solvers.two_boundary.blocks import CellKernel, product_matrices
 from levelcross.solvers.two_boundary.forward import Coupling, ForwardSweep, SweepSolution
 
 #: The mesh ends where the tail has fallen by this factor.
@@ -182,9 +182,7 @@ class Transform:
     def _times_pace(self, lo: Array, hi: Array, terms: Complex) -> Complex:
         if isinstance(self._inverse_speed[0], float):
             return terms * self._inverse_speed[0]
-        values = basis(gauss(2 * TERMS)[0])
-        weights = np.array([np.ldexp(*factor_weights(self._inverse_speed, a, b)) for a, b in zip(lo, hi, strict=True)])
-        return np.asarray((((values * NORMS).T * weights[:, None]) @ values)[:, None] @ terms)
+        return np.asarray(product_matrices(self._inverse_speed, self.edges)[:, None] @ terms)
 
     def _locate(self, x: Array) -> tuple[Array, Array]:
         edges = self.edges

@@ -30,7 +30,9 @@ _CROWD = 160
 
 
 class StatedKernel:
-    """The solver's `extra` callback."""
+    """The march's `extra` callback, and a `BlockKernel`."""
+
+    uncertainty = 0.0
 
     def __init__(
         self,
@@ -54,7 +56,7 @@ class StatedKernel:
         self._first = Table(first, work.scale, start=start, breaks=known, shape=FALLING)
 
     def __call__(self, lo: float, hi: float, flows: tuple[Series, ...]) -> tuple[Array, Array, list[int], float]:
-        own = self._blocks(lo, hi, np.array([lo]), np.array([hi]), np.ones(1), 0.0)[0]
+        own = self._block_pairs(lo, hi, np.array([lo]), np.array([hi]), np.ones(1), 0.0)[0]
         first, first_exponent = self._first.moments([lo], [hi], TERMS)
         edges, stored = flows[-1].edges, [flow.terms() for flow in flows]
         cells, blocks = self._history(lo, hi, edges, [part for part in stored if len(part[0])])
@@ -70,6 +72,21 @@ class StatedKernel:
         totals = blocks[:, :, 0, 0].sum(axis=0) + own[:, 0, 0]
         noise = (totals[1] - totals[0]) / totals[0] if totals[0] > 0 else 0.0
         return own, np.array(earlier), powers, float(noise)
+
+    def own(self, lo: float, hi: float) -> Array:
+        """The block within a cell."""
+        return np.asarray(self.blocks(lo, hi, np.array([lo]), np.array([hi]))[0])
+
+    def blocks(self, lo: float, hi: float, starts: Array, ends: Array) -> Array:
+        """The blocks to a cell from these cells."""
+        pairs = self._block_pairs(lo, hi, starts, ends, np.ones(len(starts)), 0.0)
+        unresolved = float((pairs[:, 1, 0, 0] - pairs[:, 0, 0, 0]).sum())
+        self.uncertainty = max(self.uncertainty, unresolved / self._work.scale)
+        return pairs[:, 0]
+
+    def jump(self, lo: float, hi: float) -> Array:
+        """The terms on a cell for a job that finds the start."""
+        return np.asarray(NORMS * unscale(*self._first.moments([lo], [hi], TERMS))[0])
 
     def _history(
         self, lo: float, hi: float, edges: Array, stored: list[tuple[Array, np.ndarray]]
@@ -91,11 +108,11 @@ class StatedKernel:
                 if not len(waiting):
                     break
                 chosen = waiting[np.argsort(-bounds[waiting])[: 4 + 2 * len(cells)]]
-                new = self._blocks(lo, hi, edges[chosen], edges[chosen + 1], sizes[chosen], found)
+                new = self._block_pairs(lo, hi, edges[chosen], edges[chosen + 1], sizes[chosen], found)
                 cells, blocks, done[chosen] = np.append(cells, chosen), np.concatenate([blocks, new]), True
         return cells, blocks
 
-    def _blocks(self, lo: float, hi: float, starts: Array, ends: Array, sizes: Array, found: float) -> Array:
+    def _block_pairs(self, lo: float, hi: float, starts: Array, ends: Array, sizes: Array, found: float) -> Array:
         """Blocks for the solution and for its low-order solution, from each source cell to [lo, hi]."""
         owner, panels = self._first_panels(lo, hi, starts, ends)
         blocks = np.zeros((len(starts), 2, TERMS, TERMS))

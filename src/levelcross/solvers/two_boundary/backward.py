@@ -8,7 +8,8 @@ This is the adjoint of the level-crossing equation, and has its Galerkin blocks.
 two growing solutions. Work only ever falls continuously, so instead the cells are eliminated from the top, each in
 terms of the value at its lower edge. That is stable for any q, serves many q at once, and keeps rare events' digits.
 
-The unknowns are the integrals of w against the Legendre polynomials of each cell.
+The unknowns are the integrals of w against the Legendre polynomials of each cell. The elimination itself is in
+csrc/backward.c.
 """
 
 from __future__ import annotations
@@ -18,22 +19,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from levelcross._core.elimination import BATCH, BackwardElimination
 from levelcross._core.quadrature import LOW_ORDER_TERMS, TERMS
 from levelcross._types import Array
 
 Values = NDArray[Any]
 
-#: A sweep for at most this many q keeps what `crossings` needs.
-FEW = 4
 #: How many terms the low-order solution lacks.
 TAIL = TERMS - LOW_ORDER_TERMS
+#: A chance that is one less something may come out this far below zero.
+_BELOW_ZERO = 1e-9
 
 
 class Discretisation(NamedTuple):
     """A period on a mesh.
 
     Attributes:
-        jumps: The kernel times κ, as [source cell, target cell, target term, source term].
+        jumps: The kernel times κ, as [source cell, target cell, target term, source term]. It has all its
+            terms even if the rest have fewer.
         time: Integrals of h / r against each polynomial, as [cell, term, unknown]. The first unknown is h at the
             cell's lower edge.
         ending: The same for κ ℓ h.
@@ -55,108 +58,84 @@ class BackwardSweep:
 
     Args:
         grid: The period.
-        q: Real or complex.
+        q: Real or complex. The results are of the same kind. `slopes`, `tails` and `crossings` need at most `BATCH`.
         reward: Replaces both: its integrals as [cell, term], and its value at the bottom.
 
     Attributes:
         means: The expected discounted rewards, as [q, reward].
-        slopes: The unknowns, as [cell, term, q, reward].
         bottom: h at the lowest level, as [q, reward].
         reached: The discounted chance of reaching the lowest level, by q.
         descents: The discounted chance of falling from the top of each cell to its bottom, as [cell, q].
-        tails: The last unknowns of that chance on each cell, as [cell, term, q].
     """
 
     def __init__(self, grid: Discretisation, q: Values, reward: tuple[Array, float] | None = None) -> None:
-        self.grid, self.q = grid, q
+        self.grid = grid
+        self.q = q
         if reward is None:
-            rewards = np.stack([grid.time[:, :, 0], grid.ending[:, :, 0]], axis=-1)
+            # If only the bottom ends the period, the second reward has nothing to gather on the way.
+            on_the_way = [grid.time[:, :, 0], grid.ending[:, :, 0]] if grid.ending.any() else [grid.time[:, :, 0]]
             at_bottom = np.array([grid.idle_time, grid.idle_ending])
         else:
-            rewards, at_bottom = reward[0][:, :, None], np.array([reward[1]])
+            on_the_way = [reward[0]]
+            at_bottom = np.array([reward[1]])
+        weights = [grid.lift] if grid.start is None else [grid.lift, grid.start]
+        self._elimination = elimination = BackwardElimination(
+            grid.jumps, grid.time, grid.ending, np.array(on_the_way), weights, q, keeps_unknowns=len(q) <= BATCH
+        )
+        # Channel 0 is the discounted chance of reaching the bottom; the others are the rewards on the way there.
+        self._channel_count = 1 + len(at_bottom)
+        lifted = self._by_channel(elimination.sums[0])
+        started = self._by_channel(elimination.top if grid.start is None else elimination.sums[1])
+        self.descents = self._like_q(elimination.descents)
         with np.errstate(all="ignore"):
-            # Channel 0 is the discounted chance of reaching the bottom; the others are the rewards on the way there.
-            channels = self._eliminate(rewards)
-            lifted = np.tensordot(grid.lift, channels, 2)
-            started = self._top if grid.start is None else np.tensordot(grid.start, channels, 2)
             self._leaving = q * grid.idle_time + grid.idle_ending - lifted[0]
             self.reached = started[0] + (grid.start is not None)
             self.bottom = ((at_bottom[:, None] + lifted[1:]) / self._leaving).T
             self.means = self.bottom * self.reached[:, None] + started[1:].T
-        self._channels = channels
-
-    def _eliminate(self, rewards: Array) -> Values:
-        grid, q = self.grid, self.q
-        cells, terms, count = rewards.shape
-        channels = np.zeros((cells, terms, count + 1, len(q)), q.dtype)
-        flat = channels.reshape(cells * terms, -1).view(float)
-        self.descents = np.empty((cells, len(q)), q.dtype)
-        self.tails = np.empty((cells, TAIL, len(q)), q.dtype)
-        self._top = np.zeros(channels.shape[2:], q.dtype)
-        self._top[0] = 1.0
-        self._steps: list[tuple[Values, Values]] = []
-        fixed = grid.ending[:, :, 1:] + np.eye(terms) - np.einsum("ssij->sji", grid.jumps)
-        for cell in reversed(range(cells)):
-            upward = grid.jumps[cell, cell + 1 :].reshape(-1, terms)
-            right = (upward.T @ flat[(cell + 1) * terms :]).view(q.dtype).reshape(terms, count + 1, -1)
-            right = right.transpose(2, 0, 1)
-            matrix = np.multiply.outer(q, grid.time[cell, :, 1:])
-            matrix += fixed[cell]
-            matrix[:, :, 0] -= right[:, :, 0]
-            right[:, :, 0] -= np.multiply.outer(q, grid.time[cell, :, 0]) + grid.ending[cell, :, 0]
-            right[:, :, 1:] += rewards[cell]
-            channels[cell] = own = _solve(matrix, right).transpose(1, 2, 0)
-            self.descents[cell], self.tails[cell] = 1 + own[0, 0], own[-TAIL:, 0]
-            self._top[1:] += self._top[0] * own[0, 1:]
-            self._top[0] *= self.descents[cell]
-            above = channels[cell + 1 :]
-            for channel in range(1, count + 1):
-                if own[0, channel].any():
-                    above[:, :, channel] += above[:, :, 0] * own[0, channel]
-            above[:, :, 0] *= self.descents[cell]
-            if len(q) <= FEW:
-                self._steps.append((matrix, channels[cell:, :, 0].copy()))
-        return channels
 
     @property
     def slopes(self) -> Values:
+        """The unknowns, as [cell, term, q, reward]."""
+        channels = self._by_channel(self._elimination.channels)
         with np.errstate(all="ignore"):
-            return np.moveaxis(self._channels[:, :, 1:] + self._channels[:, :, :1] * self.bottom.T, 2, 3)
+            return np.asarray(np.moveaxis(channels[1:], 0, -1) + channels[0, ..., None] * self.bottom)
+
+    @property
+    def tails(self) -> Values:
+        """The last unknowns of the chance of falling through each cell, as [cell, term, q]."""
+        return self._like_q(self._elimination.falls[:, -TAIL:])
 
     @property
     def is_convergent(self) -> NDArray[np.bool_]:
         """For real q, whether the solution has the signs that it keeps until q reaches the first singularity."""
-        return np.asarray((self.descents > -1e-9).all(axis=0) & (self._leaving > 0) & (self.means[:, 0] > 0))
+        return np.asarray((self.descents > -_BELOW_ZERO).all(axis=0) & (self._leaving > 0) & (self.means[:, 0] > 0))
 
     def crossings(self) -> Values:
-        """Terms of the discounted downcrossings of each level, as [cell, term, q]. It needs at most `FEW` q."""
-        grid, steps = self.grid, self._steps[::-1]
+        """Terms of the discounted downcrossings of each level, as [cell, term, q]."""
+        grid = self.grid
         with np.errstate(all="ignore"):
-            found = grid.lift[:, :, None] * (self.reached / self._leaving)
-            if grid.start is None:
-                found[:-1, 0] += np.cumprod(self.descents[:0:-1], axis=0)[::-1]
-                found[-1, 0] += 1.0
+            sources = grid.lift[:, :, None] * (self.reached / self._leaving)
+            if grid.start is None:  # the first fall from the top
+                sources[:-1, 0] += np.cumprod(self.descents[:0:-1], axis=0)[::-1]
+                sources[-1, 0] += 1.0
             else:
-                found += grid.start[:, :, None]
-            for cell, (matrix, _) in enumerate(steps):
-                if cell + 1 < len(steps):
-                    found[cell, 0] += (found[cell + 1 :] * steps[cell + 1][1]).sum(axis=(0, 1))
-                found[cell] = _solve(matrix.transpose(0, 2, 1), found[cell].T[:, :, None])[:, :, 0].T
-                found[cell + 1 :] += grid.jumps[cell, cell + 1 :] @ found[cell]
-        return found
+                sources += grid.start[:, :, None]
+        return self._like_q(self._elimination.solve_transposed(sources))
 
     def next_reward(self, order: int) -> tuple[Array, float]:
         """Differentiating in q: the reward for the moment of this order, if this solves for the one before."""
-        slopes, bottom = self.slopes[:, :, 0, 0], self.bottom[0, 0]
-        edges = bottom + np.append(0.0, np.cumsum(slopes[:-1, 0]))
+        slopes = self.slopes[:, :, 0, 0]
+        bottom = self.bottom[0, 0]
         with np.errstate(all="ignore"):
-            within = np.einsum("sij,sj->si", self.grid.time, np.column_stack([edges, slopes]))
+            at_edges = bottom + np.append(0.0, np.cumsum(slopes[:-1, 0]))
+            within = np.einsum("sij,sj->si", self.grid.time, np.column_stack([at_edges, slopes]))
             return order * within, order * bottom * self.grid.idle_time
 
+    def _like_q(self, numbers: Values) -> Values:
+        return numbers if self.q.dtype.kind == "c" else numbers.real
 
-def _solve(matrices: Values, right: Values) -> Values:
-    """A cell far too wide for its q may be singular. Its error then shows, and it is split."""
-    try:
-        return np.linalg.solve(matrices, right)
-    except np.linalg.LinAlgError:
-        return np.full(right.shape, np.nan, right.dtype)
+    def _by_channel(self, numbers: Values) -> Values:
+        """With zeros for a reward that was left out."""
+        if len(numbers) < self._channel_count:
+            numbers = np.concatenate([numbers, np.zeros_like(numbers[:1])])
+        return self._like_q(numbers)

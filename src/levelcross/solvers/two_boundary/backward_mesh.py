@@ -49,10 +49,9 @@ class Fit(NamedTuple):
 def shortened(grid: Discretisation) -> Discretisation:
     """The same with fewer terms."""
     n = LOW_ORDER_TERMS
-    jumps = np.ascontiguousarray(grid.jumps[:, :, :n, :n])
     time, ending = grid.time[:, :n, : n + 1], grid.ending[:, :n, : n + 1]
     start = None if grid.start is None else grid.start[:, :n]
-    return grid._replace(jumps=jumps, time=time, ending=ending, start=start, lift=grid.lift[:, :n])
+    return grid._replace(time=time, ending=ending, start=start, lift=grid.lift[:, :n])
 
 
 def fit(

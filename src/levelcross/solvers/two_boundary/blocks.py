@@ -1,51 +1,38 @@
-"""The terms of the level-crossing equation on a cell, as Galerkin matrices, for solvers that cannot march."""
+"""The terms of the level-crossing equation as Galerkin matrices, for the solvers that cannot march.
+
+The forward sweep asks for one cell and its row at a time, with a binary exponent for each block. The backward sweep
+takes a whole mesh at once, as plain numbers. The arithmetic of both is in csrc/blocks.c.
+"""
 
 from __future__ import annotations
 
 import math
-from functools import cache
+from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from levelcross._core.assembly import Assembler, factor_matrices
 from levelcross._core.quadrature import TERMS, Table
-from levelcross._types import Array, Function
-from levelcross.numerics.legendre import NORMS, basis, gauss, unscale
-from levelcross.parts.kernels.extra_blocks import extra_blocks
+from levelcross._types import Array
+from levelcross.numerics import cell_rule
+from levelcross.numerics.floats import UNDERFLOW, UNIT_ROUNDOFF
+from levelcross.numerics.legendre import NORMS, SIGNS, unscale
+from levelcross.parts.admission.protocol import Kernel
+from levelcross.parts.kernels.extra_blocks import ExtraBlocks
 from levelcross.solvers.equation import Equation, Factor
 
 Exponents = NDArray[np.int64]
 
-_NODES = 2 * TERMS
-#: Earlier cells whose jobs are this many e-folds short of the largest contribution are left out.
-_NEGLIGIBLE = 44.0
-_PER_OCTAVE = 16
-#: Blocks, of 2 kB each.
-_MOST_KEPT = 12_000
-
-
-class _Rules(NamedTuple):
-    """Tables for a Gauss rule with twice as many nodes as a cell has terms."""
-
-    weights: Array
-    #: From moments to values at the nodes, and from terms to values.
-    sample: Array
-    values: Array
-    #: From a weighted value at a node to terms: of the function, of its integral up to x, and of its integral from x.
-    project: Array
-    before: Array
-    after: Array
-
-
-@cache
-def _rules() -> _Rules:
-    nodes, weights = gauss(_NODES)
-    p = basis(nodes, _NODES)
-    after = (p[:, 1 : TERMS + 1] - np.column_stack([-p[:, 0], p[:, : TERMS - 1]])).T / 2
-    before = np.eye(TERMS)[:, :1] - after
-    return _Rules(weights, p * (2 * np.arange(_NODES) + 1), p[:, :TERMS], (p[:, :TERMS] * NORMS).T, before, after)
+#: The relative rounding of a block, each of whose entries is a sum over 32 moments.
+_BLOCK_ROUNDING = 18 * UNIT_ROUNDOFF
+#: The value at an edge is at most this many bits above the block of its cell. It keeps an empty block's scale finite.
+_MOST_BITS_ABOVE = 500
+#: A function at the nodes, from its value at the lower edge and the integrals of its slope against each polynomial.
+_FROM_SLOPES = np.column_stack([np.ones(len(cell_rule.NODES)), NORMS * cell_rule.BELOW])
 
 
 class Cell(NamedTuple):
@@ -88,28 +75,33 @@ class CellKernel:
         equation: The tables.
         rate: What turns the downcrossing rate into a rate of jobs, before the policy has its say.
         source: The survival function of what leaves the start, if that is not a job under the policy.
+        kernel: Another than the equation's own, such as its part for the jobs that are cut.
+
+    Attributes:
+        has_point_values: Whether `row` can give the value at an edge.
+        factors: The tables that multiply the convolution.
     """
 
-    def __init__(self, equation: Equation, rate: Factor, source: Table | None = None) -> None:
-        self.equation, self._source = equation, source
-        table, self._gain, weight, self._mirror, joins, extra = equation.kernel
-        self._extra = None if extra is None else extra_blocks(extra(equation.start, ()), equation.start)
-        self._convolves, self.has_point_values = table is not None, extra is None
-        self._table = table or equation.system.work.table()
-        self._weight = rate + weight
-        self._joins = 1.0 if joins is None else joins(equation.start)
-        self._is_mirrored = not math.isnan(self._mirror)
+    def __init__(
+        self, equation: Equation, rate: Factor, source: Table | None = None, kernel: Kernel | None = None
+    ) -> None:
+        kernel = kernel or equation.kernel
+        self.equation = equation
+        self.has_point_values = kernel.extra is None
+        self._source = source
+        self._table = kernel.table or equation.system.work.table()
+        self._assembler = Assembler(self._table, kernel.gain, kernel.mirror, convolves=kernel.table is not None)
+        self._extra = None if kernel.extra is None else ExtraBlocks(kernel.extra(equation.start, ()))
+        self._weight = rate + kernel.weight
+        self._joins = 1.0 if kernel.joins is None else kernel.joins(equation.start)
+        self.factors = [part for part in kernel.gain + self._weight + equation.inverse_speed if isinstance(part, Table)]
+        self._is_uniform = not self.factors and math.isnan(kernel.mirror) and kernel.extra is None
         self._cells: dict[tuple[float, float], Cell] = {}
-        self._rows: dict[tuple[float, float], tuple[Array, Array, Array, Exponents]] = {}
-        self._kept = 0
-        tables = [part for part in self._gain + self._weight + equation.inverse_speed if isinstance(part, Table)]
-        self.factors: list[Table] = tables
-        self._is_uniform = not tables and not self._is_mirrored and extra is None
 
     @property
     def noise(self) -> float:
         """The relative error of the kernel's mass."""
-        return 2e-15 + self._table.noise + sum(table.noise for table in self.factors)
+        return _BLOCK_ROUNDING + self._table.noise + sum(table.noise for table in self.factors)
 
     @property
     def uncertainty(self) -> float:
@@ -118,26 +110,22 @@ class CellKernel:
 
     @property
     def breakpoints(self) -> tuple[Array, Array]:
-        """Those of the dynamics, and the jumps and kinks that have been found in the rates since."""
-        (points, break_weights), found = (
-            self.equation.breakpoints,
-            [point for table in self.factors for point in table.rough],
-        )
-        order = np.argsort(points := np.append(points, found))
-        return points[order], np.append(break_weights, np.full(len(found), math.inf))[order]
+        """Those of the equation, and the jumps and kinks that have been found in the rates since."""
+        known, weights = self.equation.breakpoints
+        found = [point for table in self.factors for point in table.rough]
+        points = np.append(known, found)
+        order = np.argsort(points)
+        return points[order], np.append(weights, np.full(len(found), math.inf))[order]
 
     def cell(self, lo: float, hi: float) -> Cell:
-        """The matrices within a cell."""
+        """The matrices within a cell. Cells that have the same matrices give the same object."""
         key = (0.0, hi - lo) if self._is_uniform else (lo, hi)
         if key not in self._cells:
-            rules = _rules()
-            weights, exponent = factor_weights(self._weight, lo, hi)
-            flow = (rules.project * weights) @ rules.values
-            inverse_speed, power = factor_weights(self.equation.inverse_speed, lo, hi)
-            inverse_speed = inverse_speed * math.ldexp(hi - lo, power)
-            time = (rules.project * inverse_speed) @ rules.values
-            own = self._own(lo, hi) @ flow * power_of_two(exponent)
-            self._cells[key] = Cell(flow, exponent, own, (rules.after * inverse_speed) @ rules.values, time)
+            flow, _, flow_exponent = factor_matrices(self._weight, lo, hi)
+            time, remaining, time_exponent = factor_matrices(self.equation.inverse_speed, lo, hi)
+            width = (hi - lo) * power_of_two(time_exponent)
+            own = self._own(lo, hi) @ flow * power_of_two(flow_exponent)
+            self._cells[key] = Cell(flow, flow_exponent, own, remaining * width, time * width)
         return self._cells[key]
 
     def row(self, edges: Array, lo: float, hi: float, log_flows: Array, upwinded: bool) -> Row:
@@ -150,114 +138,117 @@ class CellKernel:
             log_flows: The logarithms of how many jobs arrive: at the start, then in each cell.
             upwinded: Whether to give one more term, the value at the lower edge.
         """
-        first = self._first_that_counts(np.append(edges[0], edges), lo, log_flows) - 1
-        starts, ends, from_start = (
-            edges[max(first, 0) : -1],
-            edges[max(first, 0) + 1 :],
-            first < 0 or bool(self._source),
-        )
-        blocks, exponents = self._blocks(lo, hi, starts, ends)
-        jump, power = self._jump(lo, hi) if from_start else (np.zeros(TERMS), 0)
+        first = self._assembler.first_that_counts(edges, log_flows, self.equation.length)
+        start_counts = first < 0 or self._source is not None
+        first = max(first, 0)
+        blocks, exponents = self._blocks(lo, hi, edges[first:])
+        jump, jump_exponent = self._jump(lo, hi) if start_counts else (np.zeros(TERMS), 0)
         if upwinded:
-            values, shifts = self._blocks(lo, lo, starts, ends)
-            values = values[:, :, :1] * np.exp2(np.minimum(shifts - exponents, 500))[:, None, None]
-            value, shift = self._jump(lo, lo) if from_start else (jump, 0)
-            blocks = np.concatenate([blocks, values], axis=2)
-            jump = np.append(jump, value[0] * power_of_two(min(shift - power, 500)))
-        return Row(max(first, 0), blocks, exponents, jump, power)
+            values, value_exponents = self._blocks(lo, lo, edges[first:])
+            scales = np.exp2(np.minimum(value_exponents - exponents, _MOST_BITS_ABOVE))
+            blocks = np.concatenate([blocks, values[:, :, :1] * scales[:, None, None]], axis=2)
+            value, value_exponent = self._jump(lo, lo) if start_counts else (jump, 0)
+            jump = np.append(jump, value[0] * power_of_two(min(value_exponent - jump_exponent, _MOST_BITS_ABOVE)))
+        return Row(first, blocks, exponents, jump, jump_exponent)
 
-    def _blocks(self, lo: float, hi: float, starts: Array, ends: Array) -> tuple[Array, Exponents]:
-        if not self._convolves:
-            blocks, exponents = np.zeros((len(ends), TERMS, TERMS)), np.zeros(len(ends), np.int64)
-        else:
-            blocks, exponents = self._convolution(lo, hi, starts, ends)
-        if self._is_mirrored:
-            refused, shifts = self._table.moments(self._mirror - ends, self._mirror - starts, TERMS)
-            refused[:, 1::2] *= -1
-            blocks = blocks.copy()
-            blocks[:, :, 0] -= refused * ((ends - starts) * np.exp2(np.minimum(shifts - exponents, 64)))[:, None]
-        if self._gain:
-            gain, scale = self._gain_on(lo, hi)
-            blocks, exponents = blocks @ gain.T, exponents + scale
-        if self._extra is None:
-            return blocks, exponents
-        more = self._extra.earlier(lo, hi, starts, ends).transpose(0, 2, 1)
-        return unscale(blocks, exponents) + more, np.zeros(len(ends), np.int64)
+    def mesh(self, edges: Array) -> tuple[Array, Array]:
+        """The kernel on a whole mesh that begins at the start.
 
-    def _jump(self, lo: float, hi: float) -> tuple[Array, int]:
-        start = self.equation.start
-        means, powers = (self._source or self._table).moments([lo - start], [hi - start], TERMS)
-        jump, power = NORMS * means[0], int(powers[0])
-        if self._source is not None:
-            return jump, power
-        if self._is_mirrored:
-            refused, shift = self._table.moments([self._mirror - start], [self._mirror - start], 1)
-            jump[0] -= refused[0, 0] * power_of_two(min(int(shift[0]) - power, 64))
-        if self._gain:
-            gain, scale = self._gain_on(lo, hi)
-            jump, power = gain @ jump, power + scale
+        Returns:
+            The blocks times the rate, as [source cell, target cell, target term, source term]; and the terms on each
+            cell for one job that finds the start.
+        """
+        blocks, jumps = self._assembler.mesh(edges, self.longest_job)
+        cells = list(pairwise(edges.tolist()))
         if self._extra is not None:
-            jump, power = self._convolves * jump * power_of_two(power) + self._extra.jump(lo, hi), 0
-        return self._joins * jump, power
+            for target, (lo, hi) in enumerate(cells):
+                first = int(np.searchsorted(edges[1:], lo - self.longest_job, "right"))
+                blocks[first:target, target] += self._extra.earlier(lo, hi, edges[first : target + 1])
+                blocks[target, target] += self._extra.own(lo, hi)
+                jumps[target] += self._extra.jump(lo, hi)
+        numbers = [part for part in self._weight if not isinstance(part, Table)]
+        if len(numbers) == len(self._weight):
+            blocks *= math.prod(numbers)
+        else:
+            flows = product_matrices(self._weight, edges)
+            blocks = (blocks.reshape(len(cells), -1, TERMS) @ flows).reshape(blocks.shape)
+        return blocks, self._joins * jumps
 
-    def _convolution(self, lo: float, hi: float, starts: Array, ends: Array) -> tuple[Array, Exponents]:
-        """The table's blocks. Successive meshes share most of their cells, so each cell's last row is kept."""
-        blocks, exponents = np.empty((len(ends), TERMS, TERMS)), np.empty(len(ends), np.int64)
-        new: Any = slice(None)
-        if (known := self._rows.pop((lo, hi), None)) is not None:
-            self._kept -= len(known[0])
-            places = np.minimum(np.searchsorted(known[0], starts), len(known[0]) - 1)
-            new = (known[0][places] != starts) | (known[1][places] != ends)
-            blocks, exponents = known[2][places], known[3][places]
-        a, b = starts[new], ends[new]
-        if len(a):
-            fresh, exponents[new] = self._table.blocks(np.full(len(a), lo), np.full(len(a), hi), a, b)
-            blocks[new] = fresh.transpose(0, 2, 1)
-        if 0 < len(ends) < _MOST_KEPT - self._kept:
-            self._rows[lo, hi] = starts, ends, blocks, exponents
-            self._kept += len(ends)
-        return blocks, exponents
+    @cached_property
+    def longest_job(self) -> float:
+        """A size beyond which the survival function of the work underflows."""
+        work = self.equation.system.work
+        sizes = work.span * 4.0 ** np.arange(12)
+        underflowing = float(sizes[work.logsf(sizes) < -UNDERFLOW].min(initial=math.inf))
+        return min(underflowing, math.nextafter(work.support()[1] * (1 + 1e-9), math.inf))
 
     def forget(self, edges: Array) -> None:
         """Frees what is kept for cells that are not in this mesh."""
-        cells = {*pairwise(edges.tolist()), *zip(edges.tolist(), edges.tolist(), strict=True)}
-        self._rows = {cell: row for cell, row in self._rows.items() if cell in cells}
-        self._kept = sum(len(row[0]) for row in self._rows.values())
         if not self._is_uniform:
+            cells = set(pairwise(edges.tolist()))
             self._cells = {cell: matrices for cell, matrices in self._cells.items() if cell in cells}
 
-    def _first_that_counts(self, edges: Array, lo: float, log_flows: Array) -> int:
-        """Judged by the jobs' sizes alone. A user's policy may turn away the jobs that this takes to matter most."""
-        if len(log_flows) < 12 or not self._convolves:
-            return 0
-        gaps, widths, length = lo - edges[1:], np.diff(edges), self.equation.length
-        # At least the jobs that arrive within a length of a cell's top cross as often as from that far below it.
-        least = self._log_survival(gaps + np.minimum(widths, length), np.ceil) - np.log(np.maximum(widths / length, 1))
-        most = np.where(gaps > 1e-9 * length, self._log_survival(gaps, np.floor), 0.0)
-        counts = most + log_flows > (least + log_flows).max() - _NEGLIGIBLE
-        return int(counts.argmax()) if counts.any() else len(log_flows)
-
-    def _log_survival(self, gaps: Array, rounding: Function) -> Array:
-        """Gaps are rounded to a geometric grid, or the table would be refined far out for every one of them."""
-        octaves = np.log2(np.maximum(gaps, 1e-9 * self.equation.length))
-        gaps = np.exp2(rounding(_PER_OCTAVE * octaves) / _PER_OCTAVE)
-        return self._table.log_means(gaps, gaps)
-
-    def _gain_on(self, lo: float, hi: float) -> tuple[Array, int]:
-        weights, exponent = factor_weights(self._gain, lo, hi)
-        return (_rules().project * weights) @ _rules().values, exponent
+    def _blocks(self, lo: float, hi: float, edges: Array) -> tuple[Array, Exponents]:
+        blocks, exponents = self._assembler.row(lo, hi, edges)
+        if self._extra is None:
+            return blocks, exponents
+        more = self._extra.earlier(lo, hi, edges).transpose(0, 2, 1)
+        return unscale(blocks, exponents) + more, np.zeros_like(exponents)
 
     def _own(self, lo: float, hi: float) -> Array:
-        own = unscale(*self._table.blocks([lo], [hi], [lo], [hi]))[0]
-        if self._is_mirrored:
-            rules = _rules()
-            moments = unscale(*self._table.moments([self._mirror - hi], [self._mirror - lo]))[0]
-            refused = (hi - lo) * rules.weights * (rules.sample @ moments)[::-1]
-            own = own - (rules.before * refused) @ rules.values
-        if self._gain:
-            gain, exponent = self._gain_on(lo, hi)
-            own = gain @ own * power_of_two(exponent)
-        return own if self._extra is None else self._convolves * own + self._extra.own(lo, hi)
+        blocks, exponents = self._assembler.row(lo, hi, np.array([lo, hi]))
+        own = blocks[0].T * power_of_two(int(exponents[0]))
+        return np.asarray(own if self._extra is None else own + self._extra.own(lo, hi))
+
+    def _jump(self, lo: float, hi: float) -> tuple[Array, int]:
+        start = self.equation.start
+        if self._source is not None:
+            means, exponents = self._source.moments([lo - start], [hi - start], TERMS)
+            return NORMS * means[0], int(exponents[0])
+        jump, exponent = self._assembler.jump(lo, hi, start)
+        if self._extra is not None:
+            return self._joins * (jump * power_of_two(exponent) + self._extra.jump(lo, hi)), 0
+        return self._joins * jump, exponent
+
+
+class Measured(Protocol):
+    """Anything that has moments as a `Table` does."""
+
+    def moments(self, lo: Any, hi: Any, count: int = ...) -> tuple[Array, Any]:
+        """Means against the Legendre polynomials on each interval, and their binary exponents."""
+
+
+class Mirrored(Measured):
+    """A table read downward from a level, and `beyond` above that level, which must be an edge of the mesh."""
+
+    def __init__(self, table: Table, level: float, beyond: float) -> None:
+        self._table = table
+        self._level = level
+        self._beyond = beyond
+
+    def moments(self, lo: Any, hi: Any, count: int = 2 * TERMS) -> tuple[Array, Any]:
+        below = hi <= self._level
+        means = np.zeros((len(lo), count))
+        exponents = np.zeros(len(lo), np.int64)
+        means[below], exponents[below] = self._table.moments(self._level - hi[below], self._level - lo[below], count)
+        means[~below, 0] = self._beyond
+        return means * SIGNS[:count], exponents
+
+
+def product_matrices(factors: Sequence[float | Measured], edges: Array) -> Array:
+    """For each cell, the matrix that takes the terms of a function to those of its product with these factors."""
+    return np.asarray((cell_rule.PROJECT * _weights(factors, edges)[:, None]) @ cell_rule.VALUES)
+
+
+def weighted_values(factors: Sequence[float | Measured], edges: Array) -> Array:
+    """Integrals of a product times h against each polynomial, in the form of `Discretisation.time`."""
+    weights = _weights(factors, edges) * np.diff(edges)[:, None]
+    return np.asarray((cell_rule.VALUES.T * weights[:, None]) @ _FROM_SLOPES)
+
+
+def terms_of(table: Table, edges: Array) -> Array:
+    """The Legendre terms of a table on each cell."""
+    return NORMS * unscale(*table.moments(edges[:-1], edges[1:], TERMS))
 
 
 def power_of_two(exponent: int) -> float:
@@ -265,15 +256,12 @@ def power_of_two(exponent: int) -> float:
     return math.ldexp(1.0, max(min(exponent, 1000), -2000))
 
 
-def factor_weights(factor: Factor, lo: float, hi: float) -> tuple[Array, int]:
-    """Weights at the Gauss nodes for means of polynomials times a factor, and their exponent."""
-    rules, exponent = _rules(), 0
-    weights: Any = rules.weights
-    for part in factor:
-        if isinstance(part, Table):
-            moments, powers = part.moments([lo], [hi])
-            weights, exponent = weights * (rules.sample @ moments[0]), exponent + int(powers[0])
+def _weights(factors: Sequence[float | Measured], edges: Array) -> Array:
+    """Weights, by cell and node, for means of polynomials times a product."""
+    weights = np.tile(cell_rule.WEIGHTS, (len(edges) - 1, 1))
+    for factor in factors:
+        if isinstance(factor, float | int):
+            weights *= factor
         else:
-            mantissa, power = math.frexp(part)
-            weights, exponent = weights * mantissa, exponent + power
-    return weights, exponent
+            weights *= unscale(*factor.moments(edges[:-1], edges[1:])) @ cell_rule.FROM_MOMENTS
+    return weights

@@ -1,0 +1,19 @@
+from typing import final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from levelcross._core.quadrature import Table
+from levelcross._types import Array
+
+def factor_matrices(parts: tuple[float | Table, ...], lo: float, hi: float) -> tuple[Array, Array, int]: ...
+
+@final
+class Assembler:
+    def __init__(
+        self, table: Table, gain: tuple[float | Table, ...] = (), mirror: float = ..., convolves: bool = True
+    ) -> None: ...
+    def row(self, lo: float, hi: float, edges: Array) -> tuple[Array, NDArray[np.int64]]: ...
+    def jump(self, lo: float, hi: float, start: float) -> tuple[Array, int]: ...
+    def first_that_counts(self, edges: Array, log_flows: Array, length: float) -> int: ...
+    def mesh(self, edges: Array, longest: float) -> tuple[Array, Array]: ...
