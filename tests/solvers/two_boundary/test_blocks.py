@@ -13,7 +13,7 @@ from levelcross.solvers.equation import Equation
 from levelcross.solvers.two_boundary.blocks import CellKernel
 
 EDGES = np.array([0.0, 0.5, 2.0, 2.5, 4.0])
-NODES, WEIGHTS = gauss(24)
+NODES, WEIGHTS = gauss(40)
 
 
 class Halving(lc.Policy):
