@@ -24,6 +24,13 @@ from levelcross.solvers.march.measure import Measure
 if TYPE_CHECKING:
     from levelcross.solvers.march.profile import Profile
 
+#: What each law of `Balance.law` is called.
+LAW_LABELS = {
+    "over_time": "workload",
+    "at_arrival": "workload found by arrivals",
+    "admitted": "workload found by admitted jobs",
+    "after_arrival": "workload after an arrival",
+}
 _NOWHERE = np.empty(0)
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from levelcross._core.quadrature import FALLING, RISING, Table
+from levelcross._core.scaled import Scaled
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
 from levelcross.errors import UnstableError, UnsupportedError
@@ -17,6 +18,8 @@ from levelcross.parts.frozen import describe
 from levelcross.parts.laws.base import Atoms, Law
 from levelcross.parts.laws.stretched import Stretched
 from levelcross.parts.system import System
+from levelcross.results.distribution import Certain, Distribution
+from levelcross.results.stationary import Balance
 
 #: A random limit that cuts jobs may have this many atoms. Each is an unknown, with atoms of its own.
 MOST_CUTS = 16
@@ -36,7 +39,7 @@ class Lindley:
 
     def __init__(self, system: System) -> None:
         assert isinstance(system.arrivals, Renewal)
-        speed, rule = system.speed.constant, system.policy.rule()
+        speed = system.speed.constant
         if speed is None:
             raise _unsupported("a speed that depends on the level")
         if system.vacation is not None:
@@ -44,7 +47,7 @@ class Lindley:
         self.system, self.work, self.policy = system, system.work, system.policy
         self.admission = system.admission
         self.kernel = self.admission.kernel(math.inf)
-        if rule is None or self.kernel.table is None or self.kernel.extra is not None:
+        if not self.admission.is_built_in or self.kernel.table is None or self.kernel.extra is not None:
             raise _unsupported(f"the policy {describe(self.policy)}")
         self.rate = system.arrivals.mean_rate
         self.gaps: Law = system.arrivals.law if speed == 1 else Stretched(system.arrivals.law, speed)
@@ -52,16 +55,22 @@ class Lindley:
         self.job_table: Table = self.kernel.table
         self.gap_table = self.gaps.table()
         self._covered = 0.0
-        self.limit = math.inf if rule.limit is None or rule.limit.constant is None else rule.limit.constant
-        self.is_fixed = rule.limit is not None and rule.limit.constant is not None
+        limit = self.admission.limit
+        fixed = None if limit is None else limit.constant
+        self.is_fixed = fixed is not None
+        self.limit = math.inf if fixed is None else fixed
         self.room = math.inf if math.isnan(self.kernel.mirror) else self.kernel.mirror
         self.work.exact_at_zero(self.job_table, limit=self.room)
-        self.cutter = rule.limit if self.kernel.gain and self.room == math.inf else None
+        self.cutter = limit if self.kernel.gain and self.room == math.inf else None
         if self.cutter is not None and len(self.cutter.atoms.positions) > MOST_CUTS:
             raise _unsupported(f"jobs cut at a limit that has over {MOST_CUTS} values")
         self.is_discrete = not any(law and law.continuous_mass for law in (self.work, self.gaps, self.cutter))
         points = self.admission.breakpoints()[0]
         self.breaks: Array = np.unique(points[points < math.inf])
+
+    def with_limit(self, limit: float) -> Lindley:
+        """The same queue with another fixed limit."""
+        return Lindley(self.system.replace(policy=self.admission.with_limit(limit)))
 
     def cover(self, length: float) -> None:
         """Readies the tables for a domain this long. A light tail is cut off where following it would be in vain."""
@@ -127,6 +136,18 @@ class Lindley:
                 "raise the speed, or give a policy with a finite limit"
             )
 
+    def support(self, name: str) -> tuple[float, float]:
+        """Bounds on the levels of a law, by its name in `Balance.law`."""
+        lo, hi = self.floor, self.ceiling
+        shortest = self.work.support()[0]
+        if name == "after_arrival":
+            lo = shortest if self.cutter is None else min(shortest, self.cutter.support()[0])
+        elif name != "over_time":
+            hi = max(hi - self.gaps.support()[0], 0.0)
+        if name == "admitted":
+            hi = min(hi, self.limit, max(self.room - shortest, 0.0))
+        return min(lo, hi), hi
+
     def has_moment(self, name: str, order: int) -> bool:
         """Whether a law has this moment, as far as the work's own moments settle that."""
         if self.ceiling < math.inf or (self.cutter is not None and not self.far_share):
@@ -179,6 +200,25 @@ class Lindley:
         positions, masses = self.cutter.atoms
         below, last = positions < top, float(self.may_reach(np.array([top]))[0])
         return Atoms(np.append(positions[below], top), np.append(masses[below], last))
+
+
+class AlwaysEmpty(Balance):
+    """No job adds any work."""
+
+    def __init__(self, walk: Lindley) -> None:
+        floor, self._work = np.zeros(1), walk.work
+        self.loss = Scaled(float(walk.policy.loss(floor, walk.work)[0]))
+        self.idle_probability, self.arrival_rate, self.error = 1.0, walk.rate, 0.0
+        self.throughput = walk.rate * float(walk.accepts(floor)[0])
+
+    def lost_work(self) -> Scaled:
+        return Scaled(float(self._work.mean() > 0))
+
+    def mean_peak(self) -> Scaled:
+        return Scaled()
+
+    def law(self, name: str) -> Distribution:
+        return Certain(0.0, "workload")
 
 
 def snap(x: Array, points: Array, size: Array | float | None = None) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.atom_lineage import join
-from levelcross.analysis.steady.renewal.level_masses import LevelMasses
+from levelcross.analysis.steady.renewal.level_masses import LAW_LABELS, LevelMasses
 from levelcross.analysis.steady.renewal.solution import RenewalSolution
 from levelcross.errors import AccuracyError
 from levelcross.parts.laws.base import Atoms
@@ -20,12 +20,6 @@ from levelcross.results.distribution import Distribution
 if TYPE_CHECKING:
     from levelcross.analysis.steady.renewal.routes import RenewalBalance
 
-_LABELS = {
-    "over_time": "workload",
-    "at_arrival": "workload found by arrivals",
-    "admitted": "workload found by admitted jobs",
-    "after_arrival": "workload after an arrival",
-}
 _TINY = 1e-280
 
 
@@ -33,7 +27,7 @@ class RenewalLaw(Distribution):
     """One law of a balance. Where the domain is cut short, levels beyond it are solved for on demand."""
 
     def __init__(self, balance: RenewalBalance, name: str) -> None:
-        self._balance, self._name, self.label = balance, name, _LABELS[name]
+        self._balance, self._name, self.label = balance, name, LAW_LABELS[name]
         self._solution, self.error = balance.for_law(name)
         self._farther = self._solution
 
@@ -51,18 +45,7 @@ class RenewalLaw(Distribution):
             levels = self._solution.levels(name)
             if not levels.density.integral() and self._solution.tail_estimate.trusted == math.inf:
                 return min(self.atoms), max(self.atoms)
-            lo, hi = walk.floor, walk.ceiling
-            if name == "after_arrival":
-                lo = (
-                    walk.work.support()[0]
-                    if walk.cutter is None
-                    else min(walk.work.support()[0], walk.cutter.support()[0])
-                )
-            elif name != "over_time":
-                hi = max(hi - walk.gaps.support()[0], 0.0)
-            if name == "admitted":
-                hi = min(hi, walk.limit, max(walk.room - walk.work.support()[0], 0.0))
-            return min(lo, hi), hi
+            return walk.support(name)
 
     @cached_property
     def atoms(self) -> dict[float, float]:

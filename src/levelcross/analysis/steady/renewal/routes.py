@@ -12,7 +12,7 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.simulate import TIE
 from levelcross.analysis.steady.renewal.enumeration import solve_by_listing
 from levelcross.analysis.steady.renewal.lattice_chain import solve_on_lattice, walk_spacing
-from levelcross.analysis.steady.renewal.lindley import Lindley
+from levelcross.analysis.steady.renewal.lindley import AlwaysEmpty, Lindley
 from levelcross.analysis.steady.renewal.mesh_solution import Layout
 from levelcross.analysis.steady.renewal.renewal_laws import RenewalLaw
 from levelcross.analysis.steady.renewal.solution import RenewalSolution
@@ -35,7 +35,7 @@ def solve_renewal(system: System, rtol: float) -> Balance:
     """The steady state of a queue with renewal arrivals and a constant speed."""
     walk = Lindley(system)
     if walk.ceiling == 0:
-        return _AlwaysEmpty(walk)
+        return AlwaysEmpty(walk)
     walk.check_stability()
     return RenewalBalance(walk, rtol)
 
@@ -171,22 +171,3 @@ class RenewalBalance(Balance):
             solution = settle(first_solution(self.walk, self.rtol, depth), error, self.rtol, name)[0]
             value, uncertainty = solution.moment(name, order)
         return solution.with_error(value).widened(min(uncertainty, 1.0)) if float(value) < math.inf else value
-
-
-class _AlwaysEmpty(Balance):
-    """No job adds any work."""
-
-    def __init__(self, walk: Lindley) -> None:
-        floor, self._work = np.zeros(1), walk.work
-        self.loss = Scaled(float(walk.policy.loss(floor, walk.work)[0]))
-        self.idle_probability, self.arrival_rate, self.error = 1.0, walk.rate, 0.0
-        self.throughput = walk.rate * float(walk.accepts(floor)[0])
-
-    def lost_work(self) -> Scaled:
-        return Scaled(float(self._work.mean() > 0))
-
-    def mean_peak(self) -> Scaled:
-        return Scaled()
-
-    def law(self, name: str) -> Distribution:
-        return Certain(0.0, "workload")
