@@ -31,6 +31,10 @@ def as_poisson(system: System) -> System:
 def choose_workload_solver(system: System, rtol: float | None) -> tuple[Solver, Tolerance]:
     """The solver for a system that has been through `as_poisson`, and its tolerance."""
     laws = (system.work, system.vacation, system.admission.limit)
+    if system.markov_work is not None and isinstance(system.arrivals, Renewal):
+        from levelcross.analysis.steady.reservoir.reservoir_balance import reservoir_tolerance, solve_reservoir
+
+        return solve_reservoir, reservoir_tolerance(system, rtol)
     if system.markov_work is not None:
         system.require_simple("solve()", "use simulate()")
     if isinstance(system.arrivals, Poisson):
@@ -42,8 +46,10 @@ def choose_workload_solver(system: System, rtol: float | None) -> tuple[Solver, 
             return solve_by_duality, accuracy.tolerance(rtol, system.arrivals.law)
         if system.arrivals._as_markov() is None:
             from levelcross.analysis.steady.renewal.routes import solve_renewal
+            from levelcross.analysis.steady.reservoir.reservoir_balance import solve_independent, suits_independent_work
 
-            return solve_renewal, accuracy.tolerance(rtol, *laws, system.arrivals.law, default=accuracy.GENERAL_RTOL)
+            tolerance = accuracy.tolerance(rtol, *laws, system.arrivals.law, default=accuracy.GENERAL_RTOL)
+            return solve_independent if suits_independent_work(system, tolerance.rtol) else solve_renewal, tolerance
     from levelcross.analysis.steady.markov.phases import solve_markov
 
     return solve_markov, accuracy.tolerance(rtol, *laws, default=accuracy.GENERAL_RTOL)

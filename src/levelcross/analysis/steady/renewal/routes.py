@@ -6,8 +6,6 @@ import math
 import threading
 from collections.abc import Callable
 
-import numpy as np
-
 from levelcross._core.scaled import Scaled
 from levelcross._core.simulate import TIE
 from levelcross.analysis.steady.renewal.enumeration import solve_by_listing

@@ -1,9 +1,9 @@
 """The stationary law of a chain of level and hidden state that falls by at most one block a step.
 
 Block 0 is level zero alone. A job that arrives in block n and rises by k blocks leaves the next arrival in block
-n + k - 1. Blocks are taken out from the top, which gives for each the law of the first arrival below it. The masses then
-follow from the bottom, as sums of positive terms (Ramaswami, 1988). Between two jobs, the hidden state is that of the
-earlier one. A block's unknowns are ordered by state, and then by node.
+n + k - 1. Blocks are taken out from the top, which gives for each the law of the first arrival below it. The masses
+then follow from the bottom, as sums of positive terms (Ramaswami, 1988). Between two jobs, the hidden state is that of
+the earlier one. A block's unknowns are ordered by state, and then by node.
 """
 
 from __future__ import annotations

@@ -1,9 +1,9 @@
 """The unknowns of one block of levels, and where a job takes each.
 
 A block is as wide as the work that one gap drains, so a gap moves every level down by exactly one block. An unknown is
-a mass: either at a point, or at one of a cell's Gauss nodes, where it stands for that node's Lagrange polynomial. Points
-alone give the exact chain on a lattice. Cells give Galerkin's method, which keeps each job's first moments whatever its
-size.
+a mass: either at a point, or at one of a cell's Gauss nodes, where it stands for that node's Lagrange polynomial.
+Points alone give the exact chain on a lattice. Cells give Galerkin's method, which keeps each job's first moments
+whatever its size.
 """
 
 from __future__ import annotations
@@ -122,8 +122,8 @@ class BlockNodes:
         passed = table.moments(edges[target + 1] - hi, edges[target + 1] - lo, TERMS)
         at_edges[source, :, target + 1] = unscale(*passed) * SIGNS[:TERMS]
         terms = self._cell_terms
-        means = (terms @ means.reshape(self.cells * TERMS, -1)).reshape(self.in_cells, -1, TERMS)
-        masses = self._on_nodes(_by_parts(terms @ at_edges.reshape(self.cells * TERMS, -1), means))
+        by_node = (terms @ means.reshape(self.cells * TERMS, -1)).reshape(self.in_cells, -1, TERMS)
+        masses = self._on_nodes(_by_parts(terms @ at_edges.reshape(self.cells * TERMS, -1), by_node))
         masses[0] += np.eye(self.in_cells, self.size)
         return masses
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +15,10 @@ from levelcross._core.simulate import TIE
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.level_masses import LAW_LABELS, LevelMasses
 from levelcross.analysis.steady.renewal.lindley import AlwaysEmpty, Lindley
+from levelcross.analysis.steady.renewal.routes import solve_renewal
 from levelcross.analysis.steady.reservoir.reservoir_solution import Inflow, ReservoirSolution, blocks_to
-from levelcross.analysis.steady.reservoir.resolutions import Reading, Resolutions
-from levelcross.errors import UnsupportedError
+from levelcross.analysis.steady.reservoir.resolutions import EXACT_BELOW, Reading, Resolutions
+from levelcross.errors import AccuracyError, UnsupportedError
 from levelcross.parts.arrivals import Renewal
 from levelcross.parts.policies import AcceptAll
 from levelcross.parts.system import System
@@ -62,6 +64,23 @@ def solve_reservoir(system: System, rtol: float) -> Balance:
         return AlwaysEmpty(walk)
     walk.check_stability()
     return ReservoirBalance(walk, rtol)
+
+
+def suits_independent_work(system: System, rtol: float) -> bool:
+    """Whether `solve_independent` is the quicker route: few digits are asked of a law with many atoms."""
+    limit = system.admission.limit
+    if not (has_constant_gaps(system) and system.work.has_many_atoms and rtol >= EXACT_BELOW):
+        return False
+    return limit is None or limit.constant is not None
+
+
+def solve_independent(system: System, rtol: float) -> Balance:
+    """The steady state with independent work, by the general route for renewal arrivals if this one falls short."""
+    with suppress(AccuracyError):
+        balance = solve_reservoir(system, rtol)
+        if balance.error <= rtol:
+            return balance
+    return solve_renewal(system, rtol)
 
 
 def _walk(system: System) -> Lindley:
@@ -200,7 +219,7 @@ class _ReservoirLaw(Distribution):
             return self._balance.settled(self._sides(probes), lambda _: np.zeros(1), pointwise=True)
 
     def _sides(self, x: Array, *uppers: bool) -> Reading:
-        """The logarithms of the tails at these points: by default, of the upper ones and of the lower ones that count."""
+        """The logarithms of the tails at these points: upper or lower ones, and by default both."""
 
         def read(solution: ReservoirSolution) -> Array:
             levels = solution.levels(self._name)

@@ -30,7 +30,7 @@ _PAIR_OPERATIONS = 1e5
 EXACT_BELOW = 1e-5
 #: Atoms make the changes irregular, and the last may be small by chance. So the error is a multiple of it, and no less
 #: than a share of the change before.
-_SAFETY, _EARLIER_SHARE = 2.0, 0.25
+_SAFETY, _EARLIER_SHARE = 3.0, 0.25
 #: Once a change is this small a share of the one before, convergence is that of a smooth solution, and is trusted.
 _SMOOTH_GAIN = 0.02
 
@@ -85,7 +85,7 @@ class Resolutions:
     @property
     def can_settle(self) -> bool:
         """Whether enough solutions are within the caps to give an error."""
-        if self.exact_operations < math.inf or self.rtol < EXACT_BELOW and self.step:
+        if self.exact_operations < math.inf or (self.rtol < EXACT_BELOW and self.step):
             return self.exact_operations < math.inf
         return self._operations(2 * _RESOLUTIONS[2], 2) < math.inf
 
@@ -129,7 +129,11 @@ class Resolutions:
         count = operations(self._blocks, reaches, nodes) + _PAIR_OPERATIONS * cells**2 * float(reaches.sum())
         entries = (self._blocks + float(reaches.sum()) / len(reaches)) * (len(reaches) * nodes) ** 2
         entries += 256.0 * cells**2 * float(reaches.max())
-        return count if count <= _MOST_OPERATIONS and entries <= _MOST_ENTRIES and self._blocks <= _MOST_BLOCKS else math.inf
+        return (
+            count
+            if count <= _MOST_OPERATIONS and entries <= _MOST_ENTRIES and self._blocks <= _MOST_BLOCKS
+            else math.inf
+        )
 
     def _refine(self) -> bool:
         """Adds the next solution, if there is one within the caps."""
