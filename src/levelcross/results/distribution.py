@@ -311,7 +311,7 @@ class Distribution:
         """
         from levelcross.results.display import plot_law
 
-        return plot_law(self, ax, *([] if kind == "density" else [kind]))
+        return plot_law(self, ax, kind)
 
     def __repr__(self) -> str:
         lo, hi = self.support()
