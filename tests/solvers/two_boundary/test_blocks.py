@@ -47,13 +47,22 @@ def kernel_of(policy, speed=lambda x: 1 + x / 3):
 
 
 def by_quadrature(system, target, source):
-    """The terms on the target of the integral of T(x, y) κ(y) P_j(y) over the part of the source below x."""
+    """The terms on the target of the integral of T(x, y) κ(y) P_j(y) over the part of the source below x.
+
+    As in the solvers, the rate of jobs κ P_j is first projected on the source's polynomials.
+    """
+    nodes = source[0] + np.ptp(source) * (1 + NODES) / 2
+    joining = system.admission.acceptance(nodes) if system.admission.is_by_level else 1.0
+    flows = NORMS[:, None] * (basis(NODES).T * WEIGHTS * joining * 0.8 / system.speed(nodes)) @ basis(NODES)
     x = target[0] + (target[1] - target[0]) * (1 + NODES[:, None]) / 2
     width = np.minimum(x, source[1]) - source[0]
     y = source[0] + width * (1 + NODES) / 2
-    values = system.admission.crossing((x + 0 * y).ravel(), y.ravel()).reshape(y.shape) * 0.8 / system.speed(y)
+    if system.admission.is_by_level:
+        values = system.work.sf(x - y)
+    else:
+        values = system.admission.crossing((x + 0 * y).ravel(), y.ravel()).reshape(y.shape)
     integrals = np.einsum("xy,xyj->xj", values * width * WEIGHTS, basis(2 * (y - source[0]) / np.ptp(source) - 1))
-    return NORMS[:, None] * (basis(NODES).T * WEIGHTS) @ integrals
+    return NORMS[:, None] * (basis(NODES).T * WEIGHTS) @ integrals @ flows
 
 
 @pytest.mark.parametrize("name", POLICIES)

@@ -115,9 +115,8 @@ class BackwardSweep:
         grid = self.grid
         with np.errstate(all="ignore"):
             sources = grid.lift[:, :, None] * (self.reached / self._leaving)
-            if grid.start is None:  # the first fall from the top
-                sources[:-1, 0] += np.cumprod(self.descents[:0:-1], axis=0)[::-1]
-                sources[-1, 0] += 1.0
+            if grid.start is None:  # the period starts above every level
+                sources[:, 0] += 1.0
             else:
                 sources += grid.start[:, :, None]
         return self._like_q(self._elimination.solve_transposed(sources))
