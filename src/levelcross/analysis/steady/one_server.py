@@ -31,20 +31,18 @@ def as_poisson(system: System) -> System:
 def choose_workload_solver(system: System, rtol: float | None) -> tuple[Solver, Tolerance]:
     """The solver for a system that has been through `as_poisson`, and its tolerance."""
     laws = (system.work, system.vacation, system.admission.limit)
-    if system.markov_work is not None and isinstance(system.arrivals, Renewal):
+    if system.markov_work is not None and isinstance(system.arrivals, Renewal) and system.arrivals.as_markov() is None:
         from levelcross.analysis.steady.reservoir.reservoir_balance import reservoir_tolerance, solve_reservoir
 
         return solve_reservoir, reservoir_tolerance(system, rtol)
-    if system.markov_work is not None:
-        system.require_simple("solve()", "use simulate()")
-    if isinstance(system.arrivals, Poisson):
+    if isinstance(system.arrivals, Poisson) and system.markov_work is None:
         return solve_poisson, accuracy.tolerance(rtol, *laws)
-    if isinstance(system.arrivals, Renewal):
+    if isinstance(system.arrivals, Renewal) and system.markov_work is None:
         from levelcross.analysis.steady.gm1.duality import has_poisson_dual, solve_by_duality
 
         if has_poisson_dual(system):
             return solve_by_duality, accuracy.tolerance(rtol, system.arrivals.law)
-        if system.arrivals._as_markov() is None:
+        if system.arrivals.as_markov() is None:
             from levelcross.analysis.steady.renewal.routes import solve_renewal
             from levelcross.analysis.steady.reservoir.reservoir_balance import solve_independent, suits_independent_work
 

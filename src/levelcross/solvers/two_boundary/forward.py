@@ -2,10 +2,11 @@
 
 With f a row of downcrossing rates, one for each phase, and g = f / r:
 
-    f(x) = source(x) + ∫₀ˣ T(x, y) g(y) D dy + ∫ₓ^∞ g(y) Q dy
+    f(x) = source(x) + Σⱼ ∫₀ˣ Tⱼ(x, y) g(y) Dⱼ dy + ∫ₓ^∞ g(y) Q dy
 
+Each *stream* j of jobs has its own kernel Tⱼ, and Dⱼ holds the rates of the changes of phase that bring such a job.
 Q is the generator of the phases, or minus a discount rate. All that lies above an edge enters the equation below it
-through one row, the influx w = ∫ g Q. So the solutions below an edge form a family with the parameters (1, w). Each
+through one row, the *influx* w = ∫ g Q. So the solutions below an edge form a family with the parameters (1, w). Each
 step adds a cell and rewrites the family in terms of the influx at the new edge. That is the problem of a dam which
 overflows there, and is well posed, where marching would follow modes that grow as fast as the fastest phase.
 
@@ -14,6 +15,8 @@ upwind discontinuous Galerkin method, which damps the modes that a cell cannot r
 give wide cells a false mode that can grow a hundredfold in each. Upwinding has faults too: values at points are poor
 for work with atoms, and in cells so wide that drift rules, an error at an edge fades more slowly than a heavy tail.
 Such cells upwind only the last integral.
+
+The arithmetic is in _core/forward_sweep.pyx.
 """
 
 from __future__ import annotations
@@ -24,42 +27,87 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from levelcross._core.forward_sweep import (
+    DiscountElimination,
+    DiscountFactors,
+    History,
+    PhaseElimination,
+    PhaseFactors,
+)
 from levelcross._core.quadrature import LOW_ORDER_TERMS, TERMS
 from levelcross._types import Array
-from levelcross.numerics.legendre import SIGNS
-from levelcross.solvers.two_boundary.blocks import Cell, CellKernel, Exponents, Row, power_of_two
+from levelcross.solvers.two_boundary.blocks import Cell, CellKernel, Exponents
 
 Numbers = NDArray[Any]
 
-#: A cell is wide beyond this many jobs.
-_WIDE = 4.0
+#: A cell is wide beyond this many jobs. In a narrower one the atoms of the work spoil the value at an edge.
+_WIDE_JOBS = 4.0
 #: Drift rules a cell once it outweighs diffusion there by this factor.
-_DIFFUSIVE = 64.0
+_DRIFT_RULES = 64.0
+#: A sweep keeps no more doubles than this in factored cells: 16 MB, or 20 cells with 16 phases.
+_MOST_KEPT = 2**21
+#: The unit falls by at most so many bits in a cell, so that its inverse is still a float.
+_STEEPEST_SHIFT = -900
 _LN2 = math.log(2)
 
 
-class Coupling(NamedTuple):
-    """The matrices of a batch of problems that share a mesh. Rows are unknowns and columns are equations.
+class Stream(NamedTuple):
+    """Jobs with one law. Their matrix D is `sending @ landing`, and the sweep's cost follows the inner size.
 
     Attributes:
-        mass: Multiplies f, if the unknowns or the equations are not the phases themselves.
-        arriving: D.
-        mixing: Q, for each problem. Only its last columns, one for each free parameter, may differ from zero.
-        jobs: For each problem and each parameter at the start, the rates of jobs that leave the start.
-        influx: For each problem and each parameter at the start, the influx there.
-        bursts: Half of what the phases add to the variance of the count of jobs, per unit time, if there are phases.
+        kernel: For that law. All streams have the same rates and the same policy.
+        sending: As [unknown, channel].
+        landing: As [channel, equation].
+        jobs: The rates at which they leave the start, as [parameter, equation].
     """
 
+    kernel: CellKernel
+    sending: Array
+    landing: Array
+    jobs: Array
+
+
+class PhaseCoupling(NamedTuple):
+    """One real problem with phases. Rows are unknowns and columns are equations, of which the first has no influx.
+
+    Attributes:
+        streams: The jobs.
+        mass: Multiplies f, as the unknowns and the equations need not be the phases themselves.
+        mixing: Q.
+        influx: At the start, for each parameter there. The first parameter is 1.
+        mean_rate: Of all jobs.
+        bursts: Half of what the phases add to the variance of the work per unit time, in squared mean jobs.
+    """
+
+    streams: tuple[Stream, ...]
     mass: Array
-    arriving: Array
-    mixing: Numbers
+    mixing: Array
+    influx: Array
+    mean_rate: float
+    bursts: float
+
+
+class Discounting(NamedTuple):
+    """Problems without phases that share a mesh, one for each complex discount rate q. Each has one parameter p.
+
+    Attributes:
+        rates: The values of q.
+        jobs: The rate of jobs that leave the start, as the coefficients of (1, p): one pair, or one for each problem.
+        influx: The influx at the start, likewise.
+    """
+
+    rates: Numbers
     jobs: Numbers
     influx: Numbers
-    bursts: float | None = None
+
+
+def Coupling(mass: Array, arriving: Array, mixing: Numbers, jobs: Numbers, influx: Numbers) -> Discounting:
+    """A `Discounting`, from matrices with one row and one column."""
+    return Discounting(-mixing[:, 0, 0], jobs[..., 0], influx[..., 0])
 
 
 class SweepSolution(NamedTuple):
-    """The solutions of a batch.
+    """The solutions of one or more problems.
 
     Attributes:
         edges: Of the cells.
@@ -74,218 +122,163 @@ class SweepSolution(NamedTuple):
     start: Numbers
 
 
-class _Lane:
-    """The family of solutions with some number of terms. Arrays end in [problem, unknown, parameter]."""
+class KeptFactors:
+    """Factored cells. Equal cells of one mesh share them, and so do the cells that a finer mesh leaves as they are.
 
-    def __init__(self, coupling: Coupling, count: int, noise: float) -> None:
-        self.count, self.mixing = count, coupling.mixing
-        self.arriving = coupling.arriving * (1 + noise)
-        self.jobs = np.array(coupling.jobs.swapaxes(1, 2) * (1 + noise), self.mixing.dtype, order="C")
-        self.influx = coupling.influx.swapaxes(1, 2)
-        self.free = self.jobs.shape[2] - 1
-        self.flows = np.empty((32, TERMS, *self.jobs.shape), self.jobs.dtype)
-        self.cells: list[Numbers] = []
-        self.steps: list[Numbers] = []
-        #: Below the first cell the flows no longer depend on the influx. Below the second they await `pending`.
-        self.live = self.recent = 0
-        self._identity, self._next_influx = np.eye(count), np.eye(self.free, self.free + 1, 1)[None]
-        self.pending = np.tile(self._next_influx, (len(self.jobs), 1, 1)).astype(self.jobs.dtype)
-        self._phases = np.stack(np.broadcast_arrays(coupling.mass, -self.arriving, -self.mixing)).reshape(3, -1)
-        self._inverses: dict[int, Numbers | None] = {}
+    Args:
+        earlier: Those of an earlier sweep with the same coupling. They move here as they are used again.
+    """
 
-    def solve(self, cell: Cell, first: int, blocks: Array, jump: Array) -> tuple[Numbers, Numbers]:
-        """The terms on a new cell, and the old parameters, both in terms of the new parameters."""
-        count, free = self.count, self.free
-        problems, size, parameters = self.jobs.shape
-        sides = np.zeros((problems, count, size, parameters + free), self.jobs.dtype)
-        upwinded = len(jump) > TERMS
-        rows = [*range(count - 1), TERMS] if upwinded else slice(count)
-        sides[..., :parameters] = self._history(first, blocks[:, rows].T, jump[rows]).swapaxes(0, 1)
-        sides[:, count - 1, size - free :, parameters:] = upwinded * self._next_influx[0, :, 1:]
-        sides[:, 0, size - free :, parameters:] = self._next_influx[0, :, 1:]
-        parts = self._divide(cell, upwinded, sides.reshape(problems, count * size, -1))
+    def __init__(self, earlier: KeptFactors | None = None) -> None:
+        # Cells are known by their identity, so each entry holds on to its own.
+        self._entries: dict[tuple[int, ...], tuple[PhaseFactors | DiscountFactors, list[Cell]]] = {}
+        self._earlier = {} if earlier is None else earlier._entries
+        self._size = 0
 
-        # The influx at the lower edge is the one at the upper edge and what the cell adds.
-        times = (cell.time[0, :count] @ parts.reshape(problems, count, -1)).reshape(problems, size, -1)
-        added = self.mixing[:, :, size - free :].swapaxes(1, 2) @ times
-        given = np.concatenate([added[..., :1] - self.influx[..., :1], added[..., parameters:]], 2) + self._next_influx
-        step = _solve(self.influx[..., 1:] - added[..., 1:parameters], given)
-        terms = parts[..., 1:parameters] @ step
-        terms[..., 0] += parts[..., 0]
-        terms[..., 1:] += parts[..., parameters:]
-        return terms.reshape(problems, count, size, parameters).swapaxes(0, 1), step
-
-    def _history(self, first: int, blocks: Array, jump: Array) -> Numbers:
-        """The upcrossings by jobs that arrive below the front."""
-
-        def total(lo: int, hi: int) -> Numbers:
-            flows = self.flows[lo:hi].reshape(-1, self.jobs.size)
-            sums = blocks[:, (lo - first) * TERMS : (hi - first) * TERMS] @ flows.view(float)
-            return np.asarray(sums.view(flows.dtype).reshape(self.count, *self.jobs.shape))
-
-        history = total(max(first, self.recent), len(self.cells)) + np.multiply.outer(jump, self.jobs)
-        if first < self.recent:
-            older = total(first, self.recent)
-            _substitute(older, self.pending)
-            history += older
-        return np.asarray(history)
-
-    def _divide(self, cell: Cell, upwinded: bool, sides: Numbers) -> Numbers:
-        """Solves the equations within a cell. One that comes a second time is likely to come again."""
-        if (inverse := self._inverses.get(id(cell))) is not None:
-            return np.asarray(inverse @ sides)
-        count, (problems, size, _) = self.count, self.jobs.shape
-        levels = np.stack([self._identity, cell.own[:count, :count], cell.remaining[:count, :count]], axis=-1)
-        if upwinded:
-            levels[-1] = np.column_stack([SIGNS[:count], np.zeros(count), cell.time[0, :count]])
-        else:  # the integral has one term more than fits: fold it into the last, so that its lower end stays right
-            levels[-1, :, 2] += cell.time[count - 1, :count] / (4 * count - 2)
-        products = (levels.reshape(-1, 3) @ self._phases).reshape(count, count, problems, size, size)
-        matrix = products.transpose(2, 0, 4, 1, 3).reshape(problems, count * size, -1)
-        if id(cell) not in self._inverses:
-            self._inverses[id(cell)] = None
-            return np.linalg.solve(matrix, sides)
-        self._inverses[id(cell)] = inverse = np.linalg.inv(matrix)
-        return np.asarray(inverse @ sides)
-
-    def append(self, cell: Cell, terms: Numbers, step: Numbers, shift: int) -> None:
-        """Accepts a cell. The influx is from now on in units that are `2**shift` times larger."""
-        index = len(self.cells)
-        if shift:
-            terms[..., 0] *= 2.0**-shift
-            step[..., 1:] *= 2.0**shift
-        _substitute(self.flows[self.recent : index], step)
-        _substitute(self.pending, step)
-        _substitute(self.jobs, step)
-        self.jobs[abs(self.jobs) < 1e-280] = 0
-        if index == len(self.flows):
-            self.flows = np.concatenate([self.flows, np.empty_like(self.flows)])
-        flows = (cell.flow[:, : self.count] @ terms.reshape(self.count, -1)).reshape(self.flows.shape[1:])
-        self.flows[index] = flows * self.arriving if len(self.arriving) == 1 else self.arriving.T @ flows
-        self.cells.append(terms)
-        self.steps.append(step)
-        self.influx = self._next_influx
-        if (index - self.recent) ** 2 > 2 * (self.recent - self.live) + 8:
-            self._catch_up()
-
-    def _catch_up(self) -> None:
-        """Brings the older flows up to date. Doing that at every step would cost more than all the rest."""
-        _substitute(self.flows[self.live : self.recent], self.pending)
-        self.pending[:], self.recent = self._next_influx, len(self.cells)
-        while self.live < self.recent:
-            means = abs(self.flows[self.live, :2])
-            if means[..., 1:].max(initial=0.0) > 1e-19 * means[..., 0].max() + 1e-60:
-                break
-            self.flows[self.live, ..., 1:] = 0
-            self.live += 1
-
-    def finish(self, influx: float) -> tuple[Numbers, Numbers]:
-        """The one solution with this influx at the front: its terms, and its parameters at the start."""
-        parameters = np.full((len(self.jobs), self.free + 1, 1), influx, self.jobs.dtype)
-        parameters[:, 0] = 1
-        terms = np.zeros((len(self.cells), TERMS, *self.jobs.shape[:2]), self.jobs.dtype)
-        for index in reversed(range(len(self.cells))):
-            terms[index, : self.count] = (self.cells[index] * parameters.swapaxes(1, 2)).sum(axis=-1)
-            parameters[:, 1:] = self.steps[index] @ parameters
-        return terms, parameters[..., 0]
+    def get(
+        self, lane: PhaseElimination | DiscountElimination, cells: list[Cell], upwinded: bool
+    ) -> PhaseFactors | DiscountFactors:
+        """The factors of a cell, given its matrices for each stream."""
+        key = (lane.count, upwinded, *map(id, cells))
+        if key not in self._entries:
+            entry = self._earlier.pop(key, None) or (lane.factor(cells, upwinded), cells)
+            # The next sweep begins with the oldest, and this one may soon need the last of each lane again.
+            while self._size > _MOST_KEPT and len(self._entries) > 2:
+                self._size -= self._entries.pop(list(self._entries)[-2])[0].size
+            self._entries[key] = entry
+            self._size += entry[0].size
+        return self._entries[key][0]
 
 
-def _solve(matrix: Numbers, sides: Numbers) -> Numbers:
-    return sides / matrix if matrix.shape[-1] == 1 else np.linalg.solve(matrix, sides)
+class _Trial(NamedTuple):
+    """A cell that has been tried, with its matrices and its history for each stream."""
 
-
-def _substitute(family: Numbers, step: Numbers) -> None:
-    """Rewrites a contiguous array in place, in terms of the next edge's parameters."""
-    if step.shape[1] == 1:
-        family[..., 0] += family[..., 1] * step[:, :, 0]
-        family[..., 1] *= step[:, :, 1]
-        return
-    for problem, rows in enumerate(step):
-        mine, matrix = family[..., problem, :, :], np.zeros((len(rows) + 1,) * 2, rows.dtype)
-        matrix[0, 0], matrix[1:] = 1, rows
-        mine[...] = (mine.reshape(-1, len(matrix)) @ matrix).reshape(mine.shape)
+    hi: float
+    upwinded: bool
+    cells: list[Cell]
+    histories: list[History]
+    pairs: int
 
 
 class ForwardSweep:
     """The equation, solved from the start up to a front that moves by one cell at a time.
 
     Args:
-        kernel: The policy and the rates.
-        coupling: The phases.
-        low_order: Whether to solve the problem with fewer terms and a slightly larger kernel too.
-        scaled: Whether each cell gets an exponent, for one problem whose solution may leave the range of floats.
+        kernel: The policy and the rates. With several streams, that of their mixture.
+        coupling: The problems.
+        low_order: Whether to solve with fewer terms and slightly more jobs too.
 
     Attributes:
+        edges: From the start to the front.
         pairs: How many pairs of cells have been counted, as a measure of the work done.
     """
 
-    def __init__(self, kernel: CellKernel, coupling: Coupling, *, low_order: bool = True, scaled: bool = False) -> None:
-        self.kernel, self._scaled = kernel, scaled
-        self._lanes = [_Lane(coupling, TERMS, 0.0)]
+    def __init__(self, kernel: CellKernel, coupling: Discounting, *, low_order: bool = True) -> None:
+        lanes = [DiscountElimination(coupling, TERMS, 0.0)]
         if low_order:
-            self._lanes.append(_Lane(coupling, LOW_ORDER_TERMS, kernel.noise))
+            lanes.append(DiscountElimination(coupling, LOW_ORDER_TERMS, kernel.noise))
+        self._set_up(kernel, [kernel], lanes, KeptFactors(), float(abs(coupling.jobs).max()))
+
+    def _set_up(
+        self, kernel: CellKernel, kernels: list[CellKernel], lanes: list[Any], kept: KeptFactors, first_jobs: float
+    ) -> None:
+        self.kernel, self.kept = kernel, kept
+        self._kernels, self._lanes = kernels, lanes
         self.edges = [kernel.equation.start]
-        self._rate, self._bursts = coupling.arriving[0, 0], coupling.bursts
-        self._unit = self.pairs = 0
+        self.pairs = 0
+        self._unit = 0
         self._exponents: list[int] = []
-        self._flow_exponents = np.empty(0, np.int64)
-        self._log_flows = np.log([abs(coupling.jobs).max() + 1e-300])
-        self._trial: tuple[float, Cell, tuple[int, Array, Array], tuple[Numbers, Numbers]] | None = None
-
-    def attempt(self, hi: float) -> Array:
-        """Tries the cell from the front to `hi`. Gives the terms of the first unknown, for a dam that ends there."""
-        lo = self.edges[-1]
-        cell = self.kernel.cell(lo, hi)
-        history = self._in_units(
-            self.kernel.row(np.array(self.edges), lo, hi, self._log_flows, self._is_upwinded(cell, hi - lo))
-        )
-        self._trial = hi, cell, history, self._lanes[0].solve(cell, *history)
-        return np.asarray(self._trial[3][0][:, 0, 0, 0].real)
-
-    def _is_upwinded(self, cell: Cell, width: float) -> bool:
-        equation = self.kernel.equation
-        if self._bursts is None or not self.kernel.has_point_values:
-            return False
-        if width <= _WIDE * equation.length:
-            return not len(equation.system.work.atoms.masses)
-        # The workload spreads over this length while it drifts by as much, at a drift of one.
-        spread = equation.length + cell.own[0, 0] ** 2 * self._bursts * width / cell.time[0, 0]
-        return bool(width * abs(1 - cell.own[0, 0] * self._rate) < _DIFFUSIVE * spread)
-
-    def accept(self) -> None:
-        """Adds the cell that was tried last."""
-        assert self._trial is not None
-        hi, cell, history, solved = self._trial
-        size = float(abs(solved[0][:4, ..., 0]).max())
-        shift = max(math.frexp(size)[1], -900) if self._scaled else 0
-        for lane in self._lanes:
-            lane.append(cell, *(solved if lane is self._lanes[0] else lane.solve(cell, *history)), shift)
-        self._unit += shift
-        self.pairs += len(self.edges) - history[0]
-        self._exponents.append(self._unit)
-        exponent = self._unit + cell.flow_exponent
-        # A flow may still grow with the influx, unless the unit of that is far larger than the solution.
-        flows = abs(self._lanes[0].flows[len(self.edges) - 1, 0])
-        jobs = float(flows.max() if self._scaled else flows[..., 0].max() or flows.max()) * (hi - self.edges[-1])
-        self._flow_exponents = np.append(self._flow_exponents, exponent)
-        self._log_flows = np.append(self._log_flows, math.log(jobs) + exponent * _LN2 if jobs else -math.inf)
-        self.edges.append(hi)
+        #: The logarithms of how many jobs arrive: at the start, then in each cell.
+        self._log_flows = [math.log(first_jobs) if first_jobs else -math.inf]
 
     def follow(self, edges: Array) -> ForwardSweep:
         """Adds a cell up to each of these edges."""
         for hi in edges.tolist():
-            self.attempt(hi)
+            self._try(hi)
             self.accept()
         return self
+
+    def accept(self) -> None:
+        """Adds the cell that was tried last."""
+        trial = self._trial
+        cell, shift = trial.cells[0], self._shift()
+        flow = self._lanes[0].append(cell, shift)
+        for lane in self._lanes[1:]:
+            lane.solve(self.kept.get(lane, trial.cells, trial.upwinded), trial.histories)
+            lane.append(cell, shift)
+        self._unit += shift
+        self._exponents.append(self._unit)
+        jobs = flow * (trial.hi - self.edges[-1])
+        self._log_flows.append(math.log(jobs) + (self._unit + cell.flow_exponent) * _LN2 if jobs else -math.inf)
+        self.edges.append(trial.hi)
+        self.pairs += trial.pairs
 
     def inject(self) -> None:
         """Adds one to the source at all levels below the front, as a process that starts there does."""
         for lane in self._lanes:
-            lane.influx = lane.influx - np.eye(1, lane.free + 1)
+            lane.inject()
+
+    @property
+    def transfer(self) -> Numbers:
+        """The influx at the last edge but one in the parameters at the front, as [problem, equation, parameter]."""
+        return np.asarray(self._lanes[0].last_step())
+
+    def finish(self, influx: float = 0.0) -> SweepSolution:
+        """The solution for a dam that overflows at the front, with this constant added to the source."""
+        terms, starts = zip(*(lane.finish(influx) for lane in self._lanes), strict=True)
+        exponents = np.array(self._exponents, np.int64)
+        return SweepSolution(np.array(self.edges), np.stack(terms, 1), exponents, np.array(starts))
+
+    def _try(self, hi: float) -> None:
+        lo, edges, log_flows = self.edges[-1], np.array(self.edges), np.array(self._log_flows)
+        upwinded = self._is_upwinded(lo, hi)
+        cells = [kernel.cell(lo, hi) for kernel in self._kernels]
+        rows = [kernel.row(edges, lo, hi, log_flows, upwinded) for kernel in self._kernels]
+        pairs = sum(len(edges) - row.first for row in rows)
+        self._trial = _Trial(hi, upwinded, cells, [History(row) for row in rows], pairs)
+        self._lanes[0].solve(self.kept.get(self._lanes[0], cells, upwinded), self._trial.histories)
+
+    def _is_upwinded(self, lo: float, hi: float) -> bool:
+        return False
+
+    def _shift(self) -> int:
+        """By how many bits the unit changes at the trial cell."""
+        return 0
+
+
+class PhaseSweep(ForwardSweep):
+    """A sweep with phases. Each cell has a unit of its own, so the solution may leave the range of floats.
+
+    Args:
+        kernel: The policy and the rates, for the mixture of the streams.
+        coupling: The phases.
+        terms: How many the solution has on a cell, and how many its low-order solution has.
+        earlier: The factors that an earlier sweep with this coupling has kept.
+    """
+
+    def __init__(
+        self,
+        kernel: CellKernel,
+        coupling: PhaseCoupling,
+        terms: tuple[int, int] = (TERMS, LOW_ORDER_TERMS),
+        earlier: KeptFactors | None = None,
+    ) -> None:
+        self._coupling = coupling
+        kernels = [stream.kernel for stream in coupling.streams]
+        noise = max(own.noise for own in kernels)
+        lanes = [PhaseElimination(coupling, terms[0], 0.0), PhaseElimination(coupling, terms[1], noise)]
+        first_jobs = max(float(abs(stream.jobs).max()) for stream in coupling.streams)
+        self._set_up(kernel, kernels, lanes, KeptFactors(earlier), first_jobs)
+
+    def attempt(self, hi: float) -> tuple[float, float]:
+        """Tries the cell from the front to `hi`. Gives the mean and the slope of the crossings, were it the last."""
+        self._try(hi)
+        mean, slope = self._lanes[0].leading_terms()
+        return mean, slope
 
     @property
     def log_unit(self) -> float:
-        """The logarithm of the unit in which `attempt` gives its terms."""
+        """The logarithm of the unit in which `attempt` answers."""
         return self._unit * _LN2
 
     @property
@@ -293,19 +286,18 @@ class ForwardSweep:
         """The logarithm of the largest unit so far."""
         return max(self._exponents, default=-math.inf) * _LN2
 
-    @property
-    def transfer(self) -> Numbers:
-        """The influx at the last edge but one in terms of the parameters at the front, for each problem."""
-        return self._lanes[0].steps[-1]
+    def _is_upwinded(self, lo: float, hi: float) -> bool:
+        equation, width = self.kernel.equation, hi - lo
+        if not self.kernel.has_point_values:
+            return False
+        if width <= _WIDE_JOBS * equation.length:
+            return not len(equation.system.work.atoms.masses)
+        cell = self.kernel.cell(lo, hi)
+        load_per_rate, pace = cell.own[0, 0], cell.time[0, 0] / width
+        drift = abs(1 - load_per_rate * self._coupling.mean_rate)
+        # The workload spreads over this length while it drifts by as much, at a drift of one.
+        spread = equation.length + (load_per_rate**2 * self._coupling.bursts / pace if pace else 0.0)
+        return bool(width * drift < _DRIFT_RULES * spread)
 
-    def finish(self, influx: float = 0.0) -> SweepSolution:
-        """The solution for a dam that overflows at the front, with this constant added to the source."""
-        terms, starts = zip(*(lane.finish(influx) for lane in self._lanes), strict=True)
-        return SweepSolution(
-            np.array(self.edges), np.stack(terms, 1), np.array(self._exponents, np.int64), np.stack(starts)
-        )
-
-    def _in_units(self, row: Row) -> tuple[int, Array, Array]:
-        exponents = row.exponents + self._flow_exponents[row.first :] - self._unit
-        blocks = row.blocks * np.exp2(np.minimum(exponents, 1000))[:, None, None]
-        return row.first, blocks.reshape(-1, len(row.jump)), row.jump * power_of_two(row.jump_exponent - self._unit)
+    def _shift(self) -> int:
+        return max(math.frexp(self._lanes[0].trial_size())[1], _STEEPEST_SHIFT)
