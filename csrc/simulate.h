@@ -2,41 +2,54 @@
 #ifndef LEVELCROSS_SIMULATE_H
 #define LEVELCROSS_SIMULATE_H
 
+#include <math.h>
+
 #include "simulate_curve.h"
+#include "simulate_servers.h"
 
 /* Levels this close, relatively, are equal: three jobs of 0.1 fit under a limit of 0.3. */
 #define SIM_TIE 1e-11
 /* A level's bin comes from its bits, 64 bins an octave, so that no range need be known in advance. */
 #define SIM_BIN_SHIFT 46
 #define SIM_BINS 4096
+/* The walkers that the straight walk takes at once: as many as there are doubles in an AVX register. */
+#define SIM_LANES 4
 
-typedef enum sim_rule {
+/* How a job enters: by a built-in policy, by a user's, or slowly, as the on-period of a mountain. */
+typedef enum sim_entry {
     SIM_ALL, SIM_PARTIAL, SIM_COMPLETE, SIM_IMPATIENCE, SIM_BALKING, SIM_CALLBACK, SIM_RISE
-} sim_rule;
+} sim_entry;
 typedef enum sim_outcome { SIM_WHOLE, SIM_CUT, SIM_REFUSED, SIM_VACATION } sim_outcome;
 typedef enum sim_status {
     SIM_PAUSED,         /* the arrivals asked for are done, or the log is full */
     SIM_NEED_VACATIONS,
     SIM_NEED_CURVES,    /* the level has passed `top` */
+    SIM_NEED_SPACE,     /* the heap of the jobs present is full */
     SIM_PAST_HORIZON,
     SIM_NO_ARRIVALS,    /* the next arrival never comes */
     SIM_FAILED          /* the callback failed */
 } sim_status;
 
-/* Totals over one batch of arrivals. */
+/* Totals over one batch of arrivals. A server's time is counted when it is next offered a job. */
 typedef struct {
     double arrivals, admitted, losses, found_empty;
-    double time, idle_time;
+    double prompt; /* those admitted that found no more than `prompt_level` */
+    double time;
+    double server_time, idle_time; /* added up over the servers */
     double offered_work, lost_work;
-    double found, found_by_admitted, left_by_admitted; /* sums of the level */
-    double area, square_area; /* integrals over time of the level and its square */
+    double found, found_squares, found_by_admitted, left_by_admitted; /* sums of the level */
+    double area, square_area; /* integrals over `server_time` of the level and its square */
 } sim_sums;
 
 /* Levels seen at arrivals. `marked` counts those equal to `mark`, the bin's one candidate for an atom. */
-typedef struct { double count, marked, sum, squares, mark, unused; } sim_bin;
+typedef struct { double count, marked, sum, squares, mark; } sim_bin;
+typedef enum sim_table { SIM_FOUND_BY_ADMITTED, SIM_LEFT_BY_ADMITTED, SIM_FOUND_BY_REFUSED } sim_table;
 /* Stretches of the path add their upper end and subtract their lower: enough to recover the time in each bin. */
 typedef struct { double count, clock; } sim_ends;
-typedef struct { double gap, rise_time, found, left, outcome; } sim_event;
+typedef struct {
+    double gap, rise_time, found, left;
+    int32_t outcome, server;
+} sim_event;
 /* Integrals of 1 / rate, level / rate and level^2 / rate. */
 typedef struct { sim_curve clock, area, square_area; } sim_flow;
 
@@ -45,8 +58,8 @@ typedef int (*sim_admit)(void *context, double level, double work, double *enter
 
 typedef struct {
     /* The model. */
-    sim_rule rule;
-    double speed;     /* for sim_walk_straight alone */
+    sim_entry entry;
+    double speed;     /* if the level only ever falls in a straight line to the next arrival, and otherwise 0 */
     sim_flow fall, rise;
     int by_hazard;    /* gaps are in units of `hazard`, the integral of arrival rate / speed, and not of time */
     sim_curve hazard, join;
@@ -57,32 +70,62 @@ typedef struct {
 
     /* The draws. `limits` holds uniform numbers under balking, and has stride 0 if it is constant. */
     const double *gaps, *works, *limits, *vacations;
+    const double *routes; /* uniform numbers, under random routing */
     double gap_scale, work_scale;
     size_t limit_stride, next, vacation_count, next_vacation;
 
     /* The state. */
-    double level, highest, time, horizon;
+    double level;     /* that the last event left at its server */
+    double highest, time, horizon;
     double gap_spent; /* the part of the current gap that vacations have used */
+    sim_instant now;  /* sim_walk alone keeps this and the next two */
+    sim_servers servers;
+    sim_present present;
 
     /* The results. */
+    double prompt_level;
     int64_t bin_origin;
-    sim_bin *bins;    /* 3 x SIM_BINS: found by the admitted, left by the admitted, found by the refused */
-    sim_ends *ends;   /* 2 x SIM_BINS: falling and rising */
+    sim_bin *bins;    /* optional: SIM_BINS for each sim_table */
+    sim_ends *ends;   /* with `bins`: SIM_BINS for falling stretches, then as many for rising ones */
     sim_event *log;   /* optional, and written by sim_walk alone */
     size_t log_size, logged;
 } sim_walker;
 
-/* Any model: takes the draws from `next` up to `stop`, unless the status says what it needs first. */
+/* Any model: takes the draws from `next` up to `stop`, unless the status says what it needs first. Several servers
+ * need a `speed`. */
 sim_status sim_walk(sim_walker *walker, size_t stop, sim_sums *sums);
 
-/* Constant rates, no vacations and a rule up to SIM_IMPATIENCE, without a branch. To save time it puts only the first
- * and last level into `ends`: the rest are in `bins`, as levels left less levels found. */
-void sim_walk_straight(sim_walker *walker, size_t stop, sim_sums *sums);
+/* Adds the time of each of several servers since it was last offered a job. */
+void sim_settle(sim_walker *walker, sim_sums *sums);
+
+/* The straight walk: one server with a `speed`, no capacity, and an entry up to SIM_IMPATIENCE. It takes `count` draws
+ * from each of up to SIM_LANES walkers of one model. Both forms give the same bits, whichever walkers go together.
+ * To save time it leaves `ends` alone: they are in `bins`, as levels left less levels found. */
+void sim_walk_straight(sim_walker *const *walkers, size_t lanes, size_t count, sim_sums *const *sums);
+void sim_walk_straight_avx2(sim_walker *const *walkers, size_t lanes, size_t count, sim_sums *const *sums);
 
 static inline size_t sim_bin_index(int64_t origin, double level) {
     int64_t offset = sim_bits(level) - origin;
     size_t index = (size_t)((offset > 0 ? offset : 0) >> SIM_BIN_SHIFT);
     return index < SIM_BINS ? index : SIM_BINS - 1;
+}
+
+static inline void sim_count_level(sim_bin *table, int64_t origin, double level) {
+    sim_bin *bin = table + sim_bin_index(origin, level);
+    bin->count += 1;
+    bin->marked += fabs(level - bin->mark) <= SIM_TIE * level;
+    bin->sum += level;
+    bin->squares += level * level;
+}
+
+/* Puts the levels that one job found and left into the bins. */
+static inline void sim_count_levels(const sim_walker *w, double found, double left, int admitted) {
+    if (admitted) {
+        sim_count_level(w->bins + SIM_FOUND_BY_ADMITTED * SIM_BINS, w->bin_origin, found);
+        sim_count_level(w->bins + SIM_LEFT_BY_ADMITTED * SIM_BINS, w->bin_origin, left);
+    } else {
+        sim_count_level(w->bins + SIM_FOUND_BY_REFUSED * SIM_BINS, w->bin_origin, found);
+    }
 }
 
 #endif

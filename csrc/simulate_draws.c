@@ -53,15 +53,21 @@ void sim_exponentials(sim_bit_generator *generator, double *draws, size_t count)
     *generator = local;
 }
 
+/* Draws one of `choices` with these cumulative chances. They are counted, since a search would be mispredicted. */
+static inline size_t next_choice(sim_bit_generator *generator, const double *cumulative, size_t choices) {
+    double uniform = as_uniform(next_word(generator));
+    size_t choice = 0;
+    for (size_t k = 0; k + 1 < choices; k++) choice += cumulative[k] <= uniform;
+    return choice;
+}
+
 size_t sim_markov_gaps(sim_markov *chain, sim_bit_generator *generator, double *gaps, size_t moves) {
     size_t phases = chain->phases, phase = chain->phase, written = 0;
     double elapsed = chain->elapsed;
     for (size_t i = 0; i < moves; i++) {
-        const double *row = chain->moves + phase * 2 * phases;
-        double uniform = as_uniform(next_word(generator));
-        size_t move = 0;
-        for (size_t k = 0; k + 1 < 2 * phases; k++) move += row[k] <= uniform;
+        size_t move = next_choice(generator, chain->moves + phase * 2 * phases, 2 * phases);
         elapsed += next_exponential(generator) * chain->mean_stays[phase];
+        /* A gap is always written, and kept only if the move brings a job, which spares a branch. */
         size_t arrives = move >= phases;
         gaps[written] = elapsed;
         written += arrives;
@@ -71,4 +77,12 @@ size_t sim_markov_gaps(sim_markov *chain, sim_bit_generator *generator, double *
     chain->phase = phase;
     chain->elapsed = elapsed;
     return written;
+}
+
+void sim_chain_states(const double *steps, size_t states, size_t state, sim_bit_generator *generator, int64_t *visited,
+                      size_t count) {
+    for (size_t i = 0; i < count; i++) {
+        state = next_choice(generator, steps + state * states, states);
+        visited[i] = (int64_t)state;
+    }
 }

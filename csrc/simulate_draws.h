@@ -24,4 +24,8 @@ typedef struct {
 /* Makes `moves` moves, and returns the number of gaps written, which is no more. */
 size_t sim_markov_gaps(sim_markov *chain, sim_bit_generator *generator, double *gaps, size_t moves);
 
+/* The states of a chain over `count` steps from `state`. Row i of `steps` has the cumulative chances of the next. */
+void sim_chain_states(const double *steps, size_t states, size_t state, sim_bit_generator *generator, int64_t *visited,
+                      size_t count);
+
 #endif

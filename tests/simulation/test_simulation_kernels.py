@@ -7,12 +7,23 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import levelcross as lc
+from levelcross._core import quadrature
 from levelcross._core import simulate as core
 from levelcross.simulation.curves import CurveTable, Span
-from levelcross.simulation.motion import Motion, Terrain
-from levelcross.simulation.walker import SuppliedWalker
+from levelcross.simulation.bins import Bins
+from levelcross.simulation.motion import Motion
+from levelcross.simulation.terrain import Terrain
+from levelcross.simulation.walker import SuppliedWalker, WalkState
 
 SPAN = Span(2.0**-32, 1.0, 1.0)
+
+
+def walker_of(queue, seed):
+    motion, rng = Motion.of_queue(queue._system), np.random.default_rng(seed)
+    walker = SuppliedWalker(motion, Terrain(motion), WalkState.at(motion, 0.0), prompt_wait=0.25)
+    walker.draw_from(rng, rng)
+    walker.core.start_bins(Bins(1.0).origin, np.zeros(core.BINS))
+    return walker
 
 
 def test_the_compiled_stream_is_numpys():
@@ -64,10 +75,10 @@ def test_a_function_too_rough_to_follow_gives_a_warning():
     arrivals=st.sampled_from([1.5, lc.Renewal(lc.Empirical([0, 0.25, 1]))]),
 )
 def test_both_walks_tally_what_the_events_show(policy, limit, work, arrivals):
-    dynamics = Motion.of_queue(lc.Queue(arrivals, work, policy(limit), speed=2.0)._system)
-    fast, general = (SuppliedWalker(dynamics, Terrain(dynamics), np.random.default_rng(1)) for _ in range(2))
+    queue = lc.Queue(arrivals, work, policy(limit), speed=2.0)
+    fast, general = walker_of(queue, 1), walker_of(queue, 1)
     sums = fast.run(np.array([700, 2300]))
-    events = np.concatenate([block.copy() for block in general.events(3000)])
+    events = np.concatenate(list(general.events(3000)))
     found, left, before = events["found"], events["left"], np.append(0, events["left"][:-1])
     admitted = events["outcome"] != core.Outcome.REFUSED
     expected = {
@@ -76,6 +87,8 @@ def test_both_walks_tally_what_the_events_show(policy, limit, work, arrivals):
         "found_empty": np.sum(found == 0),
         "time": events["gap"].sum(),
         "idle_time": np.sum(events["gap"] - (before - found) / 2),
+        "prompt": np.sum(found[admitted] <= 0.5),
+        "found_squares": np.sum(found**2),
         "found_by_admitted": found[admitted].sum(),
         "left_by_admitted": left[admitted].sum(),
         "area": np.sum(before**2 - found**2) / 4,
@@ -84,4 +97,22 @@ def test_both_walks_tally_what_the_events_show(policy, limit, work, arrivals):
     assert {name: sums[name].sum() for name in expected} == pytest.approx(expected, rel=1e-10, abs=1e-9)
     assert sums["offered_work"].sum() - sums["lost_work"].sum() == pytest.approx(np.sum(left - found), abs=1e-9)
     assert np.array_equal(fast.core.bins["count"], general.core.bins["count"])
-    assert fast.core.bins["squares"] == pytest.approx(general.core.bins["squares"], rel=1e-12)
+    assert fast.core.bins["squares"] == pytest.approx(general.core.bins["squares"], rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("path", quadrature.vector_paths())
+@pytest.mark.parametrize(
+    "policy", [lc.AcceptAll(), lc.PartialRejection(stats.expon(scale=3)), lc.CompleteRejection(3), lc.Impatience(2)]
+)
+def test_a_lane_gets_the_same_bits_whatever_its_company_and_the_vector_path(path, policy):
+    bursts = lc.MarkovArrivals([[-0.5, 0.1], [0.3, -2.3]], [[0.4, 0], [0, 2]])  # blocks of draws differ in length
+    queue = lc.Queue(bursts, stats.expon(), policy, speed=1.3)
+    sizes = [np.array([900 + lane, 5000 - 7 * lane]) for lane in range(3)]
+    alone = [walker_of(queue, lane).run(sizes[lane]) for lane in range(3)]
+    before = quadrature.vector_path()
+    quadrature.set_vector_path(path)
+    try:
+        together = SuppliedWalker.run_together([walker_of(queue, lane) for lane in range(3)], sizes)
+    finally:
+        quadrature.set_vector_path(before)
+    assert [sums.tobytes() for sums in together] == [sums.tobytes() for sums in alone]

@@ -156,7 +156,7 @@ def test_rates_are_not_asked_above_the_limit():
 def test_result_prints_and_pickles():
     seen = DAM.replace(arrivals=lambda x: 1 / (1 + x)).simulate(10_000, seed=1)
     assert "loss_probability" in repr(seen)
-    assert seen._repr_html_().count("<tr>") == 10
+    assert seen._repr_html_().count("<tr>") == 11
     assert f"{seen.throughput:.3f}" == f"{float(seen.throughput):.3f}"
     copy = pickle.loads(pickle.dumps(seen))
     assert copy.to_dict() == seen.to_dict()
@@ -164,13 +164,6 @@ def test_result_prints_and_pickles():
     assert copy.number_at_arrival.atoms == seen.number_at_arrival.atoms
     with pytest.raises(lc.ModelError, match="level is 95"):
         seen.throughput.interval(95)
-
-
-def test_waiting_needs_a_constant_speed():
-    seen = DAM.replace(speed=lambda x: 1 + x).simulate(5000, seed=1)
-    assert "mean_number_in_system" not in seen.to_dict()
-    with pytest.raises(lc.UnsupportedError, match="constant speed"):
-        seen.waiting_time.mean()
 
 
 def test_rare_huge_jobs_that_the_run_missed_are_not_passed_over():

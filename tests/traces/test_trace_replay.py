@@ -48,6 +48,8 @@ def test_a_small_trace_job_by_job():
             "throughput": 0.3,
             "mean_workload": (2.5 + 4.5**2 / 2) / 10,
             "max_workload": 4.5,
+            "utilization": 0.55,
+            "mean_waiting_time": 1.5,
         }
     )
 

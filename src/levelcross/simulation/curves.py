@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,10 +12,19 @@ from numpy.typing import NDArray
 from levelcross._core import simulate as core
 from levelcross._types import Array, Function
 from levelcross.errors import AccuracyWarning
+from levelcross.results.accuracy import warn
 
+#: The relative misfit allowed in a cell: far below what any run can resolve.
 _TOLERANCE = 1e-8
+#: With more unfitted cells than this at once, halving has failed. A misfit below `_HARMLESS_MISFIT` is then let stand.
 _MOST_CELLS = 2**15
+_HARMLESS_MISFIT = 1e-4
+#: The relative rounding of a short formula.
+_FORMULA_NOISE = 1e-14
+#: The decimals of the power law below the floor.
+_POWER_DECIMALS = 4
 
+#: A polynomial goes through the Chebyshev points of its cell, and is checked between them and at the ends.
 _NODES = 0.5 - 0.5 * np.cos(np.pi * (np.arange(core.TERMS) + 0.5) / core.TERMS)
 _CHECKS = np.concatenate([[0.0], (_NODES[1:] + _NODES[:-1]) / 2, [1.0]])
 _POINTS = np.concatenate([_NODES, _CHECKS])
@@ -57,7 +65,8 @@ class CurveTable:
     """
 
     def __init__(self, function: Function, name: str, span: Span, breaks: Sequence[float]) -> None:
-        self._function, self._name = function, name
+        self._function = function
+        self._name = name
         self._breaks = np.asarray(breaks, dtype=float)
         self._floor, self._typical, anchor = span
         self._height, self._power = self._power_law()
@@ -81,20 +90,22 @@ class CurveTable:
         if low == 0 or high == 0:
             return float(low), 0.0
         # Rounded, since whether the level ever reaches zero turns on this being exactly -1.
-        return float(low), round(math.log2(high / low), 4)
+        return float(low), round(math.log2(high / low), _POWER_DECIMALS)
 
     def _fit(self, low: float, high: float) -> tuple[Array, Array]:
         """Halves cells until each polynomial fits. At a jump that ends with a cell that holds a single number."""
         edges = np.union1d(_slots(low, high), self._breaks[(self._breaks > low) & (self._breaks < high)])
         left, right = edges[:-1], edges[1:]
         noise = None
-        lefts, fits = [], []
+        lefts = []
+        fits = []
         while left.size:
             values = self._sample(left, right)
             size = values.max(axis=1)
             if noise is None:
                 # A formula such as 1 - exp(-x) or 5 - x is noisy near its root, and no halving would mend that.
-                noise = size * (1e-14 + 1e-14 * self._typical / left)
+                noise = size * (_FORMULA_NOISE + _FORMULA_NOISE * self._typical / left)
+            # The first value is taken out, so that a constant is fitted exactly.
             terms = (values[:, : core.TERMS] - values[:, :1]) @ _TO_TERMS
             terms[:, 0] += values[:, 0]
             misfit = np.abs(terms @ _TO_CHECKS - values[:, core.TERMS :]).max(axis=1)
@@ -105,7 +116,8 @@ class CurveTable:
             lefts.append(left[~rough])
             fits.append(terms[~rough])
             middle = (left[rough] + right[rough]) / 2
-            left, right = np.append(left[rough], middle), np.append(middle, right[rough])
+            left = np.append(left[rough], middle)
+            right = np.append(middle, right[rough])
             noise = np.tile(noise[rough], 2)
         left = np.concatenate(lefts)
         order = np.argsort(left)
@@ -119,17 +131,16 @@ class CurveTable:
     def _settle_for_means(
         self, terms: Array, values: Array, rough: NDArray[np.bool_], misfit: Array, left: Array
     ) -> None:
-        failed = rough & (misfit > 1e-4)
+        failed = rough & (misfit > _HARMLESS_MISFIT)
         if not failed.any():
             return
         terms[failed] = 0
         terms[failed, 0] = values[failed].mean(axis=1)
-        warnings.warn(
+        message = (
             f"{self._name} varies too fast to follow above level {left[failed].min():.3g}, so the simulation uses "
-            "local averages there. Give a smoother function.",
-            AccuracyWarning,
-            stacklevel=2,
+            "local averages there. Give a smoother function."
         )
+        warn(AccuracyWarning(message))
 
 
 def _slots(low: float, high: float) -> Array:

@@ -12,9 +12,12 @@ from levelcross._types import Array, Seed
 from levelcross.errors import ModelError
 from levelcross.parts.arrivals import MarkovArrivals
 from levelcross.parts.laws.builtin import Law
+from levelcross.parts.markov_work import MarkovWork
 
 #: Large enough to hide the cost of Python, and small enough to stay in a core's own cache.
 LARGEST_BLOCK = 2**15
+#: Words of 32 bits: as many as fill the state of the generator.
+_SEED_WORDS = 8
 #: Gives up to the number of draws asked for, valid until the next call, and a factor still to be applied to them.
 Source: TypeAlias = Callable[[int], tuple[Array, float]]
 
@@ -22,14 +25,14 @@ Source: TypeAlias = Callable[[int], tuple[Array, float]]
 def entropy_of(seed: Seed) -> list[int]:
     """The numbers from which every stream of a run is derived. A generator is advanced, as by any other use."""
     if isinstance(seed, np.random.Generator | np.random.BitGenerator | np.random.RandomState):
-        return np.random.default_rng(seed).integers(2**32, size=8).tolist()
+        return np.random.default_rng(seed).integers(2**32, size=_SEED_WORDS).tolist()
     try:
         sequence = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
     except (TypeError, ValueError):
         raise ModelError(
             f"seed is {seed!r}; give a whole number from 0 up, a NumPy Generator or SeedSequence, or None"
         ) from None
-    return sequence.generate_state(8).tolist()
+    return sequence.generate_state(_SEED_WORDS).tolist()
 
 
 def stream(entropy: list[int], *key: int) -> np.random.Generator:
@@ -38,7 +41,8 @@ def stream(entropy: list[int], *key: int) -> np.random.Generator:
 
 
 def exponential_source(mean: float, rng: np.random.Generator) -> Source:
-    bits, buffer = _compiled_stream(rng), np.empty(LARGEST_BLOCK)
+    bits = _compiled_stream(rng)
+    buffer = np.empty(LARGEST_BLOCK)
 
     def draw(count: int) -> tuple[Array, float]:
         bits.exponentials(buffer[:count])
@@ -55,12 +59,12 @@ def law_source(law: Law, rng: np.random.Generator) -> Source:
 
 def markov_source(arrivals: MarkovArrivals, rng: np.random.Generator, *, after_arrival: bool) -> Source:
     """Gaps of a Markov arrival process that is stationary, as seen just after an arrival or at a fixed time."""
-    silent, arriving = np.asarray(arrivals.silent), np.asarray(arrivals.arriving)
-    leaving = -np.diag(silent)
-    moves = np.cumsum(np.hstack([silent + np.diag(leaving), arriving]), axis=1)
-    weights = np.maximum(arrivals.stationary @ arriving if after_arrival else arrivals.stationary, 0)
-    chain = core.MarkovGaps(1 / leaving, moves / moves[:, -1:], rng.choice(len(weights), p=weights / weights.sum()))
-    bits, buffer = _compiled_stream(rng), np.empty(LARGEST_BLOCK)
+    leaving = -np.diag(arrivals.silent)
+    moves = _cumulative_rows(np.hstack([arrivals.silent + np.diag(leaving), arrivals.arriving]))
+    phases = arrivals.stationary @ arrivals.arriving if after_arrival else arrivals.stationary
+    chain = core.MarkovGaps(1 / leaving, moves, _choose(phases, rng))
+    bits = _compiled_stream(rng)
+    buffer = np.empty(LARGEST_BLOCK)
 
     def draw(count: int) -> tuple[Array, float]:
         return buffer[: chain.fill(bits, buffer[:count])], 1.0
@@ -68,12 +72,49 @@ def markov_source(arrivals: MarkovArrivals, rng: np.random.Generator, *, after_a
     return draw
 
 
+def markov_work_source(work: MarkovWork, rng: np.random.Generator) -> Source:
+    """The work of jobs whose hidden chain is stationary."""
+    steps = _cumulative_rows(work.transitions)
+    state = _choose(work.stationary, rng)
+    bits = _compiled_stream(rng)
+    sources = [law_source(law, rng) for law in work.state_laws]
+
+    def draw(count: int) -> tuple[Array, float]:
+        nonlocal state
+        states = np.empty(count, np.int64)
+        bits.chain_states(steps, state, states)
+        state = int(states[-1])
+        works = np.empty(count)
+        for each, source in enumerate(sources):
+            jobs = np.flatnonzero(states == each)
+            if len(jobs):
+                works[jobs] = np.multiply(*source(len(jobs)))
+        return works, 1.0
+
+    return draw
+
+
+def recorded_source(values: Array) -> Source:
+    """Hands out recorded values in order."""
+    position = 0
+
+    def draw(count: int) -> tuple[Array, float]:
+        nonlocal position
+        position += count
+        return values[position - count : position], 1.0
+
+    return draw
+
+
 def _compiled_stream(rng: np.random.Generator) -> core.Stream:
-    return core.Stream(np.random.SFC64(rng.integers(2**32, size=8).tolist()))
+    return core.Stream(np.random.SFC64(rng.integers(2**32, size=_SEED_WORDS).tolist()))
 
 
-def markov_memory(arrivals: MarkovArrivals) -> float:
-    """The number of arrivals over which the phase is remembered."""
-    steps = np.linalg.solve(-np.asarray(arrivals.silent), arrivals.arriving)
-    decays = np.sort(1 - np.linalg.eigvals(steps).real)
-    return 1 / max(float(decays[1]), 1e-16) if len(decays) > 1 else 1.0
+def _cumulative_rows(weights: Array) -> Array:
+    totals = np.cumsum(weights, axis=1)
+    return np.ascontiguousarray(totals / totals[:, -1:])
+
+
+def _choose(weights: Array, rng: np.random.Generator) -> int:
+    weights = np.maximum(weights, 0)
+    return int(rng.choice(len(weights), p=weights / weights.sum()))

@@ -8,10 +8,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import special
 
+from levelcross._pickling import Recipe, stored
 from levelcross._types import Array
 from levelcross.errors import ModelError
+
+#: The logarithm of nearly the largest float.
+_LARGEST_EXPONENT = 700
+#: A series that varies by less than this share of its mean is constant, but for rounding.
+_CONSTANT = 1e-9
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,6 +26,11 @@ class Estimate:
     Attributes:
         value: The estimate.
         stderr: Its standard error, which allows for the correlation between arrivals.
+
+    Examples:
+        >>> loss = lc.Queue(0.8, stats.expon(), lc.PartialRejection(3)).simulate(100_000, seed=1).loss_probability
+        >>> round(loss.value, 2), loss.stderr < 0.005
+        (0.2, True)
     """
 
     value: float
@@ -28,24 +38,53 @@ class Estimate:
     _freedom: float = field(default=1000.0, kw_only=True)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The confidence interval at this level. It is skewed as the measure is, and holds only possible values."""
+        """The confidence interval at this level. It is skewed as the measure is, and holds only possible values.
+
+        Args:
+            level: The share of runs whose interval holds the true value.
+
+        Examples:
+            >>> low, high = lc.Queue(0.5, stats.expon()).simulate(100_000, seed=1).mean_waiting_time.interval(0.999)
+            >>> low < 1 < high
+            True
+        """
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
             raise ModelError(f"level is {level!r}; give a number between 0 and 1, such as 0.95")
+        from scipy import special
+
         return self._interval(float(special.stdtrit(self._freedom, (1 + level) / 2)))
 
     def _interval(self, quantile: float) -> tuple[float, float]:
         spread = quantile * self.stderr
-        if not spread < 700 * self.value:
-            return 0.0, math.inf if self.value else spread
+        if not self.value:
+            return 0.0, spread
+        if not spread < _LARGEST_EXPONENT * self.value:
+            return 0.0, math.inf
         return self.value * math.exp(-spread / self.value), self.value * math.exp(spread / self.value)
 
     def to_dict(self) -> dict[str, Any]:
-        """The value, its standard error and the 95% interval, ready for JSON: what is not finite is `None`."""
+        """The value, its standard error and the 95% interval, ready for JSON: what is not finite is `None`.
+
+        Examples:
+            >>> lc.Estimate(2.0, 0.0).to_dict()
+            {'value': 2.0, 'stderr': 0.0, 'interval': [2.0, 2.0]}
+        """
         return {
             "value": finite_or_none(self.value),
             "stderr": finite_or_none(self.stderr),
             "interval": [finite_or_none(end) for end in self.interval()],
         }
+
+    def __reduce__(self) -> Recipe:
+        return stored("Estimate", {name.lstrip("_"): value for name, value in vars(self).items()})
+
+    @staticmethod
+    def _from_stored(data: dict[str, Any]) -> Estimate:
+        if "chances" in data:
+            return _Share(data["value"], data["stderr"], _freedom=data["freedom"], _chances=data["chances"])
+        if "of" in data:
+            return logarithm(data["of"])
+        return Estimate(data["value"], data["stderr"], _freedom=data["freedom"])
 
     def __float__(self) -> float:
         return self.value
@@ -68,7 +107,8 @@ class _Share(Estimate):
     _chances: float = field(kw_only=True)
 
     def _interval(self, quantile: float) -> tuple[float, float]:
-        share, unseen = self.value, quantile**2 / (self._chances + quantile**2)
+        share = self.value
+        unseen = quantile**2 / (self._chances + quantile**2)  # Wilson's upper end when nothing was seen
         if self.stderr == math.inf:
             return 0.0, 1.0
         low = high = share
@@ -91,11 +131,12 @@ class _Logarithm(Estimate):
 
 def ratio(tops: Array, bottoms: Array) -> Estimate:
     """The ratio of two totals, given their parts in batches that are long enough to be independent."""
-    count, bottom = len(tops), bottoms.sum()
+    count = len(tops)
+    bottom = bottoms.sum()
     if bottom == 0:
         return Estimate(math.nan, math.inf)
     value = float(tops.sum() / bottom)
-    if count < 2:
+    if count < 2 or value == math.inf:
         return Estimate(value, math.inf)
     residuals = (tops - value * bottoms) / bottom
     stderr = math.hypot(*residuals) * math.sqrt(count / (count - 1))
@@ -104,9 +145,10 @@ def ratio(tops: Array, bottoms: Array) -> Estimate:
 
 def _degrees_of_freedom(residuals: Array) -> float:
     """Satterthwaite's. An error that rests on a few unusual batches, as with rare losses, is itself uncertain."""
-    count, squares = len(residuals), residuals**2
-    excess = max(count * float(squares @ squares / squares.sum() ** 2) - 3, 0.0)
-    return 2 / (2 / (count - 1) + excess / count)
+    count = len(residuals)
+    squares = residuals**2
+    kurtosis_excess = max(count * float(squares @ squares / squares.sum() ** 2) - 3, 0.0)
+    return 2 / (2 / (count - 1) + kurtosis_excess / count)
 
 
 def share(parts: Array, wholes: Array, chances: float) -> Estimate:
@@ -127,7 +169,7 @@ def logarithm(estimate: Estimate) -> Estimate:
 def correlation_length(series: Array) -> float:
     """The sum of a series' autocorrelations at all lags, cut off where noise takes over (Geyer, 1992)."""
     centred = series - series.mean()
-    if np.abs(centred).max() <= 1e-9 * abs(series.mean()):
+    if np.abs(centred).max() <= _CONSTANT * abs(series.mean()):
         return 1.0
     covariances = np.correlate(centred, centred, "full")[len(series) - 1 :]
     pairs = covariances[:-1:2] + covariances[1::2]

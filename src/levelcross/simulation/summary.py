@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 import numpy as np
 
@@ -11,83 +10,138 @@ from levelcross._types import Array
 from levelcross.errors import AccuracyError, AccuracyWarning, UnstableError
 from levelcross.parts.arrivals import Renewal
 from levelcross.parts.laws.base import Law
-from levelcross.results.accuracy import callers_level
-from levelcross.simulation import stability
+from levelcross.results.accuracy import warn
+from levelcross.simulation.bins import Histograms
 from levelcross.simulation.estimate import Estimate, ratio, share
 from levelcross.simulation.observed import Observed
-from levelcross.simulation.run import Run, memory_of
+from levelcross.simulation.pilot import FIRST_STRETCH, hidden_memory, memory_of
+from levelcross.simulation.run import Run, Tally
+from levelcross.simulation.trust import heavy_tails, stability
+from levelcross.simulation.walker import Records
 
 #: A batch should be this many times the memory, so that neighbours are all but independent.
 _BATCH_MEMORIES = 32
+#: The numbers of batches that an estimate may rest on. More would hardly narrow the interval.
+_BATCH_COUNTS = (64, 32, 16, 8, 4)
 #: A whole run of fewer memories than this gives a warning.
 _RUN_MEMORIES = 16
+#: The length, in memories, that the warning asks for: 32 batches of full length.
+_ADVISED_MEMORIES = 1000
+#: With no more batches than this, their looking uncorrelated says nothing.
+_FEW_BATCHES = 16
+#: Draws have missed a tail if, over at least so many, their mean is short by this share and this many standard errors.
+_FEWEST_DRAWS = 1000
+_SHORTFALL = 1e-3
+_SHORTFALL_ERRORS = 6
+#: A job that moves the level by less than this share of it is partly lost in ties.
+_LEAST_MOVE = 1e-9
 
 
 class Summary:
     """A finished run, with its sums in batches that are long enough to be independent."""
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.tally = run, run.tally()
-        fine = self.tally.batches
-        self.memory, self._settled = memory_of(fine, self.tally.bins)
+    def __init__(self, run: Run, tally: Tally) -> None:
+        self.run = run
+        self.tally = tally
+        arrivals = run.plan.arrivals
+        self.memory, self._settled = memory_of(tally.batches)
         # A quiet run understates the memory, so the pilot has a say, unless it was only still filling up.
-        if run.pilot.settled or run.arrivals < 4096 or not self._settled:
+        if run.pilot.settled or arrivals < FIRST_STRETCH or not self._settled:
             self.memory = max(self.memory, run.pilot.memory)
-        self.memory = max(self.memory, run.phase_memory)
+        self.memory = max(self.memory, hidden_memory(run.motion))
 
-        count = next((n for n in (64, 32, 16, 8) if n * _BATCH_MEMORIES * self.memory <= run.arrivals), 4)
-        count = min(count, len(fine))
-        starts = np.arange(count) * len(fine) // count
-        self.sums = {name: np.add.reduceat(fine[name], starts) for name in fine.dtype.names}
-        # Rare events come in bursts, which last no longer than a busy period or the level's memory.
-        self._chances = max(self.total("found_empty"), run.arrivals / self.memory, 1.0)
+        affordable = (count for count in _BATCH_COUNTS if count * _BATCH_MEMORIES * self.memory <= arrivals)
+        count = min(next(affordable, _BATCH_COUNTS[-1]), len(tally.batches))
+        self._starts = np.arange(count) * len(tally.batches) // count
+        self.sums = self.merged(tally.batches)
+        # Rare events come in bursts, which last no longer than the level's memory, or one server's busy period.
+        self._chances = max(self.total("found_empty") / run.motion.servers, arrivals / self.memory, 1.0)
+
+    def merged(self, batches: Records) -> dict[str, Array]:
+        """Sums over the short batches of the run, added up into the long ones."""
+        return {name: np.add.reduceat(batches[name], self._starts) for name in batches.dtype.names or ()}
 
     def total(self, name: str) -> float:
         return float(self.sums[name].sum())
 
-    def ratio(self, top: str, bottom: str) -> Estimate:
-        return ratio(self.sums[top], self.sums[bottom])
+    def share(self, parts: Array, wholes: Array) -> Estimate:
+        return share(parts, wholes, self._chances)
 
-    def share(self, part: str, whole: str) -> Estimate:
-        return share(self.sums[part], self.sums[whole], self._chances)
-
-    def lost_work_fraction(self) -> Estimate:
-        """The share of work lost. Rare huge jobs that the run has missed would have been lost too, and are added."""
-        dynamics, sums = self.run.dynamics, self.sums
-        if not stability.caps_jobs(dynamics) or not self._missed_tail("offered_work", dynamics.work):
-            return self.share("lost_work", "offered_work")
-        admitted = (sums["offered_work"] - sums["lost_work"]) / dynamics.work.mean()
-        return share(sums["arrivals"] - admitted, sums["arrivals"], self._chances)
-
-    def mean(self, tops: Array, bottom: str) -> Estimate:
-        """The mean of a level. Where the true one is infinite, so is the error."""
-        estimate = ratio(tops, self.sums[bottom])
-        if stability.has_infinite_mean(self.run.dynamics):
+    def mean(self, measure: str, tops: Array, bottoms: Array) -> Estimate:
+        """The mean of a level or a time. Where the true one is infinite, so is the error."""
+        estimate = ratio(tops, bottoms)
+        if heavy_tails.missing_moment(self.run.motion, measure, 1) is not None:
             return Estimate(estimate.value, math.inf)
         return estimate
 
-    def level_over_time(self, name: str) -> Observed:
-        tally, grid, curves = self.tally, self.run.grid, self.run.terrain.reach(self.tally.highest)
-        falls = tally.ends[0].copy()
-        if speed := self.run.dynamics.straight_speed:
-            found, left, _ = tally.bins
-            falls["count"] += left["count"] - found["count"]
-            falls["clock"] += (left["sum"] - found["sum"]) / speed
-        times = grid.time_in_bins(falls, curves.fall.clock, tally.highest)
+    def lost_work_fraction(self) -> Estimate:
+        """The share of work lost. Rare huge jobs that the run has missed would have been lost too, and are added."""
+        motion = self.run.motion
+        sums = self.sums
+        if not heavy_tails.caps_jobs(motion) or not self._missed_tail("offered_work", motion.work):
+            return self.share(sums["lost_work"], sums["offered_work"])
+        admitted = (sums["offered_work"] - sums["lost_work"]) / motion.work.mean()
+        return self.share(sums["arrivals"] - admitted, sums["arrivals"])
+
+    @property
+    def histograms(self) -> Histograms:
+        """The counts in the bins. If the first walk kept none, the run is walked again."""
+        if self.tally.histograms is None:
+            self.tally.histograms = self.run.tally(histograms=True).histograms
+        assert self.tally.histograms is not None
+        return self.tally.histograms
+
+    @property
+    def highest(self) -> float:
+        """A bound on the levels in the bins."""
+        if self.run.motion.servers == 1:
+            return self.tally.highest
+        # Another server may have been higher when the count began. Its bin shows how high.
+        falls, _ = self.histograms.ends
+        counted = (falls["clock"] != 0) | self.histograms.levels["count"].any(axis=0)
+        top = np.flatnonzero(counted).max(initial=0)
+        edges = self.run.grid.edges(self.run.motion.ceiling)
+        return self.tally.highest if edges[top] <= self.tally.highest else float(edges[top + 1])
+
+    def level_over_time(self, name: str, mean: Estimate) -> Observed:
+        grid = self.run.grid
+        highest = self.highest
+        curves = self.run.terrain.reach(self.tally.highest)
+        falls, rises = self.histograms.ends
+        times = grid.time_in_bins(falls, curves.fall.clock, highest)
         if curves.rise is not None:
-            times += grid.time_in_bins(tally.ends[1], curves.rise.clock, tally.highest)
-        time = self.total("time")
-        masses = grid.over_time(times, self.total("idle_time"), time, tally.highest)
-        mean = self.mean(self.sums["area"], "time")
+            times += grid.time_in_bins(rises, curves.rise.clock, highest)
+        time = self.total("server_time")
+        masses = grid.over_time(times, self.total("idle_time"), time, highest)
         return Observed(name, masses, mean, (mean.value, self.total("square_area") / time))
+
+    def warn_of_heavy_tails(self, estimates: dict[str, Estimate]) -> None:
+        """Warns of those of these measures whose intervals rest on a variance that is infinite."""
+        motion = self.run.motion
+        huge_jobs = heavy_tails.let_huge_jobs_in(motion, self.run.plan.arrivals, self.tally.highest)
+        needs = {
+            measure: need
+            for measure, estimate in estimates.items()
+            if estimate.stderr < math.inf
+            and (need := heavy_tails.missing_moment(motion, measure, 2, lets_huge_jobs_in=huge_jobs)) is not None
+        }
+        if not needs:
+            return
+        need = min(needs.values(), key=lambda need: need.order)
+        message = (
+            f"{need.argument} has no moment of order {need.order:g}, so the estimate of {', '.join(needs)} has an "
+            "infinite variance, and its interval is too narrow however long the run; give the law an upper bound"
+        )
+        warn(AccuracyWarning(message))
 
     def vouch_for(self, result: object, name: str) -> None:
         """Raises if the level never stopped climbing, and warns if the intervals cannot be trusted."""
-        run, fine = self.run, self.tally.batches
-        asked = f"{name} is {run.arrivals}"
-        mean = self.total("found") / run.arrivals
-        if run.pilot.climbing and mean > run.pilot.level and not (self._settled and len(fine) > 16):
-            if stability.known_stable(run.dynamics):
+        run = self.run
+        asked = f"{name} is {run.plan.arrivals}"
+        mean = self.total("found") / run.plan.arrivals
+        has_settled = self._settled and len(self.tally.batches) > _FEW_BATCHES
+        if run.pilot.climbing and mean > run.pilot.found and not has_settled:
+            if stability.known_stable(run.motion):
                 raise AccuracyError(
                     f"{asked}, and the level was still climbing to its steady state, at {mean:.3g}; simulate more",
                     result,
@@ -96,35 +150,54 @@ class Summary:
                 f"{asked}, and the level climbed throughout, to {self.tally.highest:.3g}; lower the load or add a "
                 "limit, or simulate more if there is a steady state higher up"
             )
-        if uncertainty := self._uncertainty(name):
-            warnings.warn(f"{asked}, but {uncertainty}", AccuracyWarning, stacklevel=callers_level())
+        if reason := self._too_short(name) or self._missed_draws() or self._missed_zone() or self._lost_in_rounding():
+            warn(AccuracyWarning(f"{asked}, but {reason}"))
 
-    def _uncertainty(self, name: str) -> str | None:
-        dynamics, count = self.run.dynamics, self.run.arrivals
-        if count < _RUN_MEMORIES * self.memory:
-            return (
-                f"the system remembers its state for {self.memory:.3g} {name} or more, so the errors may be larger "
-                f"than stated; simulate at least {1000 * self.memory:.0e}"
-            )
+    def _too_short(self, name: str) -> str | None:
+        if self.run.plan.arrivals >= _RUN_MEMORIES * self.memory:
+            return None
+        return (
+            f"the system remembers its state for {self.memory:.3g} {name} or more, so the errors may be larger "
+            f"than stated; simulate at least {_ADVISED_MEMORIES * self.memory:.0e}"
+        )
+
+    def _missed_draws(self) -> str | None:
+        motion = self.run.motion
         laws = {}
-        if not stability.caps_jobs(dynamics) and dynamics.work.mean() < math.inf:
-            laws["work" if dynamics.rise is None else "on"] = ("offered_work", dynamics.work)
-        if isinstance(dynamics.arrivals, Renewal):
-            laws["gaps"] = ("time", dynamics.arrivals.law)
+        if not heavy_tails.caps_jobs(motion) and motion.work.mean() < math.inf:
+            laws["work" if motion.rise is None else "on"] = ("offered_work", motion.work)
+        if isinstance(motion.arrivals, Renewal):
+            laws["gaps"] = ("time", motion.arrivals.law)
         for argument, (total, law) in laws.items():
             if self._missed_tail(total, law):
                 return (
-                    f"the draws of {argument} average {self.total(total) / count:.4g} where the mean is "
-                    f"{law.mean():.4g}: rare large values were missed, and the errors are larger than stated; "
+                    f"the draws of {argument} average {self.total(total) / self.run.plan.arrivals:.4g} where the mean "
+                    f"is {law.mean():.4g}: rare large values were missed, and the errors are larger than stated; "
                     "simulate more"
                 )
+        return None
+
+    def _missed_zone(self) -> str | None:
+        level = stability.unseen_zone(self.run.motion, self.tally.highest)
+        if level is None:
+            return None
+        return (
+            f"the level never passed {self.tally.highest:.3g}, and the load is above 1 from about {level:.3g}, where "
+            "it may spend much of its time in the long run; the estimates hold only until it first gets there, and "
+            "sample_path with that start shows what follows"
+        )
+
+    def _lost_in_rounding(self) -> str | None:
+        motion = self.run.motion
         moved = self.total("offered_work") - self.total("lost_work")
-        if dynamics.rise is None and dynamics.vacation is None and 0 < moved < 1e-9 * self.total("found"):
-            return "the level barely moves between them, so rounding distorts the results; use solve"
+        if motion.rise is None and motion.vacation is None and 0 < moved < _LEAST_MOVE * self.total("found"):
+            return "the level barely moves between them, so rounding distorts the results; lower the load"
         return None
 
     def _missed_tail(self, total: str, law: Law) -> bool:
         """Whether the draws fall short of their law's mean by far more than their own scatter explains."""
-        fine = self.tally.batches
-        seen = ratio(fine[total], fine["arrivals"])
-        return self.run.arrivals >= 1000 and law.mean() * (1 - 1e-3) - seen.value > 6 * seen.stderr
+        # Short batches show the scatter best, but work that comes in runs needs the long ones.
+        sums = self.tally.batches if self.run.motion.markov_work is None else self.sums
+        seen = ratio(sums[total], sums["arrivals"])
+        shortfall = law.mean() * (1 - _SHORTFALL) - seen.value
+        return self.run.plan.arrivals >= _FEWEST_DRAWS and shortfall > _SHORTFALL_ERRORS * seen.stderr

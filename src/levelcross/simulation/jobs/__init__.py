@@ -1,0 +1,1 @@
+"""What the events of a walk say about single jobs: their waits, and how many are present."""

@@ -1,0 +1,1 @@
+"""Simulations as plain data, for pickles."""
