@@ -9,8 +9,8 @@ from scipy import stats
 import levelcross as lc
 from levelcross._core import quadrature
 from levelcross._core import simulate as core
-from levelcross.simulation.curves import CurveTable, Span
 from levelcross.simulation.bins import Bins
+from levelcross.simulation.curves import CurveTable, Span
 from levelcross.simulation.motion import Motion
 from levelcross.simulation.terrain import Terrain
 from levelcross.simulation.walker import SuppliedWalker, WalkState

@@ -124,7 +124,7 @@ class Histograms(NamedTuple):
     """What a walk has counted in the bins.
 
     Attributes:
-        levels: Three tables: the levels that admitted jobs found, those that they left, and those that the others found.
+        levels: Three tables: the levels that admitted jobs found, those that they left, and those that the rest found.
         ends: Two tables: the ends of falling stretches, and of rising ones.
     """
 

@@ -86,11 +86,12 @@ def memory_of(batches: Records) -> tuple[float, bool]:
     length = correlation_length(means)
     mean_square = batches["found_squares"].sum() / count
     variance = mean_square - (batches["found"].sum() / count) ** 2
+    settled = length <= _SETTLED
+    # A level that does not vary has no memory, unless it is creeping along.
+    shrinkage = 0.0 if settled else 1.0
     if variance > _NO_VARIANCE * mean_square:
         shrinkage = min(means.var() / variance, 1.0)
-    else:
-        shrinkage = float(length > _SETTLED)
-    return max(float(length * shrinkage * count / len(batches)), 1.0), length <= _SETTLED
+    return max(float(length * shrinkage * count / len(batches)), 1.0), settled
 
 
 def hidden_memory(motion: Motion) -> float:

@@ -14,8 +14,9 @@ from levelcross.simulation.estimate import Estimate
 _SHORT_BATCHES = 256
 #: The numbers of long batches. With fewer than 4 the interval would say next to nothing.
 _BATCH_COUNTS = (32, 16, 8, 4)
-#: A long batch should be this many times the correlation's length.
-_LENGTHS_PER_BATCH = 16
+#: A long batch should be this many times the correlation's length, which leaves a tenth or less of its variance
+#: to its neighbours.
+_LENGTHS_PER_BATCH = 5
 
 
 def interval(
@@ -46,7 +47,7 @@ def by_batches(parts: Array, wholes: Array, *, share: bool, chances: float | Non
     if 0 < parts.sum() < math.inf and wholes.any():
         # The offset lets a series that is constant but for rounding be seen as such.
         length = estimates.correlation_length(parts - parts.sum() / wholes.sum() * wholes + parts.mean())
-    long_enough = [count for count in _BATCH_COUNTS if count * _LENGTHS_PER_BATCH * length <= 2 * len(parts)]
+    long_enough = [count for count in _BATCH_COUNTS if count * _LENGTHS_PER_BATCH * length <= len(parts)]
 
     def estimate(count: int) -> Estimate:
         batches = _batched(parts, count), _batched(wholes, count)
