@@ -40,7 +40,9 @@ _SMALLEST_EXACT = 1e-300
 def choose_solver(system: System, rtol: float | None) -> tuple[Solver, Tolerance]:
     """The solver for a system that has been through `as_poisson`, and its tolerance."""
     if system.servers > 1 or system.capacity is not None:
-        system.require_simple("solve()", "use simulate()")
+        from levelcross.analysis.steady.servers.server_routes import choose_servers_solver
+
+        return choose_servers_solver(system, rtol)
     return choose_workload_solver(system, rtol)
 
 

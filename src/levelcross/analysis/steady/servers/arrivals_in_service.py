@@ -1,0 +1,113 @@
+"""The law of the number of Poisson events during one job."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from levelcross._core.job_counts import poisson_sums
+from levelcross._types import Array
+from levelcross.numerics.legendre import gauss
+from levelcross.numerics.tails import table_tail
+from levelcross.parts.laws.base import Law
+
+#: Gauss rules for the integrals, and for the estimate of their error.
+FINE_RULE, COARSE_RULE = gauss(16), gauss(12)
+#: A Poisson count is below its mean with a chance under 1e-40 when their square roots are this far apart.
+_ROOT_REACH = 10.0
+#: The logarithm of the least chance that the sums keep.
+_LOG_LEAST = -705.0
+#: Shares of a largest job at which cells end, since a high count comes from the very largest jobs.
+_TOWARD_THE_TOP = 1 - 0.5 ** np.arange(1, 9)
+#: If more than this share of jobs see an event, the low counts are summed directly instead of from their complements.
+_MOST_SUBTRACTED = 0.9
+
+
+class EventCounts(NamedTuple):
+    """For the counts 0 to n - 1.
+
+    Attributes:
+        exactly: The chance of each.
+        above: The chance of more.
+        excess: The sum of `above` over all the higher counts, which is the mean excess over n.
+    """
+
+    exactly: Array
+    above: Array
+    excess: float
+
+
+class EventsInAJob:
+    """Counts the events during a job, which come at `rate` for each unit of work, up to `counts`."""
+
+    def __init__(self, work: Law, rate: float, counts: int) -> None:
+        self._work, self._rate, self._counts = work, rate, counts
+        self._of_atoms = self._from_atoms()
+        if work.continuous_mass:
+            self._log_above = work.log_part(lower=False)
+            self._table = work.continuous_table(0.0, False)
+            self._edges = self._cells()
+            rest = table_tail(self._table, self._edges[-1], work.span, work.support()[1])
+            self._beyond_the_cells = math.inf if rest is None else rate * float(rest)
+
+    def counted(self, rule: tuple[Array, Array]) -> EventCounts:
+        """The counts, with this Gauss rule for the continuous part."""
+        if not self._work.continuous_mass:
+            return self._of_atoms
+        pairs = zip(self._of_atoms, self._from_density(rule), strict=True)
+        return EventCounts(*(first + second for first, second in pairs))
+
+    def _from_atoms(self) -> EventCounts:
+        from scipy.special import gammainc
+
+        counts, (positions, masses) = self._counts, self._work.atoms
+        means, masses = self._rate * positions, np.ascontiguousarray(masses, float)
+        exactly = poisson_sums(means, masses, counts)
+        reaching, passing = gammainc(counts, means), gammainc(counts + 1, means)
+        above = np.cumsum(np.append(exactly[1:], masses @ reaching)[::-1])[::-1]
+        return EventCounts(exactly, above, max(float(masses @ (means * reaching - counts * passing)), 0.0))
+
+    def _from_density(self, rule: tuple[Array, Array]) -> EventCounts:
+        """More than n events come if the job outlasts event n + 1, whose time has a Poisson chance for its density."""
+        from scipy.special import gammainc, gammaincc
+
+        counts, mass, (nodes, weights) = self._counts, self._work.continuous_mass, rule
+        widths = np.diff(self._edges)[:, None]
+        sizes = (self._edges[:-1, None] + widths * (1 + nodes) / 2).ravel()
+        means, lengths = self._rate * sizes, self._rate * (widths * weights).ravel()
+        outlasting = lengths * np.exp(self._log_above(sizes))
+        above = poisson_sums(means, outlasting, counts)
+        exactly = -np.diff(above, prepend=mass)
+        if above[0] > _MOST_SUBTRACTED * mass:
+            done = lengths * np.exp(self._work.log_part(lower=True)(sizes))
+            at_most = poisson_sums(means, done, counts)
+            at_most += mass * gammaincc(np.arange(1, counts + 1), self._rate * self._edges[-1])
+            exactly = np.where(at_most < above, np.diff(at_most, prepend=0.0), exactly)
+        excess = float(outlasting @ gammainc(counts, means)) + self._beyond_the_cells
+        return EventCounts(np.maximum(exactly, 0.0), above, excess)
+
+    def _cells(self) -> Array:
+        """Cells on which the law is smooth, and so is a Poisson chance times the law's tail.
+
+        That product is a bell of constant width in the square root of the mean count minus the tail's logarithm.
+        """
+        top = self._work.support()[1]
+        end = min((math.sqrt(self._counts) + _ROOT_REACH) ** 2 / self._rate, top)
+        edges = np.union1d(self._table.edges(0.0, end), [0.0, end])
+        if top < math.inf:
+            edges = np.union1d(edges, np.minimum(top * _TOWARD_THE_TOP, end))
+        lo, widths = edges[:-1], np.diff(edges)
+        at_lo, near_hi = self._log_above(np.concatenate([lo, lo + 0.99 * widths])).reshape(2, -1)
+        kept = at_lo > _LOG_LEAST
+        kept[0] = True
+        lo, widths = lo[kept], widths[kept]
+        roots_lo = np.sqrt(self._rate * lo - np.clip(at_lo[kept], _LOG_LEAST, 0.0))
+        roots_hi = np.sqrt(self._rate * (lo + widths) - np.clip(near_hi[kept], 2 * _LOG_LEAST, 0.0))
+        parts = np.maximum(np.ceil(roots_hi - roots_lo), 1).astype(int)
+        cell = np.repeat(np.arange(len(lo)), parts)
+        shares = (np.arange(len(cell)) - np.repeat(np.cumsum(parts) - parts, parts)) / parts[cell]
+        # Even steps in the square root of the size, which for an exponential tail are even in that root too.
+        roots = np.sqrt(lo[cell]) * (1 - shares) + np.sqrt((lo + widths)[cell]) * shares
+        return np.append(np.where(shares == 0, lo[cell], roots**2), lo[-1] + widths[-1])
