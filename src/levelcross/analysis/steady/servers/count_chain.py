@@ -104,9 +104,7 @@ def stationary_shares(eliminated: Array) -> CountShares:
     return shares_below(eliminated[:-1], highest)
 
 
-def eliminate_births_and_deaths(
-    admitted: PhaseRates, service_rate: float, servers: int, highest: int
-) -> Array:
+def eliminate_births_and_deaths(admitted: PhaseRates, service_rate: float, servers: int, highest: int) -> Array:
     """`eliminate` for exponential service, and counts up to `highest`."""
     phases = len(admitted.silent)
     require_room(highest, phases)

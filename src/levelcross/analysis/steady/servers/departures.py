@@ -65,7 +65,10 @@ def solve_departures(system: System, rtol: float, capacity: int, joins: float) -
         balance = DeparturesBalance(system, service, offered, joins, capacity)
         unsettled = service.unsettled / max(math.exp(balance.log_found[-1]), _LEAST_CHANCE)
         followed *= _MORE_EVENTS
-        if unsettled <= rtol / 10 or followed * (min(followed, capacity) * phases**3 + _STEP_OVERHEAD) > _MOST_OPERATIONS:
+        if (
+            unsettled <= rtol / 10
+            or followed * (min(followed, capacity) * phases**3 + _STEP_OVERHEAD) > _MOST_OPERATIONS
+        ):
             break
     coarse = events.counted(COARSE_RULE)
     quadrature = (capacity + 1) * _distance(counts.above, coarse.above)

@@ -77,9 +77,13 @@ def _refuse_what_no_route_takes(system: System) -> None:
         _require(system.arrivals.rate.constant is not None, "an arrival rate that depends on the workload")
         most, kind = MOST_SERVERS, "Poisson arrivals"
     if system.servers > most:
-        raise UnsupportedError(f"solve() takes up to {most:,} servers with {kind}, not {system.servers:,}; use simulate()")
+        raise UnsupportedError(
+            f"solve() takes up to {most:,} servers with {kind}, not {system.servers:,}; use simulate()"
+        )
     if (system.capacity or 0) > MOST_CAPACITY:
-        raise UnsupportedError(f"solve() takes a capacity up to {MOST_CAPACITY:,}, not {system.capacity:,}; use simulate()")
+        raise UnsupportedError(
+            f"solve() takes a capacity up to {MOST_CAPACITY:,}, not {system.capacity:,}; use simulate()"
+        )
 
 
 def _require(is_covered: bool, what: str) -> None:
