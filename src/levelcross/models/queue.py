@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 from levelcross._pickling import answered
 from levelcross.analysis.steady.steady_state import SteadyState, as_poisson, solve
@@ -17,13 +17,16 @@ if TYPE_CHECKING:
     from levelcross._types import Array, LawLike, RateLike, Seed, Values
     from levelcross.analysis.asymptotics.formulas import Asymptotics
     from levelcross.analysis.periods import Period
+    from levelcross.analysis.sizing.goals import Sought
     from levelcross.models.dual import Dual
     from levelcross.parts.arrivals import MarkovArrivals, Renewal
     from levelcross.parts.markov_work import MarkovWork
+    from levelcross.parts.target import Target
     from levelcross.results.distribution import Distribution
     from levelcross.simulation import SamplePath, Simulation
 
 D = TypeVar("D", bound="Distribution")
+Method = Literal["exact", "simulate"]
 
 _ACCEPT_ALL = AcceptAll()
 
@@ -284,23 +287,104 @@ class Queue(Frozen):
 
         return loss_curve(self._system, limits)
 
-    def required_limit(self, loss: float) -> float:
-        """The smallest fixed limit at which the loss probability is at most `loss`."""
-        from levelcross.analysis.sizing import required_limit
+    def required_limit(
+        self, loss: float | Target, *, rtol: float | None = None, method: Method = "exact", seed: Seed = None
+    ) -> float:
+        """The smallest fixed limit that meets a target. Like every sizing call, it errs on the safe side.
 
-        return required_limit(self._system, loss)
+        Args:
+            loss: A `Target`, or a number for a loss probability.
+            rtol: The relative tolerance of the answer, and of the solves behind it. A loose one is much quicker.
+            method: `"exact"`, or `"simulate"`, which takes every model: each run has the same jobs, and must meet the
+                target with the bad end of its 95% interval.
+            seed: For those runs.
 
-    def required_speed(self, loss: float) -> float:
-        """The lowest speed that meets the target; if the speed is not a number, the factor to scale it by."""
-        from levelcross.analysis.sizing import required_speed
+        Raises:
+            ModelError: If nothing meets the target, or its parts conflict.
+            UnsupportedError: If there is no exact route. `method="simulate"` takes it.
+            AccuracyError: If the target is too rare to simulate.
 
-        return required_speed(self._system, loss)
+        Examples:
+            >>> round(lc.Queue(0.8, stats.expon(), lc.PartialRejection(30)).required_limit(1e-9), 2)
+            95.57
+        """
+        return self._size("limit", loss, rtol, method, seed)
 
-    def max_arrival_rate(self, loss: float) -> float:
-        """The highest arrival rate that meets the target; if that is not a number, the factor to scale it by."""
-        from levelcross.analysis.sizing import max_arrival_rate
+    def required_speed(
+        self, loss: float | Target, *, rtol: float | None = None, method: Method = "exact", seed: Seed = None
+    ) -> float:
+        """The lowest speed that meets a target; if the speed is not a number, the factor to scale it by.
 
-        return max_arrival_rate(self._system, loss)
+        For a target of `idle` alone it is the highest speed: a reservoir's yield.
+
+        Args:
+            loss: A `Target`, or a number for a loss probability.
+            rtol: As for `required_limit`.
+            method: Likewise.
+            seed: Likewise.
+
+        Examples:
+            >>> round(lc.Queue(0.8, stats.expon()).required_speed(lc.Target(wait=10, share=0.95)), 4)
+            1.0705
+        """
+        return self._size("speed", loss, rtol, method, seed)
+
+    def max_arrival_rate(
+        self, loss: float | Target, *, rtol: float | None = None, method: Method = "exact", seed: Seed = None
+    ) -> float:
+        """The highest arrival rate that meets a target; if that is not a number, the factor to scale it by.
+
+        Args:
+            loss: A `Target`, or a number for a loss probability.
+            rtol: As for `required_limit`.
+            method: Likewise.
+            seed: Likewise.
+
+        Examples:
+            >>> round(lc.Queue(0.8, stats.expon()).max_arrival_rate(lc.Target(mean_wait=10)), 4)
+            0.9091
+        """
+        return self._size("arrivals", loss, rtol, method, seed)
+
+    def required_servers(
+        self, target: float | Target, *, rtol: float | None = None, method: Method = "exact", seed: Seed = None
+    ) -> int:
+        """The least number of servers that meets a target.
+
+        Args:
+            target: A `Target`, or a number for a loss probability.
+            rtol: As for `required_limit`.
+            method: Likewise.
+            seed: Likewise.
+
+        Examples:
+            >>> calls = lc.Queue(100 / 1800, stats.expon(scale=180), lc.Impatience(stats.expon(scale=120)))
+            >>> calls.required_servers(lc.Target(wait=20, share=0.8))
+            12
+        """
+        return int(self._size("servers", target, rtol, method, seed))
+
+    def required_capacity(
+        self, target: float | Target, *, rtol: float | None = None, method: Method = "exact", seed: Seed = None
+    ) -> int:
+        """The least capacity, in jobs waiting or in service, that meets a target.
+
+        Args:
+            target: A `Target`, or a number for a loss probability.
+            rtol: As for `required_limit`.
+            method: Likewise.
+            seed: Likewise.
+
+        Examples:
+            >>> lc.Queue(0.8, 1.0).required_capacity(1e-9)
+            46
+        """
+        return int(self._size("capacity", target, rtol, method, seed))
+
+    def _size(self, find: Sought, target: float | Target, rtol: float | None, method: Method, seed: Seed) -> float:
+        from levelcross.analysis.sizing import size
+
+        return size(self._system, find, target, rtol, method, seed)
 
     def _simple(self, call: str, remedy: str = "use simulate() or sample_path()") -> System:
         """The system, for an analysis that follows one server's workload under independent work."""

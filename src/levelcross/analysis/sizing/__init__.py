@@ -1,7 +1,6 @@
-"""The loss as a function of the limit, and the limit, speed or arrival rate that meets a target."""
+"""The loss as a function of the limit; and the limit, speed, arrival rate, servers or capacity that meets a target."""
 
 from levelcross.analysis.sizing.curve import loss_curve
-from levelcross.analysis.sizing.limit import required_limit
-from levelcross.analysis.sizing.load import max_arrival_rate, required_speed
+from levelcross.analysis.sizing.questions import size
 
-__all__ = ["loss_curve", "max_arrival_rate", "required_limit", "required_speed"]
+__all__ = ["loss_curve", "size"]

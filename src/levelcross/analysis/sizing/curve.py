@@ -23,8 +23,8 @@ from levelcross.results.stationary import Balance
 
 #: The first finer mesh costs about as much as this many single solves.
 _REFINING = 10
-_SAMPLE = 24
-_CURVES: dict[str, type[SharedCurve]] = {"partial": PartialCurve, "impatience": ImpatienceCurve}
+#: So many limits are tried on a mesh first. If this share of them or more fail, the rest wait for a finer one.
+_SAMPLE, _MOSTLY_FAILING = 24, 0.6
 
 
 def with_limit(system: System, limit: float) -> System:
@@ -63,40 +63,51 @@ def curve_and_error(system: System, limits: Array, top: float) -> tuple[Array, f
     shared = len(limits) > 2 and 0 < top < math.inf
     balance, tolerance = balance_of(with_limit(system, top), pointwise=shared)
     curve, levels = _shared_curve(balance, limits, top) if shared else (None, limits)
-    losses, error = np.full(len(limits), math.nan) if curve is None else curve.smooth(levels), balance.error
+    losses = np.full(len(limits), math.nan) if curve is None else curve.smooth(levels)
+    error = balance.error
     losses[limits == top] = min(max(float(balance.loss), 0.0), 1.0)
     if not math.isnan(losses.sum()):
         return losses, error, tolerance
 
     if curve is not None:
         error = max(error, _fill_rough(curve, levels, losses, max(tolerance.rtol, error)))
-    start = balance._start if isinstance(balance, PoissonBalance) else None
+    start = balance.start if isinstance(balance, PoissonBalance) else None
     if start:  # in overload the workload stays within `top - start` of its limit, and so any higher limit is the same
         losses[limits >= top - start] = float(balance.loss)
     open_ = np.isnan(losses)
     rest, back = np.unique(limits[open_], return_inverse=True)
     if len(rest):
-        afresh = start or top == math.inf
-        values, rest_error = curve_and_error(system, rest, float(rest[-1]))[:2] if afresh else _singly(system, rest)
-        losses[open_], error = values[back], max(error, rest_error)
+        if start or top == math.inf:
+            values, rest_error, _ = curve_and_error(system, rest, float(rest[-1]))
+        else:
+            values, rest_error = _singly(system, rest)
+        losses[open_] = values[back]
+        error = max(error, rest_error)
     return losses, error, tolerance
 
 
 def shares_crossings(system: System) -> bool:
     """Whether one solve with Poisson arrivals gives the loss at all lower limits."""
-    rule = system.policy.rule()
-    return isinstance(system.arrivals, Poisson) and rule is not None and rule.kind in _CURVES
+    return isinstance(system.arrivals, Poisson) and system.is_simple and _curve_type(system) is not None
+
+
+def _curve_type(system: System) -> type[SharedCurve] | None:
+    """For the policies whose limit leaves the crossings below it as they are."""
+    admission = system.admission
+    if admission.cuts_jobs:
+        return PartialCurve
+    return ImpatienceCurve if admission.is_by_level and admission.limit is not None else None
 
 
 def _shared_curve(balance: Balance, limits: Array, top: float) -> tuple[SharedCurve | None, Array]:
     """The curve that a solution under the finite limit `top` holds, if it holds one; and the limits in its units."""
     kind: type[SharedCurve] | None = None
     if isinstance(balance, Dam) and (speed := balance.system.speed.constant):
-        kind, limits, top, balance = DamCurve, limits / speed, balance.clock.depth, balance.dual
-    if not isinstance(balance, PoissonBalance) or not balance._idle_rate or balance._start:
+        kind, limits, top = DamCurve, limits / speed, balance.clock.depth
+        balance = balance.dual
+    if not isinstance(balance, PoissonBalance) or not balance.idle_rate or balance.start:
         return None, limits
-    if kind is None and (rule := balance.system.policy.rule()) is not None:
-        kind = _CURVES.get(rule.kind)
+    kind = kind or _curve_type(balance.system)
     return kind(balance, top) if kind and balance.profile.front > balance.profile.start else None, limits
 
 
@@ -116,7 +127,7 @@ def _fill_rough(curve: SharedCurve, limits: Array, losses: Array, wanted: float)
         cost = _REFINING * (len(curve.profile.crossings) / cells) ** 3
         # A sample shows whether this mesh is worth trying on all of them.
         failing = fill(open_[:: 1 + len(open_) // _SAMPLE])
-        if len(open_) >= _SAMPLE and (failing < 0.6 or failing * len(open_) <= cost):
+        if len(open_) >= _SAMPLE and (failing < _MOSTLY_FAILING or failing * len(open_) <= cost):
             failing = fill(open_)
         if failing * len(open_) <= cost or (finer := curve.refined()) is None:
             break

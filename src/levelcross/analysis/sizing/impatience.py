@@ -35,7 +35,7 @@ class ImpatienceCurve(SharedCurve):
             return self._with_varying_load(limits)
         load, density, first = self.ratio * self.system.work.mean(), self.found.density, self._first
         if load < 1:
-            lost = accumulated(density, self.balance._lost, 1 - load, self.limit, downward=True)
+            lost = accumulated(density, self.balance.lost, 1 - load, self.limit, downward=True)
         else:
             lost = accumulated(density, Scaled(first), load - 1, self.limit)
         arrivals = accumulated(density, Scaled(self.found.atom + first), load, self.limit)
@@ -57,7 +57,7 @@ class ImpatienceCurve(SharedCurve):
             bulks = np.log(np.diff(edges) * abs(brought - terms[:, 0]).sum(axis=1)) + exponents * math.log(2)
             chosen, losses = np.zeros(count, bool), np.full(len(limits), math.nan)
             cells = np.clip(np.searchsorted(edges, limits, "right") - 1, 0, count - 1)
-            for start, order in ((Scaled(self._first), 1), (self.balance._lost, -1)):
+            for start, order in ((Scaled(self._first), 1), (self.balance.lost, -1)):
                 lost = accumulated(slope, start, order, self.limit, downward=order < 0)
                 # A cell is as good as the worst that the sum has passed through, by the share that this one gave.
                 passed, flawed = (
@@ -82,7 +82,7 @@ class ImpatienceCurve(SharedCurve):
         total = self._with_atom(np.logaddexp(np.log(self._first), brought))
         lost, uncertainty = _difference(np.log(self._first), brought, admitted, _NOISE)
         if (uncertainty > 100 * _NOISE).any():
-            other, other_uncertainty = _difference(self.balance._lost.log, *parts("above"), self.balance.error)
+            other, other_uncertainty = _difference(self.balance.lost.log, *parts("above"), self.balance.error)
             lost, uncertainty = (
                 np.where(other_uncertainty < uncertainty, other, lost),
                 np.minimum(other_uncertainty, uncertainty),
@@ -92,7 +92,7 @@ class ImpatienceCurve(SharedCurve):
     @cached_property
     def _first(self) -> float:
         """M at the lowest level."""
-        work, vacation, vacations = self.system.work, self.system.vacation, self.balance._vacations
+        work, vacation, vacations = self.system.work, self.system.vacation, self.balance.vacations
         if self.ratio is not None:
             return self.ratio * (self.found.atom * work.mean() + (vacations * vacation.mean() if vacation else 0.0))
         start = np.array([self.profile.start])
@@ -110,10 +110,10 @@ class ImpatienceCurve(SharedCurve):
     @cached_property
     def _far_load(self) -> float:
         """The part of ρ beyond the front. If that counts at all, the front is so far that y makes no difference."""
-        rest = self.balance._lost - self.found.density.integral(self.limit)
-        if not self.balance._lost or not float(rest / self.balance._lost) > _NOISE:
+        rest = self.balance.lost - self.found.density.integral(self.limit)
+        if not self.balance.lost or not float(rest / self.balance.lost) > _NOISE:
             return 0.0
-        if self.balance._vacations and float(rest / self.balance._lost) > self.balance.rtol / 30:
+        if self.balance.vacations and float(rest / self.balance.lost) > self.balance.rtol / 30:
             return math.nan  # some of it is the vacations' own
         return float(rest / (self.found.density.integral(0.0, self.limit) + self.found.atom))
 

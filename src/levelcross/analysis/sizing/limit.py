@@ -3,102 +3,141 @@
 from __future__ import annotations
 
 import bisect
-import itertools
 import math
 from contextlib import suppress
 
 import numpy as np
 
 from levelcross._types import Array
-from levelcross.analysis.sizing.curve import curve_and_error, shares_crossings, with_limit
-from levelcross.analysis.sizing.load import arrival_rates
+from levelcross.analysis.sizing.curve import curve_and_error, shares_crossings
+from levelcross.analysis.sizing.evaluators import Family, Solved
+from levelcross.analysis.sizing.goals import may_turn
+from levelcross.analysis.sizing.load import has_constant_rates, loads_at, refuse_overload
+from levelcross.analysis.sizing.observed import REMEDIES
 from levelcross.analysis.sizing.search import Search
-from levelcross.analysis.steady.steady_state import as_poisson
+from levelcross.analysis.sizing.tail_slope import first_guess, follow_slope
 from levelcross.errors import AccuracyError
 from levelcross.numerics.tails import FARTHEST
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.laws.base import Law
-from levelcross.parts.policies import CompleteRejection, Impatience, PartialRejection
 from levelcross.parts.system import System
 
 #: Levels at which the load is looked at, in typical jobs.
 _LEVELS = 2.0 ** np.arange(0, 40, 0.25)
-#: Of a curve that comes from one solve.
+#: Points of a curve that comes from one solve.
 _DENSE = 512
-#: Sums of job sizes that are tried, and solves that are spent between the points of a scan: with Poisson arrivals,
-#: and with others, whose solves cost far more.
-_EFFORT = {True: (48, 60), False: (8, 12)}
+#: Sums of job sizes that a scan tries, and solves that it spends between its points: with Poisson arrivals, and with
+#: others, whose solves cost far more.
+_CHEAP_EFFORT, _DEAR_EFFORT = (48, 60), (8, 12)
 #: Times a job size: a limit that it does not fit under, even for a solver that treats nearly equal levels as ties.
 _JUST_BELOW = 1 - 1e-9
-_OVERLOADED = "the system is overloaded, so raise the speed, lower the arrivals or raise the target"
+#: The accuracy of the solves that find the neighbourhood of a precise answer.
+_ROUGH_RTOL = 1e-3
+#: A caller who wants no more digits than this does not wait for a scan of a curve that has no large jumps.
+_LOOSE_WIDTH = 1e-5
+#: A loss whose logarithm falls by less than this when the limit doubles, and ever more slowly, is at its floor.
+_FADED_FALL = 5e-5
+#: The largest factor between one limit and the next.
+_LONGEST_STEP = 1e4
+#: No dip is sought in a stretch narrower than this share of the limit, nor one that is shallower than this.
+_FINEST_DIP = 1e-4
+#: Below this excess the loss is as good as zero, and its slope says nothing of where the target is met.
+_DEEP_EXCESS = -3.0
 
 
-def required_limit(system: System, loss: float) -> float:
-    """The smallest fixed limit at which the loss probability is at most `loss`."""
-    system = with_limit(as_poisson(system), system.work.scale)
-    search = Search("limit", lambda limit: with_limit(system, limit), loss)
-    _refuse_overload(search, system)
-    lowest = _lower_bound(system, search.target)
+def least_limit(search: Search, system: System, system_at: Family) -> float:
+    """The smallest fixed limit that meets the target. `system` has a fixed limit of any size."""
+    if system.admission.is_built_in and system.admission.is_by_level:
+        refuse_overload(search, system, REMEDIES["limit"])
+    lowest = _lower_bound(system, search.bound("loss"))
+    is_monotone = _is_monotone(system)
+    near = _along_the_tail(search, system, system_at, lowest)
+    has_no_large_jumps = system.work.has_many_atoms or not system.work.atoms.positions.any()
+    if near is not None and (is_monotone or (has_no_large_jumps and search.width >= _LOOSE_WIDTH)):
+        return search.answer(near)
     if search.meets(lowest):
         return search.answer(lowest)
-    highest = _expand(search, system, lowest)
-    if not _is_monotone(system):
+    highest = near or _expand(search, system, lowest)
+    if may_turn(search.goals, "limit"):
+        for goal in search.goals:  # under impatience the service level peaks where jobs wait just that long
+            search.trial(max(goal.wait * system.speed.at(system.work.scale), lowest))
+        search.descend_valley()
+    if not is_monotone:
         _scan(search, system, lowest, highest)
-    if (bracket := _first_bracket(search)) is not None:
+    if (bracket := search.first_bracket()) is not None:
         return search.answer(_boundary(search, system.work, *bracket))
-    if _is_monotone(system):
-        raise search.unreachable(_OVERLOADED)
-    if (lower := _lower_bound(system, search.floor)) < lowest:
+    if is_monotone:
+        raise search.unreachable(_remedy(search))
+    if lowest and (lower := _lower_bound(system, search.floor(search.goals[0]))) < lowest:
         _scan(search, system, lower, lowest)  # the floor may lie among limits that the target ruled out
-    raise search.unreachable(_OVERLOADED, float(f"{search.floor:.4g}"))  # a scan gives no more digits
+    raise search.unreachable(_remedy(search), digits=4)  # a scan gives no more
 
 
-def _refuse_overload(search: Search, system: System) -> None:
-    """Impatience turns jobs away whatever their size, so it loses at least the share of work that cannot be done."""
-    arrivals, speed = system.arrivals, system.speed.constant
-    rate = arrivals.rate.constant if isinstance(arrivals, Poisson) else arrivals.mean_rate
-    load = rate * system.work.mean() / speed if rate and speed else 0.0
-    if type(system.policy) is Impatience and load * (1 - search.target) >= 1:
-        raise search.unreachable(_OVERLOADED, 1 - 1 / load)
+def _remedy(search: Search) -> str:
+    if [goal.name for goal in search.goals] == ["idle"]:
+        return "less work comes than the speed takes away, so lower the speed or relax the target"
+    return REMEDIES["limit"]
 
 
-def _lower_bound(system: System, target: float) -> float:
+def _is_about_losses(search: Search) -> bool:
+    return bool(search.goals) and all(goal.name in ("loss", "lost_work") for goal in search.goals)
+
+
+def _is_cheap(system: System) -> bool:
+    return isinstance(system.arrivals, Poisson) and system.markov_work is None
+
+
+def _along_the_tail(search: Search, system: System, system_at: Family, lowest: float) -> float | None:
+    """Where solves are dear, a limit that just meets the target, from a few along the slope of the loss."""
+    if _is_cheap(system) or system.servers > 1 or system.vacation is not None or not system.admission.is_built_in:
+        return None
+    if not _is_about_losses(search) or not has_constant_rates(system):
+        return None
+    point = first_guess(system, min(goal.bound for goal in search.goals), lowest)
+    try:
+        if point is not None and search.width < _LOOSE_WIDTH:
+            rough = Search("limit", Solved(system_at, _ROUGH_RTOL), search.goals, _ROUGH_RTOL)
+            point = follow_slope(rough, *point, lowest)
+        point = point and follow_slope(search, *point, lowest)
+    except AccuracyError:  # the guess may be far harder to solve than the answer
+        return None
+    return point and point[0]
+
+
+def _lower_bound(system: System, loss: float | None) -> float:
     """Under rejection a job larger than the limit is always lost, so at most the target's share may be."""
-    work = system.work
-    if type(system.policy) not in (PartialRejection, CompleteRejection) or work.sf(0.0) <= target:
+    work, admission = system.work, system.admission
+    if loss is None or not (admission.cuts_jobs or admission.refuses_misfits) or work.sf(0.0) <= loss:
         return 0.0
     levels = np.append(0.0, work.scale * 2.0 ** np.arange(-60, math.log2(FARTHEST)))
-    for _ in range(3):
-        index = min(int(np.searchsorted(-work.logsf(levels), -math.log(target))), len(levels) - 1)
+    for _ in range(3):  # each round narrows the range 64 times
+        index = min(int(np.searchsorted(-work.logsf(levels), -math.log(loss))), len(levels) - 1)
         levels = np.linspace(levels[max(index - 1, 0)], levels[index], 65)
     return float(levels[0])
 
 
 def _is_monotone(system: System) -> bool:
     """Whether a higher limit is known never to lose more."""
-    poisson = isinstance(system.arrivals, Poisson)
-    if system.speed.constant is None or (
-        isinstance(system.arrivals, Poisson) and system.arrivals.rate.constant is None
-    ):
+    admission = system.admission
+    if not has_constant_rates(system) or system.vacation is not None or not admission.is_built_in:
         return False
-    return system.vacation is None and (
-        shares_crossings(system) if poisson else type(system.policy) is PartialRejection
-    )
+    return admission.cuts_jobs or (admission.is_by_level and _is_cheap(system))
 
 
-def _horizon(system: System) -> float:
-    """A limit beyond which a loss that has stopped falling will not fall again; infinite if it falls to zero."""
+def _horizon(search: Search, system: System) -> float:
+    """A limit beyond which a measure that has stopped falling will not fall again; infinite if it falls to zero."""
     levels = np.union1d(system.work.scale * _LEVELS, np.multiply(_rate_breaks(system), 1 + 1e-9))
     try:
-        with np.errstate(all="ignore"):
-            loads = arrival_rates(system, levels) / system.speed.unchecked(levels) * system.work.mean()
+        loads = loads_at(system, levels)
     except Exception:  # a rate need not be defined that far out; if the search gets there, its error comes through
         return math.inf
-    if loads[-1] <= 1:
+    if loads[-1] <= 1 and _is_about_losses(search):
         return math.inf
-    relief = (loads[1:] < 0.999 * np.minimum.accumulate(loads)[:-1]) | (loads[1:] <= 1)
-    spans = (law.span for law in (system.work, system.vacation) if law is not None)
-    return max(4 * max(spans), 2 * levels[1:][relief].max(initial=0.0))
+    beyond_the_laws = 4 * max(law.span for law in (system.work, system.vacation) if law is not None)
+    if loads[-1] <= 1:
+        return max(beyond_the_laws, 2 * levels[loads > 1].max(initial=0.0))
+    is_relief = (loads[1:] < 0.999 * np.minimum.accumulate(loads)[:-1]) | (loads[1:] <= 1)
+    return max(beyond_the_laws, 2 * levels[1:][is_relief].max(initial=0.0))
 
 
 def _rate_breaks(system: System) -> list[float]:
@@ -106,16 +145,17 @@ def _rate_breaks(system: System) -> list[float]:
 
 
 def _expand(search: Search, system: System, lowest: float) -> float:
-    """Raises the limit until it meets the target or the loss reaches its floor, and returns where it stopped."""
-    horizon, step, fall = _horizon(system), 2.0, 0.0
+    """Raises the limit until it meets the target or the measure reaches its floor, and returns where it stopped."""
+    horizon, step, fall = _horizon(search, system), 2.0, 0.0
     before, limit = lowest, max(1.5 * lowest, system.work.scale)
     while not search.meets(limit) and limit < FARTHEST * system.work.scale:
         last_fall, fall = fall, search.excess(before) - search.excess(limit)
-        fading = 0 <= fall < min(5e-5, 0.75 * last_fall, 0.01 * search.excess(limit))
-        if limit > horizon and (fading or search.has_settled(before, limit) or max(fall, last_fall) < 0):
+        is_fading = 0 <= fall < min(_FADED_FALL, 0.75 * last_fall, 0.01 * search.excess(limit))
+        if limit > horizon and (is_fading or search.has_settled(before, limit) or max(fall, last_fall) < 0):
             break
         # A loss that falls like a power of the limit may have far to go, and solves cost little more out there.
-        step = min(2 * step, 1e4) if horizon == math.inf and 0 < fall < 1.2 * last_fall else 2.0
+        is_like_a_power = horizon == math.inf and 0 < fall < 1.2 * last_fall
+        step = min(2 * step, _LONGEST_STEP) if is_like_a_power else 2.0
         try:
             search.trial(limit * step)
         except AccuracyError:
@@ -126,23 +166,20 @@ def _expand(search: Search, system: System, lowest: float) -> float:
     return limit
 
 
-def _first_bracket(search: Search) -> tuple[float, float] | None:
-    """The lowest limit tried that meets the target, and the one before it."""
-    return next((pair for pair in itertools.pairwise(sorted(search.trials)) if search.meets(pair[1])), None)
-
-
 def _scan(search: Search, system: System, lowest: float, highest: float) -> None:
     """Looks for a lower limit that meets the target: where the loss can jump or turn, then wherever it may dip."""
-    most_sums, solves = _EFFORT[isinstance(system.arrivals, Poisson)]
+    most_sums, solves = _CHEAP_EFFORT if _is_cheap(system) else _DEAR_EFFORT
     turns = _turning_points(system, most_sums)
     turns = turns[(turns > lowest) & (turns < highest)]
-    if shares_crossings(system):
-        grids = (space(lowest or highest / 1e4, highest, _DENSE) for space in (np.linspace, np.geomspace))
-        limits = np.union1d(np.concatenate(list(grids)), turns)
+    if shares_crossings(system) and [goal.name for goal in search.goals] == ["loss"]:
+        grids = [space(lowest or highest / _LONGEST_STEP, highest, _DENSE) for space in (np.linspace, np.geomspace)]
+        limits = np.union1d(np.concatenate(grids), turns)
         losses = curve_and_error(system, limits, float(limits[-1]))[0]
-        met = np.flatnonzero(losses <= search.target)
+        met = np.flatnonzero(losses <= search.goals[0].bound)
         best = met[0] if len(met) else losses.argmin()
-        points, solves = limits[max(best - 1, 0) : best + 2], 0 if len(met) else solves
+        points = limits[max(best - 1, 0) : best + 2]
+        if len(met):
+            solves = 0
     else:
         points = np.union1d(turns, np.linspace(lowest, highest, 2 + solves // 6))
     # These solves only look for something better, so one that fails does not spoil an answer found elsewhere.
@@ -151,7 +188,9 @@ def _scan(search: Search, system: System, lowest: float, highest: float) -> None
             if search.meets(limit):
                 break
     with suppress(AccuracyError):
-        while (solves := solves - 1) >= 0 and (middle := _likeliest_dip(search)) is not None:
+        for _ in range(solves):
+            if (middle := _likeliest_dip(search)) is None:
+                break
             search.trial(middle)
 
 
@@ -176,11 +215,11 @@ def _likeliest_dip(search: Search) -> float | None:
     count = int(np.argmax(excess <= 0)) + 1 if excess.min() <= 0 else len(limits)
     limits, excess = limits[:count], excess[:count]
     widths = np.diff(limits)
-    wide = widths > 1e-4 * limits[1:]
-    slopes = np.pad(np.where(wide, abs(np.diff(np.maximum(excess, -3.0))) / widths, 0.0), 1)
+    wide = widths > _FINEST_DIP * limits[1:]
+    slopes = np.pad(np.where(wide, abs(np.diff(np.maximum(excess, _DEEP_EXCESS))) / widths, 0.0), 1)
     steepest = np.maximum.reduce([slopes[:-2], slopes[1:-1], slopes[2:]])
     bottoms = np.maximum(np.minimum(excess[:-1], excess[1:]), 0.0) - steepest * widths
-    goal = max(excess.min() - 1e-4, 0.0)
+    goal = max(excess.min() - _FINEST_DIP, 0.0)
     if not (open_ := wide & (bottoms < goal)).any():
         return None
     index = int(np.argmin(np.where(open_, bottoms, math.inf)))

@@ -1,4 +1,4 @@
-"""The speed or the arrival rate that meets a target. Both move the load, which the loss is taken to rise with."""
+"""The speed or the arrival rate that meets a target. Both move the load, which each measure is taken to follow."""
 
 from __future__ import annotations
 
@@ -6,85 +6,92 @@ import math
 
 import numpy as np
 
+from levelcross._types import Array
+from levelcross.analysis.sizing.observed import REMEDIES
 from levelcross.analysis.sizing.search import Search
-from levelcross.errors import AccuracyError, ModelError
+from levelcross.errors import AccuracyError
 from levelcross.parts.arrivals import Poisson
-from levelcross.parts.rates import Rate
 from levelcross.parts.system import System
 
 #: A search starts at a load within these, where solving is quick.
 _START = (0.05, 1.5)
-#: Within these loads, a loss that has stopped changing may yet change again.
+#: Within these loads, a measure that has stopped changing may yet change again.
 _ORDINARY = (1e-6, 1e3)
-_EXTREME = (1e-290, 1e12)
+#: No search leaves these loads, or values that a float holds with room to spare.
+_EXTREME, _LEAST_VALUE = (1e-290, 1e12), 1e-295
+#: At light loads each step is the square of the one before, up to this factor.
+_LONGEST_STEP = 1e30
+#: Shares of the limit at which a load that depends on the level is sampled.
+_SAMPLED = np.array([0.1, 0.5, 0.9])
 
 
-def required_speed(system: System, loss: float) -> float:
-    """The lowest speed that meets the target; for a speed that is not a number, the factor to scale it by."""
-    unit = system.speed if system.speed.constant is None else Rate(1.0, "speed")
-    search = Search("speed", lambda value: system.replace(speed=unit.scaled(value)), loss)
-    return _balance_load(search, system.replace(speed=unit), system.speed.constant or 1.0, -1)
-
-
-def max_arrival_rate(system: System, loss: float) -> float:
-    """The highest arrival rate that meets the target; if that is not a number, the factor to scale it by."""
-    given = system.arrivals.rate.constant if isinstance(system.arrivals, Poisson) else None
-    unit = system.arrivals if given is None else Poisson(Rate(1.0, "arrivals"))
-    search = Search("arrival rate", lambda value: system.replace(arrivals=unit.scaled(value)), loss)
-    return _balance_load(search, system.replace(arrivals=unit), given or 1.0, 1)
-
-
-def arrival_rates(system: System, levels: np.ndarray) -> np.ndarray:
-    """The mean arrival rate at each level, unchecked."""
-    arrivals = system.arrivals
-    return (
-        arrivals.rate.unchecked(levels) if isinstance(arrivals, Poisson) else np.full(len(levels), arrivals.mean_rate)
-    )
-
-
-def _balance_load(search: Search, unit: System, given: float, power: int) -> float:
-    """Searches a value to whose `power` the load is proportional, and which is 1 for the system `unit`."""
-    rule = unit.policy.rule()
-    if rule is not None and rule.join is None and (rule.limit is None or rule.limit.constant == math.inf):
-        raise ModelError(f"policy is {unit.policy!r}, which loses nothing at any {search.name}; give it a finite limit")
-    unit_load = _typical_load(unit)
+def balance_load(search: Search, unit: System, given: float) -> float:
+    """Searches for a speed or an arrival rate. `unit` is the system at the value 1, and `given` the model's own."""
+    power = 1 if search.sought == "arrivals" else -1
+    unit_load = typical_load(unit)
 
     def value_at(load: float) -> float:
         return (load / unit_load) ** power
 
-    load = min(max(unit_load * given**power, _START[0]), _START[1])
-    rising = search.meets(value_at(load))
-    step, before = 2.0, load
-    while search.meets(value_at(load)) == rising:
-        ordinary = _ORDINARY[0] < load < _ORDINARY[1]
-        spent = not (_EXTREME[0] < load < _EXTREME[1] and 1e-295 < value_at(load) < 1e295)
-        if spent or (not ordinary and search.has_settled(value_at(before), value_at(load))):
-            return _no_boundary(search, rising, power)
-        further = load * step if rising else max(load / step, _EXTREME[0], unit_load * 1e-296)
+    load = before = min(max(unit_load * given**power, _START[0]), _START[1])
+    is_met = search.meets(value_at(load))
+    rises, step = is_met != search.is_yield, 2.0
+    while search.meets(value_at(load)) == is_met:
+        is_ordinary = _ORDINARY[0] < load < _ORDINARY[1]
+        is_spent = not (_EXTREME[0] < load < _EXTREME[1] and _LEAST_VALUE < value_at(load) < 1 / _LEAST_VALUE)
+        if is_spent or (not is_ordinary and search.has_settled(value_at(before), value_at(load))):
+            return _no_boundary(search, value_at(load), value_at(before))
+        further = load * step if rises else max(load / step, _EXTREME[0], unit_load * _LEAST_VALUE / 10)
         try:
             search.trial(value_at(further))
         except AccuracyError:
-            if before != load and search.is_levelling(value_at(before), value_at(load)) and not rising:
-                return _no_boundary(search, rising, power)
+            if before != load and search.is_levelling(value_at(before), value_at(load)) and not is_met:
+                return _no_boundary(search, value_at(load), value_at(before))
             raise
-        before, load, step = load, further, 2 * step if rising or ordinary else min(step * step, 1e30)
-    missed, met = (load, before) if rising else (before, load)
+        before, load = load, further
+        step = 2 * step if rises or is_ordinary else min(step**2, _LONGEST_STEP)
+    missed, met = (load, before) if is_met else (before, load)
     return search.answer(search.boundary(value_at(missed), value_at(met)))
 
 
-def _no_boundary(search: Search, always_met: bool, power: int) -> float:
-    if always_met:
-        return math.inf if power > 0 else 0.0
-    raise search.unreachable("that many are lost at the lightest load, so raise the limit or the target")
+def _no_boundary(search: Search, last: float, before: float) -> float:
+    """For a target that is met at every load, or at none."""
+    if not search.meets(last):
+        remedy = "that is so at the lowest speed, so raise the limit or relax the target"
+        raise search.unreachable(remedy if search.is_yield else REMEDIES[search.sought])
+    search.answer(last)
+    return math.inf if last > before else 0.0
 
 
-def _typical_load(system: System) -> float:
-    """Roughly the work offered for each unit done, among the levels that matter."""
-    rule = system.policy.rule()
-    top = rule.limit.scale if rule is not None and rule.limit is not None else system.work.scale
-    levels = min(top, system.ceiling or top) * np.array([0.1, 0.5, 0.9])
-    mean = system.work.mean()
+def loads_at(system: System, levels: Array) -> Array:
+    """The work offered to each server for each unit that it does, at these levels. Nothing is checked."""
+    arrivals, mean = system.arrivals, system.work.mean()
     with np.errstate(all="ignore"):
-        ratio = float(np.median(arrival_rates(system, levels) / system.speed.unchecked(levels)))
-    load = ratio * (mean if 0 < mean < math.inf else system.work.scale)
+        rates = arrivals.rate.unchecked(levels) if isinstance(arrivals, Poisson) else arrivals.mean_rate
+        return rates / system.speed.unchecked(levels) * mean / system.servers
+
+
+def typical_load(system: System) -> float:
+    """Roughly the load among the levels that matter. A typical job stands in for a mean that is 0 or infinite."""
+    limit, work, arrivals = system.admission.limit, system.work, system.arrivals
+    top = work.scale if limit is None else limit.scale
+    levels = min(top, system.ceiling or top) * _SAMPLED
+    with np.errstate(all="ignore"):
+        rates = arrivals.rate.unchecked(levels) if isinstance(arrivals, Poisson) else arrivals.mean_rate
+        ratio = float(np.median(rates / system.speed.unchecked(levels)))
+    load = ratio * (work.mean() if 0 < work.mean() < math.inf else work.scale) / system.servers
     return load if 0 < load < math.inf else 1.0
+
+
+def has_constant_rates(system: System) -> bool:
+    """Whether neither the speed nor the arrivals depend on the level."""
+    is_steady = not isinstance(system.arrivals, Poisson) or system.arrivals.rate.constant is not None
+    return is_steady and system.speed.constant is not None
+
+
+def refuse_overload(search: Search, system: System, remedy: str) -> None:
+    """For jobs that are turned away whatever their size: they are at least the share of work that cannot be done."""
+    load = float(loads_at(system, np.ones(1))[0]) if has_constant_rates(system) and system.markov_work is None else 0.0
+    for goal in search.goals:
+        if goal.name in ("loss", "lost_work") and load * (1 - goal.bound) >= 1:
+            raise search.below_floor(goal, 1 - 1 / load, remedy)

@@ -29,7 +29,7 @@ class SharedCurve:
 
     def __init__(self, balance: PoissonBalance, limit: float) -> None:
         self.balance, self.limit = balance, limit
-        self.system, self.profile, self.found = balance.system, balance.profile, balance._found
+        self.system, self.profile, self.found = balance.system, balance.profile, balance.found
         rate, speed = balance.equation.rate.constant, self.system.speed.constant
         #: The arrivals for each unit of work done, if that is the same at all levels.
         self.ratio = None if rate is None or speed is None else rate / speed
@@ -52,7 +52,7 @@ class SharedCurve:
                 own, uncertainty = self._logs(limits[known], False)
                 low_order = self._logs(limits[known], True)[0]
                 distance = np.where((own < -745) & (low_order < -745), 0.0, abs(own - low_order))
-                error = np.maximum(self.balance._error(0.0) + self._safety() * distance, self.balance.error)
+                error = np.maximum(self.balance.error_of(0.0) + self.balance.safety * distance, self.balance.error)
                 errors[known] = np.where(
                     (uncertainty < self.balance.rtol) & (error == error), np.maximum(error, uncertainty), math.inf
                 )
@@ -62,7 +62,7 @@ class SharedCurve:
     def refined(self) -> SharedCurve | None:
         """The same on a finer mesh, if there is one."""
         finer = self.balance.refined()
-        return None if finer is None or finer._start else type(self)(finer, self.limit)
+        return None if finer is None or finer.start else type(self)(finer, self.limit)
 
     def _from_polynomials(self, limits: Array) -> Array:
         raise NotImplementedError
@@ -74,9 +74,6 @@ class SharedCurve:
     def _faded_from(self) -> float:
         """The limit from which the loss underflows."""
         return self.profile.front if self.profile.front < self.limit else math.inf
-
-    def _safety(self) -> float:
-        return self.balance._error(1.0) - self.balance._error(0.0)
 
     def _lowest(self) -> float:
         """The lowest limit that this solution speaks for."""
@@ -108,10 +105,10 @@ class PartialCurve(SharedCurve):
 
     def _from_polynomials(self, limits: Array) -> Array:
         crossings, arrivals = self.profile.crossings, self._arrivals_below()
-        if (vacation := self.system.vacation) is None or not self.balance._vacations:
+        if (vacation := self.system.vacation) is None or not self.balance.vacations:
             return quotient(crossings, arrivals, limits, self._most_defect)
         # Take the vacations' own crossings out of D, and add to both the arrivals that they leave above the limit.
-        own = projected(vacation.table(), arrivals, self.balance._vacations)
+        own = projected(vacation.table(), arrivals, self.balance.vacations)
         above = accumulated(own.times(*self.balance.equation.ratio), self._beyond, 1.0, self.limit, downward=True)
         lost = added(added(above, crossings, 1.0), own, -1.0)
         return quotient(lost, added(arrivals, above, 1.0), limits, self._most_defect)
@@ -119,7 +116,7 @@ class PartialCurve(SharedCurve):
     def _logs(self, limits: Array, low_order: bool) -> tuple[Array, Array]:
         below, missed, unit = self._below(limits, low_order)
         work, beyond = self.system.work, np.full(len(limits), -math.inf)
-        if self.balance._vacations:
+        if self.balance.vacations:
             cut = np.logaddexp(
                 self.found.density.convolution(self._work_table, limits, log=True, low_order=low_order),
                 np.log(self.found.atom) + work.logsf(limits),
@@ -162,7 +159,7 @@ class PartialCurve(SharedCurve):
         assert vacation is not None
         breaks = sorted({*rate.breaks, *speed.breaks, *vacation.breaks, *vacation.atoms.positions.tolist()})
         return rate_table(
-            lambda x: self.balance._vacations * vacation.sf(x) * rate(x) / speed(x),
+            lambda x: self.balance.vacations * vacation.sf(x) * rate(x) / speed(x),
             vacation.scale,
             breaks,
             start=self.profile.start,

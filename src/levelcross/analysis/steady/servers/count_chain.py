@@ -93,7 +93,7 @@ class CountShares(NamedTuple):
 
 
 def shares_below(ratios: Array, highest: Array) -> CountShares:
-    """The weights of all counts, from those of the highest. The largest scale is 1, so the likeliest keep their digits."""
+    """The weights of all counts, from those of the highest. The largest scale is 1, which saves digits."""
     rows, exponents = descend(ratios, highest)
     return CountShares(rows, (exponents - exponents.max()) * math.log(2))
 

@@ -1,4 +1,4 @@
-"""Steady states that follow from the law of the number of jobs: Erlang B, and M/M/c/K with Poisson or Markov arrivals."""
+"""Steady states that follow from the law of the number of jobs: Erlang B and M/M/c/K, also with Markov arrivals."""
 
 from __future__ import annotations
 
