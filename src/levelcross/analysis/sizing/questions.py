@@ -41,6 +41,8 @@ def size(
     seed: Seed = None,
 ) -> float:
     """The value of `find` that just meets the target. The other arguments are those of `Queue.required_limit`."""
+    if target is None:
+        raise ModelError("loss is None; give a Target, or a share above 0 and below 1")
     goals = goals_of(as_target(target))
     accuracy.tolerance(rtol)
     if not isinstance(method, str) or method not in ("exact", "simulate"):

@@ -56,8 +56,8 @@ class EventsInAJob:
         """The counts, with this Gauss rule for the continuous part."""
         if not self._work.continuous_mass:
             return self._of_atoms
-        pairs = zip(self._of_atoms, self._from_density(rule), strict=True)
-        return EventCounts(*(first + second for first, second in pairs))
+        atoms, density = self._of_atoms, self._from_density(rule)
+        return EventCounts(atoms.exactly + density.exactly, atoms.above + density.above, atoms.excess + density.excess)
 
     def _from_atoms(self) -> EventCounts:
         from scipy.special import gammainc

@@ -65,8 +65,8 @@ def solve_pooled(system: System, rtol: float, joins: float | None) -> PooledBala
 def _solve_markov(pooled: System, arrivals: PhaseRates, rtol: float, idle_moves: Array) -> tuple[Balance, Array]:
     from levelcross.analysis.steady.markov.phases import solve_markov
 
-    balance = solve_markov(pooled.replace(arrivals=arrivals.as_arrivals()), rtol, idle_moves=idle_moves)  # type: ignore
-    return balance, balance.idle_phases  # type: ignore
+    balance = solve_markov(pooled.replace(arrivals=arrivals.as_arrivals()), rtol, idle_moves=idle_moves)
+    return balance, balance.idle_phases
 
 
 class PooledBalance(Balance):
