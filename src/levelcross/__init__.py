@@ -43,7 +43,7 @@ _EXPORTS = {
     "results.distribution": ["Distribution"],
     "simulation": ["Estimate", "SamplePath", "Simulation"],
     "storage": ["load", "save"],
-    "traces": ["FitWarning", "Replay", "Trace", "read_trace"],
+    "traces": ["Diagnosis", "FitWarning", "Replay", "Trace", "TraceSource", "TraceWarning", "read_trace"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 

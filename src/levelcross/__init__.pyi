@@ -31,7 +31,7 @@ from levelcross.planning import solve_many, sweep
 from levelcross.results.distribution import Distribution
 from levelcross.simulation import Estimate, SamplePath, Simulation
 from levelcross.storage import load, save
-from levelcross.traces import FitWarning, Replay, Trace, read_trace
+from levelcross.traces import Diagnosis, FitWarning, Replay, Trace, TraceSource, TraceWarning, read_trace
 
 __version__: str
 
@@ -42,6 +42,7 @@ __all__ = [
     "Asymptotics",
     "Balking",
     "CompleteRejection",
+    "Diagnosis",
     "Distribution",
     "Dual",
     "Empirical",
@@ -73,6 +74,8 @@ __all__ = [
     "Target",
     "Trace",
     "TraceError",
+    "TraceSource",
+    "TraceWarning",
     "UnstableError",
     "UnsupportedError",
     "load",
