@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from levelcross._types import Array
+from levelcross._types import Array, LawLike
 from levelcross.errors import UnsupportedError
 from levelcross.parts.laws.base import Law
 from levelcross.parts.rates import Rate
@@ -51,6 +51,11 @@ class Policy:
     breaks: tuple[float, ...] = ()
     ceiling: float = math.inf
     coordinate: Callable[[Array], Array] | None = None
+
+    if TYPE_CHECKING:  # a queue's policy may be of any kind, and `queue.policy.limit` is the usual way to read one
+        limit: LawLike
+
+        def replace(self, **changes: Any) -> Self: ...
 
     def admit(self, level: float, work: float, rng: np.random.Generator) -> float | None:
         """How much of a job's work is let in at this level: at most `work`, or None if it is turned away whole.

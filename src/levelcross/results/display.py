@@ -112,7 +112,8 @@ def _density(law: Shown, ax: Axes) -> tuple[str, str, float]:
     ax.fill_between(x, density, color=colour, alpha=0.15, linewidth=0)
     stretch = _stretch(density, atoms)
     if stretch != 1:
-        right = ax.secondary_yaxis("right", functions=(lambda y: y / stretch, lambda mass: mass * stretch))
+        to_mass: Any = partial(np.multiply, 1 / stretch)
+        right = ax.secondary_yaxis("right", functions=(to_mass, partial(np.multiply, stretch)))
         right.set_ylabel("probability of an atom")
     if atoms:
         _stems(ax, atoms, stretch, colour)
