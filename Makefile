@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
-COMPILED := setup.py $(wildcard csrc/* src/levelcross/_core/*.pyx src/levelcross/_core/*.pxd)
+COMPILED := setup.py $(wildcard csrc/* src/levelcross/_core/*.pyx src/levelcross/_core/*.px[di])
 MAIN_JOB := solve --trace $(abspath examples/requests.csv) --speed 1300 --policy complete --limit 2000
 # The tests run one process on each core.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal

@@ -41,7 +41,7 @@ _EXPORTS = {
     "parts.target": ["Target"],
     "planning": ["solve_many", "sweep"],
     "results.distribution": ["Distribution"],
-    "simulation": ["Estimate", "SamplePath", "Simulation"],
+    "simulation": ["Estimate", "MountainSimulation", "Observed", "ObservedCount", "SamplePath", "Simulation"],
     "storage": ["load", "save"],
     "traces": ["Diagnosis", "FitWarning", "Replay", "Trace", "TraceSource", "TraceWarning", "read_trace"],
 }

@@ -29,7 +29,7 @@ from levelcross.parts.rates import Piecewise
 from levelcross.parts.target import Target
 from levelcross.planning import solve_many, sweep
 from levelcross.results.distribution import Distribution
-from levelcross.simulation import Estimate, SamplePath, Simulation
+from levelcross.simulation import Estimate, MountainSimulation, Observed, ObservedCount, SamplePath, Simulation
 from levelcross.storage import load, save
 from levelcross.traces import Diagnosis, FitWarning, Replay, Trace, TraceSource, TraceWarning, read_trace
 
@@ -56,7 +56,10 @@ __all__ = [
     "Mixture",
     "ModelError",
     "Mountain",
+    "MountainSimulation",
     "MountainState",
+    "Observed",
+    "ObservedCount",
     "PartialRejection",
     "Period",
     "PhaseType",

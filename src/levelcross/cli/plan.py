@@ -73,7 +73,7 @@ def size(loss: float, find: str, as_json: bool, plot: Path | None, **model: Any)
 
 def _with_answer(queue: Queue, find: str, answer: float) -> Queue:
     if find == "limit":
-        return queue.replace(policy=queue.policy.replace(limit=answer))  # type: ignore[attr-defined]
+        return queue.replace(policy=queue.policy.replace(limit=answer))
     given = getattr(queue, find)
     if isinstance(given, Piecewise):
         return queue.replace(**{find: _scaled_steps(given, answer)})

@@ -12,6 +12,8 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._types import Array
 
+#: Beyond this exponent any float overflows or vanishes, and it fits the 32 bits that `ldexp` takes.
+_WIDEST_EXPONENT = 3000
 _ORDERS = np.arange(2 * TERMS)
 #: From the means of f P_i to the terms of f.
 NORMS = 2.0 * _ORDERS[:TERMS] + 1
@@ -23,7 +25,7 @@ DERIVATIVE = (2.0 * _ORDERS[:, None] + 1) * ((_ORDERS[:, None] < _ORDERS) & ((_O
 
 def unscale(values: Array, exponents: NDArray[Any]) -> Array:
     """Each row of `values` times two to its exponent."""
-    powers = np.clip(exponents, -3000, 3000).astype(np.int32)
+    powers = np.minimum(np.maximum(exponents, -_WIDEST_EXPONENT), _WIDEST_EXPONENT).astype(np.int32)  # clip is slower
     return np.ldexp(values, powers.reshape(powers.shape + (1,) * (values.ndim - powers.ndim)))
 
 
