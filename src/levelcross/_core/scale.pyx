@@ -27,7 +27,12 @@ cdef enum:  # as `Series.measure` numbers them
 
 #: A solution this close to its asymptote has reached it.
 cdef double CLOSE = 2e-12
-cdef double LOG_UNDERFLOW = -760
+#: The most noise that a solution may have and still count as being on its asymptote.
+cdef double NOISIEST = 1e-10
+#: A value whose logarithm is below this is 0 as a float, with room for a constant factor.
+cdef double LOG_NEGLIGIBLE = -760
+#: Below this share of a typical length, a function that starts from 0 lacks relative accuracy as a polynomial.
+cdef double NEAR_ZERO = 1e-2
 
 
 @cython.final
@@ -37,7 +42,7 @@ cdef class ScaleSolver:
     Args:
         kernel: The table of the jumps' survival function; None if there are no jumps.
         length: A typical jump.
-        mesh: The tolerance, the rough tolerance and the threshold for a Sloan iteration, as `March` has them.
+        mesh: The `MarchSettings`.
         breakpoints: Rough points and their weights.
         line: If q is 0 and W does not grow exponentially, the intercept and slope of its asymptote.
     """
@@ -51,9 +56,13 @@ cdef class ScaleSolver:
 
     def __init__(self, kernel, double drift, double jump_rate, double sigma, double q, *, double length, mesh, breakpoints,
                  line=None):
-        self.kernel, self.drift, self.jump_rate, self.diffusion, self.q = kernel, drift, jump_rate, sigma * sigma / 2, q
-        self.mesh, self.breakpoints, self.line, self.marches = mesh, breakpoints, line, [None, None]
-        self.settled[:], self.gap[:] = [INFINITY, INFINITY], [INFINITY, INFINITY]
+        self.kernel, self.drift, self.jump_rate, self.q = kernel, drift, jump_rate, q
+        self.diffusion = sigma * sigma / 2
+        self.mesh, self.breakpoints, self.line = mesh, breakpoints, line
+        # For W and for its derivative: the march, the level at which it met its asymptote, and how closely.
+        self.marches = [None, None]
+        self.settled[:] = [INFINITY, INFINITY]
+        self.gap[:] = [INFINITY, INFINITY]
         # W rises from 0 in a layer whose width the Gaussian part sets.
         cdef double speed = fabs(drift) + sqrt(self.diffusion * (jump_rate + q))
         self.length = min(length, 4 * self.diffusion / speed) if self.diffusion and speed else length
@@ -67,17 +76,22 @@ cdef class ScaleSolver:
                 source = Source(initial=1 / self.diffusion)
             else:
                 source = Source(jump=self.jump_rate / self.drift, level=self.q / self.drift)
-            self.marches[derivative] = March(
-                self.kernel, (source,), length=self.length, tolerance=self.mesh[0], kink_tolerance=self.mesh[1],
-                weight=(self.jump_rate,), q=self.q, slope=self.diffusion, mass=self.drift, breakpoints=self.breakpoints[0],
-                break_weights=self.breakpoints[1],
-            )
+            self.marches[derivative] = self.march_from(source)
         return self.marches[derivative]
+
+    def march_from(self, source):
+        """A new march of the same equation, with any right side."""
+        points, break_weights = self.breakpoints
+        return March(
+            self.kernel, (source,), length=self.length, tolerance=self.mesh.tolerance,
+            kink_tolerance=self.mesh.kink_tolerance, weight=(self.jump_rate,), q=self.q, slope=self.diffusion,
+            mass=self.drift, breakpoints=points, break_weights=break_weights,
+        )
 
     def reach(self, bint derivative, double level):
         """The solution, solved up to this level or until it has met its asymptote."""
         march = self.march(derivative)
-        solution = march.solution(0, self.mesh[2])
+        solution = march.solution(0, self.mesh.sloan)
         if self.line is None:
             march.advance(level)
         while march.front < level and self.settled[derivative] == INFINITY:
@@ -91,9 +105,9 @@ cdef class ScaleSolver:
         for x in (front, 0.71 * front, 0.53 * front):
             value, goal = solution.at(x), self.log_line(derivative, x)
             if goal == -INFINITY:
-                gap = max(gap, 0.0 if value.log < LOG_UNDERFLOW else INFINITY)
+                gap = max(gap, 0.0 if value.log < LOG_NEGLIGIBLE else INFINITY)
             else:
-                gap, noise = max(gap, fabs(value.log - goal)), max(noise, min(value.error, 1e-10))
+                gap, noise = max(gap, fabs(value.log - goal)), max(noise, min(value.error, NOISIEST))
         if gap <= noise:
             self.settled[derivative], self.gap[derivative] = front, gap
         return 0
@@ -119,7 +133,7 @@ cdef class ScaleSolver:
             highest = max(highest, levels[i])
         solution = self.reach(derivative, highest * (1 + 1e-9))
         if self.diffusion and kind == VALUE:  # W starts from 0, where only the integral of V has relative accuracy
-            near = 1e-2 * self.length
+            near = NEAR_ZERO * self.length
         for i in range(count):
             if i % 256 == 255:
                 PyErr_CheckSignals()
@@ -132,6 +146,6 @@ cdef class ScaleSolver:
                 slopes = self.reach(True, near) if slopes is None else slopes
                 slopes.measure(UP_TO_POINT, levels[i], None, &found)
             out[i] = log(found.lanes[0]) + found.exponent * LC_LN2 if found.lanes[0] > 0 else -INFINITY
-            if out[i] > LOG_UNDERFLOW and not (kind == INTEGRAL and levels[i] < 1e-2 * self.length):
+            if out[i] > LOG_NEGLIGIBLE and not (kind == INTEGRAL and levels[i] < NEAR_ZERO * self.length):
                 distance = max(distance, fabs(found.lanes[1] / found.lanes[0] - 1))
         return result, distance + self.marches[derivative].worst

@@ -3,30 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from levelcross._types import Array
-from levelcross.analysis.asymptotics.cramer import Cramer
+from levelcross._pickling import Recipe, stored
+from levelcross._types import Array, Values, elementwise
+from levelcross.analysis.asymptotics.cramer import REMEDY, Cramer
 from levelcross.analysis.steady import steady_state
 from levelcross.errors import UnsupportedError
+from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.numerics.tails import log_tails
 from levelcross.parts.arrivals import MarkovArrivals, Poisson
-from levelcross.parts.laws.base import Law
 from levelcross.parts.laws.tail_kind import tail_kind
 from levelcross.parts.policies import AcceptAll
-from levelcross.parts.system import System
+from levelcross.parts.system import System, make_system
 from levelcross.results import accuracy
 from levelcross.results.arguments import Carried, levels
 
-_REMEDY = "use solve() or loss_curve(), which are exact at any limit"
+#: The relative error of a load, which is a product of a few rounded numbers.
+_LOAD_ERROR = 9 * UNIT_ROUNDOFF
 
 #: A number and its relative error.
-Constant = tuple[float, float]
+Approximate = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,14 @@ class Asymptotics:
         tail: "light" or "heavy".
         decay_rate: Cramér's root, per unit of work; 0 for a heavy tail.
         prefactor: See above. It is 0 if no job is ever lost.
-        error: The estimated relative error of those two. It says nothing of how near a given limit is to infinity.
+        error: The estimated relative error of the constants. It says nothing of how near a given limit is to infinity.
+
+    Examples:
+        >>> far = lc.Queue(0.5, stats.expon(), lc.CompleteRejection(9)).asymptotics()
+        >>> print(f"{far.decay_rate:.6f} {far.lundberg_constant:.6f} {far.losses_per_cycle:.6f}")
+        0.500000 0.500000 1.213061
+        >>> print(f"{far.loss_probability(40):.4e}")
+        6.2508e-10
     """
 
     tail: Literal["light", "heavy"]
@@ -49,112 +58,182 @@ class Asymptotics:
     error: float = field(compare=False)
     _model: Carried = field(repr=False, compare=False)
 
-    def loss_probability(self, limit: ArrayLike) -> Any:
+    @cached_property
+    def lundberg_constant(self) -> float:
+        """The limit C of `exp(decay_rate * x)` times the chance that the workload with no limit exceeds x.
+
+        It is 0 for a heavy tail.
+        """
+        system = self._model.system
+        if self.tail == "heavy":
+            return 0.0
+        return Cramer(system.work, _arrivals_per_work(system), tail_kind(system.work)).constant
+
+    @property
+    def losses_per_cycle(self) -> float:
+        """The limit of the mean number of jobs lost in a busy period that loses any.
+
+        Under complete rejection this is D₀ of Zwart (2015). It is 0 if no job is ever lost.
+        """
+        return _formulas(self._model.system).losses_per_cycle(self)
+
+    @elementwise
+    def loss_probability(self, limit: ArrayLike) -> Values:
         """The leading term at these limits, or 1 where it is larger."""
         return np.exp(self.log_loss_probability(limit))
 
-    def log_loss_probability(self, limit: ArrayLike) -> Any:
+    @elementwise
+    def log_loss_probability(self, limit: ArrayLike) -> Values:
         """Its logarithm, also where it underflows."""
-        limits, system = levels(limit, "limit", least=0.0), self._model.system
-        logs, finite = np.full(limits.shape, -math.inf), limits < math.inf
+        limits = levels(limit, "limit", least=0.0)
+        logs = np.full(limits.shape, -math.inf)
+        finite = limits < math.inf
         if self.prefactor and finite.any():
             if self.tail == "light":
                 shape = -self.decay_rate * limits[finite]
             else:
-                shape = _formulas(system).heavy_shape(system.work, limits[finite])
+                shape = _formulas(self._model.system).log_heavy_shape(limits[finite])
             logs[finite] = np.minimum(math.log(self.prefactor) + shape, 0.0)
         return logs[()]
 
+    def __reduce__(self) -> Recipe:
+        constants = (self.tail, self.decay_rate, self.prefactor, self.error)
+        return stored("Asymptotics", {"constants": constants, "queue": self._model.system.arguments()})
 
-class _Formulas(NamedTuple):
-    """One policy's prefactors, given the load, and the logarithm of the function that the heavy one multiplies."""
-
-    light: Callable[[Cramer, float, float], Constant]
-    heavy: Callable[[System, float], Constant]
-    heavy_shape: Callable[[Law, Array], Array]
-
-
-def _cut(cramer: Cramer, ratio: float, load: float) -> Constant:
-    return cramer.constant * cramer.root / ratio, cramer.error
+    @classmethod
+    def _from_stored(cls, data: dict[str, Any]) -> Asymptotics:
+        tail, decay_rate, prefactor, error = data["constants"]
+        return cls(tail, decay_rate, prefactor, error, Carried(make_system(**data["queue"])))
 
 
-def _refused(cramer: Cramer, ratio: float, load: float) -> Constant:
-    factor, error = cramer.rejection_factor()
-    return factor * _cut(cramer, ratio, load)[0], cramer.error + error
+class _NoLoss:
+    """The formulas of a system that loses nothing, and the base of those for each way of losing jobs."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.ratio = _arrivals_per_work(system)
+        self.load = self.ratio * system.work.mean()
+
+    def light_prefactor(self, cramer: Cramer) -> Approximate:
+        return 0.0, 0.0
+
+    def heavy_prefactor(self) -> Approximate:
+        return 0.0, 0.0
+
+    def log_heavy_shape(self, limits: Array) -> Array:
+        """The logarithm of the function that the heavy prefactor multiplies."""
+        return np.asarray(self.system.work.logsf(limits))
+
+    def losses_per_cycle(self, found: Asymptotics) -> float:
+        return 0.0
 
 
-def _jobs_per_cycle(system: System, load: float) -> Constant:
-    """Every job of a busy period is as likely to be the one huge job."""
-    if isinstance(system.arrivals, Poisson):
-        return 1 / (1 - load), 1e-15 / (1 - load)
-    state = steady_state.solve(system.replace(policy=AcceptAll()))
-    return 1 / float(state.workload_at_arrival.cdf(0.0)), state.error
+class _JobsCut(_NoLoss):
+    """The loss is the chance that a busy period with no limit would exceed K (Bekker and Zwart, 2005)."""
+
+    def light_prefactor(self, cramer: Cramer) -> Approximate:
+        return cramer.constant * cramer.root / self.ratio, cramer.error
+
+    def heavy_prefactor(self) -> Approximate:
+        """The mean number of jobs in a busy period: each is as likely to be the one huge job."""
+        if isinstance(self.system.arrivals, Poisson):
+            return 1 / (1 - self.load), _LOAD_ERROR / (1 - self.load)
+        state = steady_state.solve(self.system.replace(policy=AcceptAll()))
+        return 1 / float(state.workload_at_arrival.cdf(0.0)), state.error
+
+    def losses_per_cycle(self, found: Asymptotics) -> float:
+        return found.prefactor if found.tail == "heavy" else 1 / (1 - self.load)
 
 
-def _log_survival(work: Law, limits: Array) -> Array:
-    return np.asarray(work.logsf(limits))
+class _MisfitsRefused(_NoLoss):
+    """Theorems 3.1 and 3.2 of Zwart (2015)."""
+
+    def light_prefactor(self, cramer: Cramer) -> Approximate:
+        factor, error = cramer.rejection_factor()
+        return factor * cramer.constant * cramer.root / self.ratio, cramer.error + error
+
+    def heavy_prefactor(self) -> Approximate:
+        return 1.0, 0.0
+
+    def losses_per_cycle(self, found: Asymptotics) -> float:
+        if found.tail == "heavy":
+            return 1.0
+        cycle_constant = found.lundberg_constant * found.decay_rate / self.ratio
+        return found.prefactor / ((1 - self.load) * cycle_constant)
 
 
-def _log_excess(work: Law, limits: Array) -> Array:
-    return log_tails(work.table(), limits, work.span) - math.log(work.mean())
+class _WaitLimited(_NoLoss):
+    """The loss follows the chance that a job with no limit would wait longer than K (Boots and Tijms, 1999)."""
 
+    def light_prefactor(self, cramer: Cramer) -> Approximate:
+        return (1 - self.load) * cramer.constant, cramer.error
 
-_FORMULAS = {
-    "all": _Formulas(lambda *_: (0.0, 0.0), lambda *_: (0.0, 0.0), _log_survival),
-    "partial": _Formulas(_cut, _jobs_per_cycle, _log_survival),
-    "complete": _Formulas(_refused, lambda *_: (1.0, 0.0), _log_survival),
-    "impatience": _Formulas(
-        lambda cramer, _, load: ((1 - load) * cramer.constant, cramer.error), lambda _, load: (load, 1e-15), _log_excess
-    ),
-}
+    def heavy_prefactor(self) -> Approximate:
+        return self.load, _LOAD_ERROR
+
+    def log_heavy_shape(self, limits: Array) -> Array:
+        work = self.system.work
+        return log_tails(work.table(), limits, work.span) - math.log(work.mean())
+
+    def losses_per_cycle(self, found: Asymptotics) -> float:
+        """A huge job keeps all others out for a time that grows with K."""
+        return math.inf if found.tail == "heavy" else 1 + self.ratio / found.decay_rate
 
 
 def asymptotics(system: System) -> Asymptotics:
     """The asymptotics of a system that has been through `as_poisson`. The value of its limit does not matter."""
-    formulas, ratio, work = _formulas(system), _arrivals_per_work(system), system.work
-    if not ratio or work.constant == 0:
+    formulas, work = _formulas(system), system.work
+    if not formulas.ratio or work.constant == 0:
         raise UnsupportedError("no work arrives, so the loss has no rate of decay; use solve()")
-    load, kind = ratio * work.mean(), tail_kind(work)
-    if not load < 1 - 4e-16:
+    if not formulas.load < 1 - 4 * UNIT_ROUNDOFF:
         raise UnsupportedError(
-            f"the load is {load:.6g}, and asymptotics() needs it below 1: otherwise the loss falls slowly, if at all, "
-            f"as the limit grows; {_REMEDY}"
+            f"the load is {formulas.load:.6g}, and asymptotics() needs it below 1: otherwise the loss falls slowly, if "
+            f"at all, as the limit grows; {REMEDY}"
         )
+    kind = tail_kind(work)
     if math.isnan(kind.decay):
-        raise UnsupportedError(f"work has a tail that cannot be told to be light or heavy from its density; {_REMEDY}")
+        raise UnsupportedError(f"work has a tail that cannot be told to be light or heavy from its density; {REMEDY}")
+    is_poisson = isinstance(system.arrivals, Poisson)
     if kind.decay == 0:
-        result = Asymptotics("heavy", 0.0, *formulas.heavy(system, load), Carried(system))
-    elif isinstance(system.arrivals, Poisson):
-        cramer = Cramer(work, ratio, kind)
-        prefactor, error = formulas.light(cramer, ratio, load)
+        result = Asymptotics("heavy", 0.0, *formulas.heavy_prefactor(), Carried(system))
+    elif is_poisson:
+        cramer = Cramer(work, formulas.ratio, kind)
+        prefactor, error = formulas.light_prefactor(cramer)
         result = Asymptotics("light", cramer.root, prefactor, max(error, cramer.error), Carried(system))
     else:
         raise UnsupportedError(
-            f"arrivals is {system.arrivals!r}, and for light-tailed work asymptotics() needs Poisson ones; {_REMEDY}"
+            f"arrivals is {system.arrivals!r}, and for light-tailed work asymptotics() needs Poisson ones; {REMEDY}"
         )
-    default = accuracy.DEFAULT_RTOL if isinstance(system.arrivals, Poisson) else accuracy.MANY_ATOMS_RTOL
-    return accuracy.tolerance(None, work, default=default).judge(result, result.error, "the prefactor", _REMEDY)
+    tolerance = accuracy.tolerance(
+        None, work, default=accuracy.DEFAULT_RTOL if is_poisson else accuracy.MANY_ATOMS_RTOL
+    )
+    return tolerance.judge(result, result.error, "the prefactor", REMEDY)
 
 
-def _formulas(system: System) -> _Formulas:
-    rule = system.policy.rule()
-    if rule is None or rule.kind not in _FORMULAS or (rule.limit is not None and rule.limit.constant is None):
+def _formulas(system: System) -> _NoLoss:
+    admission = system.admission
+    is_random = admission.limit is not None and admission.limit.constant is None
+    if not admission.is_built_in or admission.join is not None or is_random:
         raise UnsupportedError(
             f"policy is {system.policy!r}, and asymptotics() needs PartialRejection, CompleteRejection or Impatience "
             "with a fixed limit; use solve()"
         )
-    return _FORMULAS[rule.kind]
+    if admission.limit is None:
+        return _NoLoss(system)
+    if admission.cuts_jobs:
+        return _JobsCut(system)
+    return _MisfitsRefused(system) if admission.refuses_misfits else _WaitLimited(system)
 
 
 def _arrivals_per_work(system: System) -> float:
     """The arrival rate over the speed."""
     arrivals = system.arrivals
     if isinstance(arrivals, MarkovArrivals):
-        raise UnsupportedError(f"arrivals is MarkovArrivals, and asymptotics() needs Poisson or Renewal; {_REMEDY}")
+        raise UnsupportedError(f"arrivals is MarkovArrivals, and asymptotics() needs Poisson or Renewal; {REMEDY}")
     if system.vacation is not None:
-        raise UnsupportedError(f"vacation is given, and asymptotics() needs a queue without vacations; {_REMEDY}")
+        raise UnsupportedError(f"vacation is given, and asymptotics() needs a queue without vacations; {REMEDY}")
     rate = arrivals.rate.constant if isinstance(arrivals, Poisson) else arrivals.mean_rate
     if rate is None or system.speed.constant is None:
         name = "arrivals" if rate is None else "speed"
-        raise UnsupportedError(f"{name} depends on the level, and asymptotics() needs it to be a number; {_REMEDY}")
+        raise UnsupportedError(f"{name} depends on the level, and asymptotics() needs it to be a number; {REMEDY}")
     return rate / system.speed.constant

@@ -12,17 +12,31 @@ import numpy as np
 from levelcross._core.scale import DERIVATIVE, INTEGRAL, VALUE
 from levelcross._types import Array, Function
 from levelcross.analysis.levy.inverse import log_inverse
-from levelcross.analysis.levy.process import Process, ScaleFunction
+from levelcross.analysis.levy.limit_at_zero import Limit, limit_at_zero, sampled
+from levelcross.analysis.levy.process import MOST_NEWTON_STEPS, Process, ScaleFunction
 from levelcross.errors import AccuracyError, ModelError
-from levelcross.numerics.floats import UNDERFLOW
+from levelcross.numerics.floats import UNDERFLOW, UNIT_ROUNDOFF
 from levelcross.parts.frozen import describe
 from levelcross.parts.laws.transforms import FADED
 from levelcross.results.accuracy import Tolerance
 
 _TOLERANCE = Tolerance()
-_REMEDY = "if the jumps are compound Poisson, give LevyProcess their rate and law instead"
+_REMEDY = "give LevyProcess the rate and the law of the jumps instead, if they are compound Poisson"
+#: Where the function is looked at; and the part of that at which it must work.
 _SCAN = 2.0 ** np.arange(-60.0, 101.0)
+_CHECKED = 2.0 ** np.arange(-20.0, 21.0)
+#: Where its growth is read. The squares of these are still floats.
 _HUGE = np.array([1e50, 1e100, 1e150])
+#: The relative error that any user's formula is allowed.
+_SLACK = 1e-9
+#: A value at 0 below this share of those around 1 is rounding, and not a killing rate.
+_KILLING = 1e-10
+#: As a share of s. The slope's error is its square.
+_COMPLEX_STEP = 1e-9
+#: Left of 0, ψ(s) / s may rise by this share of the mean, through rounding, before it counts as having passed a pole.
+_CONVEX_SLACK = 1e-7
+#: The logarithm of the smallest float.
+_LOG_LEAST_FLOAT = -745.0
 
 
 class ExponentProcess(Process):
@@ -71,38 +85,73 @@ class ExponentProcess(Process):
         """Values at points where the function is not obliged to work."""
         return self._values(s, (Exception,))
 
-    def _slope(self, s: float, step: float = 0.0) -> float:
+    def _slope(self, s: float) -> float:
         """ψ′ by a complex step, which subtracts nothing."""
-        step = step or 1e-20 * abs(s)
+        step = _COMPLEX_STEP * abs(s)
         return float(self._values(np.array([complex(s, step)]))[0].imag / step)
 
     def _check(self) -> None:
-        s = _SCAN[40:81]
+        """Refuses what is plainly no Laplace exponent. Each test allows for the noise in the function's values."""
+        s = _CHECKED
         values = self._values(s)
         name = f"psi is {describe(self._psi)}"
-        if not (abs(values.imag) <= 1e-9 * abs(values.real) + 1e-12).all():
+        if not (abs(values.imag) <= _SLACK * abs(values.real) + 1e-12).all():
             raise ModelError(f"{name}, which is not a finite real number at every s above 0; give log E exp(s X(1))")
-        quotients, noise = values.real / s, 1e-13 * abs(values.real[20]) / s + 1e-9 * abs(values.real / s)
-        ends = self._probe(np.array([1e-280, 0.0])).real
-        if abs(np.nan_to_num(ends[0] if np.isnan(ends[1]) else ends[1])) > 1e-10 * abs(values.real[18:23]).max():
+        size = float(abs(values.real[(s >= 0.25) & (s <= 4)]).max())
+        if not self._vanishes_at_zero(size):
             raise ModelError(f"{name}, which is not 0 at 0; give the killing rate as q instead")
-        if (np.diff(quotients) < -noise[:-1] - noise[1:]).any() or not (self._probe(_SCAN).real[60:] > 0).any():
+
+        quotients = values.real / s
+        scatter = sampled(lambda points: self._probe(points).real, s)[1]
+        scatter = np.maximum(scatter, np.maximum(np.roll(scatter, 1), np.roll(scatter, -1)) * (s < 1) * (s > s[0]))
+        noise = (1e-13 * size + 8 * scatter) / s + _SLACK * abs(quotients)
+        rises = np.diff(quotients)
+        if (rises < -noise[:-1] - noise[1:]).any() or not (self._probe(_SCAN[_SCAN >= 1]).real > 0).any():
             raise ModelError(f"{name}, which is not convex and in the end positive; give log E exp(s X(1)), jumps down")
-        if (np.diff(quotients)[1:] > 2 * np.diff(quotients)[:-1] + 4 * (noise[:-2] + noise[2:])).any():
+        if (rises[1:] > 2 * rises[:-1] + 4 * (noise[:-2] + noise[2:])).any():
             raise ModelError(f"{name}, but psi(s) / s must be concave; give log E exp(s X(1)), jumps down")
-        before, after = self._values(np.array([0.999, 1.001])).real
-        if abs(self._slope(1.0) - (after - before) / 0.002) > 1e-3 * (
-            abs(after) + abs(before) + abs(after - before) * 500
-        ):
+
+        step = 1e-3
+        before, after = self._values(np.array([1 - step, 1 + step])).real
+        difference = (after - before) / (2 * step)
+        if abs(self._slope(1.0) - difference) > step * (abs(after) + abs(before) + abs(difference)):
             raise self._not_analytic()
 
+    def _vanishes_at_zero(self, size: float) -> bool:
+        at_zero = self._probe(np.zeros(1)).real[0]
+        if not math.isnan(at_zero):
+            return bool(abs(at_zero) <= _KILLING * size)
+        if abs(np.nan_to_num(self._probe(np.array([1e-280])).real[0])) <= _KILLING * size:
+            return True
+        limit = limit_at_zero(lambda s: abs(self._probe(s).real), is_rising=False)  # the formula may cancel there
+        return abs(limit.value) <= _KILLING * size + limit.error
+
     @cached_property
+    def _slope_at_zero(self) -> Limit:
+        """ψ′(0). A slope that cannot be told from 0 is 0."""
+
+        def slopes(s: Array) -> Array:
+            return np.asarray(self._probe(s * complex(1, _COMPLEX_STEP)).imag / (_COMPLEX_STEP * s))
+
+        value, error = limit_at_zero(slopes)
+        s = _SCAN[(_SCAN >= 0.25) & (_SCAN <= 4)]
+        size = float(abs(self._values(s).real / s).min())
+        if value < 0 and not error < -value / 2 and value < -_SLACK * size:
+            return Limit(-math.inf, 0.0)
+        if abs(value) <= max(error, 4 * UNIT_ROUNDOFF * size) <= _SLACK * size:
+            return Limit(0.0, 0.0)
+        if not error < abs(value):
+            raise AccuracyError(f"the slope of psi at 0, which is the mean, is lost to rounding; {_REMEDY}")
+        return Limit(value, error)
+
+    @property
     def mean(self) -> float:  # type: ignore[override]
-        coarse, fine = self._slope(1e-170, 1e-150), self._slope(1e-300, 1e-280)
-        scale = float(abs(self._values(_SCAN[58:63]).real / _SCAN[58:63]).min())
-        if abs(fine) < max(0.5 * abs(coarse), 4e-16 * scale):
-            return 0.0
-        return -math.inf if fine < 1.01 * coarse < 0 else fine
+        return self._slope_at_zero.value
+
+    @property
+    def mean_error(self) -> float:
+        """The relative error of a positive mean."""
+        return self._slope_at_zero.error / self.mean
 
     def root(self, q: float) -> tuple[float, float]:
         if not q and self.mean >= 0:
@@ -110,7 +159,9 @@ class ExponentProcess(Process):
         s = 1.0
         while not self._real(s) > q and s < 1e300:
             s *= 16
-        for _ in range(2000):  # Newton's method falls to the root of a convex function without overshooting
+        for _ in range(
+            MOST_NEWTON_STEPS
+        ):  # Newton's method falls to the root of a convex function without overshooting
             slope = self._slope(s)
             step = max(s - (self._real(s) - q) / slope, s / 1024) if slope > 0 else s
             if not step < s * (1 - 4e-16):
@@ -157,8 +208,8 @@ class ExponentProcess(Process):
             values = self._probe(-rates)
             quotients = values.real / -rates
             good = (abs(values.imag) <= 1e-15 * abs(values.real)) & (quotients > 0)
-            good[1:] &= np.diff(quotients) <= 1e-7 * self.mean
-            good &= quotients <= self.mean * (1 + 1e-7)
+            good[1:] &= np.diff(quotients) <= _CONVEX_SLACK * self.mean
+            good &= quotients <= self.mean * (1 + _CONVEX_SLACK)
             return len(rates) if good.all() else int(good.argmin())
 
         rates = 2.0 ** np.arange(-24, 40, 1 / 16)
@@ -173,29 +224,64 @@ class ExponentProcess(Process):
         return _Inverted(self, q)
 
     def log_ruin(self, capital: Array) -> Array:
-        logs, positive = np.empty(capital.shape), capital > 0
         at_zero = 1 - self.mean / self.drift
-        logs[~positive] = math.log(at_zero) if at_zero > 0 else -math.inf
-        if at_zero < 4e-16:  # a drift alone
+        if at_zero < 4 * UNIT_ROUNDOFF:  # a drift alone
             return np.full(capital.shape, -math.inf)
-        logs[positive], error = self.log_falling(lambda s: 1 / s - self.mean / self._values(s), capital[positive])
+        logs = np.full(capital.shape, math.log(at_zero))
+        positive = capital > 0
+
+        def transform(s: Array) -> Array:
+            return 1 / s - self.mean / self._values(s)
+
+        logs[positive], error = self.log_falling(transform, capital[positive], self.mean_error)
+        if not positive.all():
+            error = max(error, self.mean_error * (1 - at_zero) / at_zero)
         return _TOLERANCE.judge(logs, error, "the chance of ruin", _REMEDY)
 
-    def log_falling(self, transform: Function, x: Array) -> tuple[Array, float]:
-        """Inverts the transform of a function that falls as ruin does, with the contour moved left if that helps."""
+    def log_discounted_ruin(self, capital: Array, q: float) -> Array:
+        return _LadderProcess(self, q).log_ruin(capital)
+
+    def log_falling(self, transform: Function, x: Array, offset: float = 0.0) -> tuple[Array, float]:
+        """Inverts the transform of a function that falls as ruin does, with the contour moved left if that helps.
+
+        Args:
+            transform: Of the function.
+            x: Positive levels.
+            offset: The error of the mean. It is an absolute one on a contour that encloses 0, and else a relative one.
+        """
         logs, errors = np.full(x.shape, -math.inf), np.zeros(x.shape)
         seen = self.decay * x < 2 * UNDERFLOW  # Lundberg's inequality leaves nothing of the others
         logs[seen], errors[seen] = log_inverse(transform, x[seen])
-        if self.decay and (poor := errors > 0.1 * _TOLERANCE.rtol).any():
+        errors[seen] += offset * np.exp(-np.maximum(logs[seen], -700.0))
+        poor = errors > 0.1 * _TOLERANCE.rtol
+        if self.decay and poor.any():
             try:
                 moved, moved_errors = log_inverse(transform, x[poor], -self.decay)
             except ArithmeticError:
                 return logs, float(errors.max())
+            moved_errors = moved_errors + offset
             # A pole that the scan stepped over would show here, as a disagreement with the first contour.
-            agree = abs(np.expm1(np.minimum(moved - logs[poor], 10.0), where=errors[poor] < 0.1, out=0 * x[poor]))
-            better = (moved_errors < errors[poor]) & (agree <= 3 * errors[poor])
-            logs[poor], errors[poor] = np.where(better, (moved, moved_errors), (logs[poor], errors[poor]))
-        return logs, float(errors[(logs > -745) | (errors > 0.5)].max(initial=0.0))
+            is_known = errors[poor] < 0.1
+            distance = abs(np.expm1(np.minimum(moved - logs[poor], 10.0), where=is_known, out=np.zeros(moved.shape)))
+            better = (moved_errors < errors[poor]) & (distance <= 3 * errors[poor])
+            logs[poor] = np.where(better, moved, logs[poor])
+            errors[poor] = np.where(better, moved_errors, errors[poor])
+        counted = (logs > _LOG_LEAST_FLOAT) | (errors > 0.5)
+        return logs, float(errors[counted].max(initial=0.0))
+
+
+class _LadderProcess(ExponentProcess):
+    """The process with exponent `s (ψ(s) − q) / (s − Φ)`, whose chance of ruin is the discounted one of another."""
+
+    def __init__(self, process: ExponentProcess, q: float) -> None:
+        root, slope = process.root(q)
+
+        def psi(s: Array) -> Array:
+            return s * (process._values(np.asarray(s)) - q) / (s - root)
+
+        self._psi = psi
+        self.drift = process.drift
+        self._slope_at_zero = Limit(q / root, q / root * (process.root_error(q, root, slope) / root + UNIT_ROUNDOFF))
 
 
 def _limit(values: Array) -> float:

@@ -11,10 +11,11 @@ import numpy as np
 from levelcross._core.quadrature import Table
 from levelcross._core.scale import DERIVATIVE, VALUE, ScaleSolver
 from levelcross._core.scaled import Scaled
+from levelcross._core.volterra import Source
 from levelcross._types import Array
-from levelcross.analysis.levy.process import Process, ScaleFunction
+from levelcross.analysis.levy.ladder import Ladder
+from levelcross.analysis.levy.process import MOST_NEWTON_STEPS, Process, ScaleFunction
 from levelcross.errors import AccuracyError, ModelError, UnsupportedError
-from levelcross.numerics.floats import UNDERFLOW
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.laws.base import Law
 from levelcross.parts.laws.tail_kind import tail_kind
@@ -30,6 +31,18 @@ from levelcross.solvers.refining import ROUNDING, SAFETY, MarchSettings, Refinin
 _UNIT = Rate(1.0, "speed")
 _PLAIN = Poisson(_UNIT), AcceptAll()
 _NO_BREAKPOINTS = np.empty(0), np.empty(0)
+#: A march goes this far beyond a level, so that the solution there is the one from the right.
+_PAST = 1 + 1e-9
+#: The error of a value below this is not judged: as a float it has few digits left anyway.
+_LOG_SMALLEST = -700.0
+#: A generating function above this counts as infinite.
+_HUGE = 1e250
+#: A chance of ruin is taken as the known total less an integral only while that leaves five digits.
+_LOG_LEAST_DIFFERENCE = -25.0
+#: The relative error of that total, which comes from the mean.
+_TOTAL_ERROR = 1e-14
+#: W is far from overflow up to this many e-folds, so its asymptote, and the root that it takes, are not yet needed.
+_SAFE_EFOLDS = 200.0
 
 
 class JumpProcess(Process):
@@ -39,7 +52,10 @@ class JumpProcess(Process):
         if jumps is None or not jump_rate or jumps.constant == 0:
             jump_rate, jumps = 0.0, None
         self.drift, self.jump_rate, self.jumps, self.sigma = drift, jump_rate, jumps, sigma
-        self.diffusion, self.tolerance = sigma * sigma / 2, accuracy.tolerance(None, jumps)
+        self.diffusion = sigma * sigma / 2
+        self.tolerance = accuracy.tolerance(None, jumps)
+        if jumps is not None:
+            self.length = jumps.scale
         self._lock = threading.RLock()
 
     @cached_property
@@ -47,6 +63,10 @@ class JumpProcess(Process):
         """Zero if that is what it is to within rounding."""
         mean = self.drift - self.jump_rate * self.jumps.mean() if self.jumps else self.drift
         return mean if abs(mean) > 4e-16 * abs(self.drift) else 0.0
+
+    @cached_property
+    def kinks(self) -> Array:  # type: ignore[override]
+        return self.jumps.atoms.positions if self.jumps else np.empty(0)
 
     @cached_property
     def _transforms(self) -> Transforms:
@@ -81,8 +101,8 @@ class JumpProcess(Process):
                 raise UnsupportedError(
                     f"s is {-rate:g}, and the jumps' tail cannot be told to be light; give s above 0"
                 )
-            grown = self._transforms.grown(rate, enough=1e250)[0] if rate < decay else math.inf
-        return math.inf if grown > 1e250 else rate * (self.diffusion * rate + self.jump_rate * grown - self.mean)
+            grown = self._transforms.grown(rate, enough=_HUGE)[0] if rate < decay else math.inf
+        return math.inf if grown > _HUGE else rate * (self.diffusion * rate + self.jump_rate * grown - self.mean)
 
     def root_bound(self, q: float) -> float:
         """Φ(q) if every jump were fatal, which is no less than it is."""
@@ -95,7 +115,9 @@ class JumpProcess(Process):
             return 0.0, self.mean
         s = self.root_bound(q)
         with self._lock:
-            for _ in range(2000):  # Newton's method falls to the root of a convex function without overshooting
+            for _ in range(
+                MOST_NEWTON_STEPS
+            ):  # Newton's method falls to the root of a convex function without overshooting
                 quotient, bend = (float(part[0]) for part in self._quotient(np.array([s])))
                 step = (q + s * bend) / (quotient + bend)
                 if not 0 < step < s * (1 - 4e-16):
@@ -164,29 +186,62 @@ class JumpProcess(Process):
         """The mean times the integral of W′ beyond the capital, summed from the right."""
         if self.jumps is None:
             return -self.drift / self.diffusion * capital if self.diffusion else np.full(capital.shape, -math.inf)
-        unit = Scaled(1 / self.mean)
+        unit = Scaled(1 / self.mean)  # W rises to this from its value at zero
+        at_zero = 0.0 if self.diffusion else 1 / self.drift
+        highest = float(capital.max())
 
         def question(profile: Profile) -> tuple[Array, float]:
             slopes = profile.crossings
-            closed = profile.integral(slopes, float(capital.max()))
+            closed = profile.integral(slopes, highest)
             if closed is None:
                 raise AccuracyError("the jumps' tail falls too slowly for the chance of ruin to be summed")
             # What lies beyond the front is extrapolated; or, if that is much, it is what the known total leaves.
-            summed = slopes.integral(float(capital.max()))
-            rest, left = profile.beyond(slopes), unit - (0.0 if self.diffusion else 1 / self.drift) - slopes.integral()
-            if (
-                left.log > unit.log - 25
-                and (summed + left).error + 1e-14 * float(unit / (summed + left)) < closed.error
-            ):
-                rest, closed = left, summed + left
+            rest = profile.beyond(slopes)
+            left = unit - at_zero - slopes.integral()
+            if left.log > unit.log + _LOG_LEAST_DIFFERENCE:
+                by_difference = slopes.integral(highest) + left
+                if by_difference.error + _TOTAL_ERROR * float(unit / by_difference) < closed.error:
+                    rest, closed = left, by_difference
             own, low_order = (
                 np.logaddexp(slopes.above(capital, unit, log=True, low_order=lane), (rest / unit).log)
                 for lane in (False, True)
             )
-            error = max(log_distance(own, low_order, -UNDERFLOW + 40), closed.error if closed.log > -700 else 0.0)
-            return own, error + profile.march.worst + self.own_error(float(capital.max()))
+            error = max(log_distance(own, low_order, _LOG_SMALLEST), closed.error if closed.log > _LOG_SMALLEST else 0)
+            # Near a mean of 0, its rounding is a large share of it, and moves the rate of decay by as much.
+            rounding = ROUNDING * abs(self.drift / self.mean) * min(-float(own.min()), -_LOG_SMALLEST)
+            return own, error + rounding + profile.march.worst + self.own_error(highest)
 
         return self._profiles.answer(question, "the chance of ruin")
+
+    def log_discounted_ruin(self, capital: Array, q: float) -> Array:
+        """It solves `σ² m′ / 2 + (c + σ²Φ / 2) m = λ H + λ ∫ k(x − y) m(y) dy`, in the terms of `ladder`."""
+        root = self.root(q)[0]
+        drift = self.drift + self.diffusion * root
+        if self.drift < 0:  # the same number, from ψ(Φ) = q, as a sum of positive terms
+            drift = q / root + self.jump_rate * (self._mean_of_ladder(root) if self.jumps else 0.0)
+        if self.jumps is None:
+            return -drift / self.diffusion * capital if self.diffusion else np.full(capital.shape, -math.inf)
+        jumps, ladder = self.jumps, Ladder(self.jumps, root)
+        kernel = ladder.kernel()
+        source = Source(table=ladder.tail(), factor=self.jump_rate, initial=1.0 if self.diffusion else 0.0)
+        highest = float(capital.max())
+
+        def build(mesh: MarchSettings) -> Profile:
+            march = self.solver(0.0, mesh, kernel=kernel, drift=drift).march_from(source)
+            profile = Profile(march, 0.0, math.inf, jumps.scale, self.tolerance.rtol, horizon=jumps.span, regular=True)
+            profile.crossings = march.solution(0, mesh.sloan)
+            return profile
+
+        def question(profile: Profile) -> tuple[Array, float]:
+            profile.reach(highest * _PAST + (_PAST - 1) * jumps.scale)
+            own, low_order = (profile.crossings.values(capital, log=True, low_order=lane) for lane in (False, True))
+            return own, log_distance(own, low_order, _LOG_SMALLEST) + profile.march.worst + self.own_error(highest)
+
+        return Refining(build, self.tolerance, jumps).answer(question, "the discounted chance of ruin")
+
+    def _mean_of_ladder(self, root: float) -> float:
+        with self._lock:
+            return float(self._transforms.discounted(root).kept[0])
 
     def drop_probability(self, drop: Array, rise: Array) -> Array:
         """The chance of falling by more than `drop` before rising by `rise`, if there is no Gaussian part.
@@ -198,12 +253,12 @@ class JumpProcess(Process):
         ends = drop + rise
 
         def question(solver: ScaleSolver) -> tuple[Array, float]:
-            slopes = solver.reach(True, float(ends.max()) * (1 + 1e-9))
+            slopes = solver.reach(True, float(ends.max()) * _PAST)
             chances = []
             for lo, hi, width in zip(drop.tolist(), ends.tolist(), rise.tolist(), strict=True):
                 beyond = slopes.integral(lo, hi) * (width / (hi - lo)) if hi > lo else slopes.at(lo) * width
                 chances.append(beyond / (beyond + slopes.integral(0.0, lo) + 1 / self.drift))
-            distance = max((chance.error for chance in chances if chance.log > -700), default=0.0)
+            distance = max((chance.error for chance in chances if chance.log > _LOG_SMALLEST), default=0.0)
             error = SAFETY * distance + solver.march(True).worst + self.own_error(float(ends.max()))
             return np.clip([float(chance) for chance in chances], 0.0, 1.0), error
 
@@ -220,7 +275,7 @@ class _Marched(ScaleFunction):
         super().__init__(process, q)
         self._solvers = Refining(lambda mesh: process.solver(q, mesh), process.tolerance, process.jumps)
         bound = process.root_bound(q) if q or process.mean < 0 else 0.0
-        self._surely_near = 200 / bound if bound else math.inf
+        self._surely_near = _SAFE_EFOLDS / bound if bound else math.inf
 
     @property
     def error(self) -> float:

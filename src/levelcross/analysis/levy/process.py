@@ -10,9 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._core.scale import DERIVATIVE, INTEGRAL, VALUE
-from levelcross._types import Array
+from levelcross._types import Array, Values, elementwise
 from levelcross.parts.laws.transforms import FADED
 from levelcross.results.arguments import levels
+
+#: After this many e-folds of exp(Φx), the rest of W no longer counts, even in W′ with a Φ as small as 1e-9.
+_SETTLED = FADED + 20
+#: Toward a double root each step of Newton's method only halves the distance, and floats span 2,000 halvings.
+MOST_NEWTON_STEPS = 2000
 
 
 class Process:
@@ -23,6 +28,9 @@ class Process:
     """
 
     mean: float
+    #: A typical jump if that is known, and the levels at which the scale function's derivative may jump.
+    length: float = math.inf
+    kinks: Array = np.empty(0)
 
     def exponent(self, s: Array) -> Array:
         """ψ at a vector of finite real or complex numbers."""
@@ -40,12 +48,33 @@ class Process:
         """The logarithm of the chance of ruin, at finite capitals of at least 0, if the mean is positive."""
         raise NotImplementedError
 
+    def log_discounted_ruin(self, capital: Array, q: float) -> Array:
+        """The logarithm of `E[exp(−qτ); ruin]`, at finite capitals of at least 0, for a positive q."""
+        raise NotImplementedError
+
+    def ruin_probability(self, capitals: Array, discount: float) -> Values:
+        """`E[exp(−discount τ); ruin]` at any capitals."""
+        chances = np.ones(capitals.shape)
+        if not discount and not self.mean > 0:
+            return chances[()]
+        chances[capitals == math.inf] = 0.0
+        inside = (capitals >= 0) & (capitals < math.inf)
+        if inside.any():
+            logs = self.log_discounted_ruin(capitals[inside], discount) if discount else self.log_ruin(capitals[inside])
+            chances[inside] = np.exp(np.minimum(logs, 0.0))
+        return chances[()]
+
 
 class ScaleFunction:
     """The function W with Laplace transform `1 / (ψ(s) − q)`. It is zero below 0. Arrays in, arrays out.
 
     Attributes:
         q: The killing rate.
+
+    Examples:
+        >>> w = lc.LevyProcess(2.0, 1.0, stats.expon()).scale_function()
+        >>> print(f"{w(0):.6f} {w(2):.6f} {w.derivative(2):.6f}")
+        0.500000 0.816060 0.091970
     """
 
     # A subclass gives `_near`, `_at_zero` and `error`. Beyond `_far`, W is exp(Φx) / ψ′(Φ) to within rounding: what is
@@ -72,19 +101,28 @@ class ScaleFunction:
         """The estimated relative error: the largest so far, since each value is checked as it is computed."""
         raise NotImplementedError
 
-    def __call__(self, x: ArrayLike) -> Any:
+    @elementwise
+    def __call__(self, x: ArrayLike) -> Values:
         """W(x). It is `inf` where it overflows; `log` goes on from there."""
         return _exp(self._logs(VALUE, x))
 
-    def log(self, x: ArrayLike) -> Any:
+    @elementwise
+    def log(self, x: ArrayLike) -> Values:
         """The logarithm of W(x)."""
         return self._logs(VALUE, x)[()]
 
-    def derivative(self, x: ArrayLike) -> Any:
+    @elementwise
+    def derivative(self, x: ArrayLike) -> Values:
         """The derivative of W, from the right."""
         return _exp(self._logs(DERIVATIVE, x))
 
-    def z(self, x: ArrayLike) -> Any:
+    @elementwise
+    def log_derivative(self, x: ArrayLike) -> Values:
+        """The logarithm of `derivative`."""
+        return self._logs(DERIVATIVE, x)[()]
+
+    @elementwise
+    def z(self, x: ArrayLike) -> Values:
         """Z(x), which is 1 plus q times the integral of W up to x."""
         if not self.q:
             return np.where(np.isnan(levels(x, "x", missing=True)), math.nan, 1.0)[()]
@@ -102,17 +140,20 @@ class ScaleFunction:
 
     @cached_property
     def _far(self) -> float:
-        return (FADED + 20) / self._root[0] if self._root[0] else math.inf
+        return _SETTLED / self._root[0] if self._root[0] else math.inf
 
     def _logs(self, kind: int, x: ArrayLike) -> Array:
         points = levels(x, "x", missing=True)
         if points.size and points.min() > 0 and points.max() < self._surely_near:
             return self._near(kind, points.ravel()).reshape(points.shape)
         logs = np.where(np.isnan(points), math.nan, -math.inf)
-        if kind != INTEGRAL and (zero := points == 0).any():
-            logs[zero] = math.log(value) if (value := self._at_zero(kind)) else -math.inf
+        if kind != INTEGRAL and (points == 0).any():
+            at_zero = self._at_zero(kind)
+            logs[points == 0] = math.log(at_zero) if at_zero else -math.inf
         far = points >= self._surely_near
-        if far.any() and (far := points >= self._far).any():
+        if far.any():  # only then is the root needed
+            far = points >= self._far
+        if far.any():
             logs[far] = self._beyond(kind, points[far])
         if (near := (points > 0) & ~far).any():
             logs[near] = self._near(kind, points[near])
@@ -131,12 +172,34 @@ class ScaleFunction:
         """The logarithm of the limit of the derivative, for a process with mean 0."""
         raise NotImplementedError
 
-    def _log_ratio(self, start: Array, upper: Array) -> Array:
-        """log(W(start) / W(upper)) for 0 ≤ start < upper. Far out only their distance matters, and keeps its digits."""
-        if upper.max() >= self._surely_near and self._root[0]:
-            start, upper = np.minimum(start, self._far), np.where(start > self._far, self._far + (upper - start), upper)
-        both = self._logs(VALUE, np.stack([start, upper]))
-        return np.minimum(both[0] - both[1], 0.0)
+
+def log_reach_probability(scale: ScaleFunction, start: Array, upper: Array) -> Array:
+    """log(W(start) / W(upper)) for 0 ≤ start < upper. Far out only their distance matters, and keeps its digits."""
+    if upper.max() >= scale._surely_near and scale._root[0]:
+        upper = np.where(start > scale._far, scale._far + (upper - start), upper)
+        start = np.minimum(start, scale._far)
+    at_start, at_upper = scale.log(np.stack([start, upper]))
+    return np.asarray(np.minimum(at_start - at_upper, 0.0))
+
+
+class LevyGrowth:
+    """A process's scale function, as de Finetti's problem needs it."""
+
+    def __init__(self, process: Process, discount: float) -> None:
+        self._scale = process.scale_function(discount)
+        self._root = process.root(discount)[0]
+        self.length = min(process.length, 1 / self._root if self._root else math.inf)
+        self.kinks = process.kinks
+
+    def log_values(self, x: Array) -> Array:
+        return np.asarray(self._scale.log(x))
+
+    def log_slopes(self, x: Array) -> Array:
+        return np.asarray(self._scale.log_derivative(x))
+
+    def log_least_slope_beyond(self, level: float) -> float:
+        """W rises, and W′ is at least ΦW."""
+        return math.log(self._root) + float(self._scale.log(level))
 
 
 def _exp(logs: Array) -> Any:

@@ -1,38 +1,47 @@
-"""The law of the level just before ruin (Bertoin, 1997).
+"""The level just before ruin, for a Lévy process (Bertoin, 1997).
 
-From x, and below a, its density is `Π̄(y) r(y)`, where `r(y) = W(x) W(a − y) / W(a) − W(x − y)` is the time spent at y.
-For y below x those two terms may agree in all their digits. With U = W′ − ΦW, which is positive and has an equation of
-its own, and `I(x, y) = ∫ exp(−Φt) U(x − y + t) dt` over 0 < t < y, it is `I(x, y) − I(a, y) W(x) / W(a)` instead.
+From x, and below a, the time spent at y is `r(y) = W(x) W(a − y) / W(a) − W(x − y)`. For y below x those two terms may
+agree in all their digits. With U = W′ − ΦW, which is positive and has an equation of its own, and
+`I(x, y) = ∫ exp(−Φt) U(x − y + t) dt` over 0 < t < y, it is `I(x, y) − I(a, y) W(x) / W(a)` instead.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from levelcross._core.quadrature import LOW_ORDER_TERMS, Table
+from levelcross._core.quadrature import Table
 from levelcross._core.scale import ScaleSolver
 from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
-from levelcross._types import Array
+from levelcross._pickling import answered
+from levelcross._types import Array, Values, elementwise
+from levelcross.analysis.levy.at_ruin import (
+    LOG_NEGLIGIBLE,
+    OCTAVES,
+    DeficitGivenRuin,
+    Exposure,
+    SurplusGivenRuin,
+    fit_density,
+)
 from levelcross.analysis.levy.jumps import JumpProcess
-from levelcross.analysis.levy.process import ScaleFunction
+from levelcross.analysis.levy.ladder import Ladder
+from levelcross.analysis.levy.process import ScaleFunction, log_reach_probability
 from levelcross.errors import ModelError
 from levelcross.numerics.floats import UNDERFLOW
-from levelcross.numerics.sampled import nodes_on, series_of_logs
-from levelcross.numerics.tails import log_tails, table_tail
-from levelcross.parts.laws.base import Law
-from levelcross.parts.laws.transforms import FADED, Quadrature
-from levelcross.results.distribution import Distribution
-from levelcross.solvers.refining import ROUNDING, SAFETY, MarchSettings, Refining
+from levelcross.parts.laws.builtin import Constant
+from levelcross.parts.laws.transforms import FADED
+from levelcross.results.distribution import Certain, Distribution
+from levelcross.solvers.refining import ROUNDING, MarchSettings, Refining
 
-_LABEL = "surplus before ruin"
-_MOST_SPLITS = 6
-#: The logarithm of a chance of ruin that is lost to underflow.
-_NEGLIGIBLE = -720.0
+#: The edges of the solver's own cells leave little to halve.
+_MOST_PASSES = 6
+#: The last two terms of a cell may be this many times the march's tolerance, since integrals feel them far less.
+_LAST_TERMS = 100
+#: An exponential is a polynomial to within rounding over this many e-folds.
+_EFOLDS_PER_CELL = 3
 
 
 class SurplusBeforeRuin(Distribution):
@@ -40,31 +49,57 @@ class SurplusBeforeRuin(Distribution):
 
     Attributes:
         probability: The chance of ruin first, which is the law's whole finite mass.
+
+    Examples:
+        >>> surplus = lc.LevyProcess(2.0, 1.0, stats.expon()).surplus_before_ruin(0.0)
+        >>> print(f"{surplus.probability:.6f} {surplus.given_ruin().mean():.6f} {surplus.joint_sf(1, 2):.6f}")
+        0.500000 1.000000 0.024894
     """
 
-    label = _LABEL
+    label = "surplus before ruin"
 
     def __init__(self, process: JumpProcess, capital: float, upper: float) -> None:
         scale = process.scale_function(0.0)
-        log_reach = float(scale._log_ratio(np.array([capital]), np.array([upper]))[0]) if capital < upper else 0.0
-        self.defect, self.probability, self.error, self._law = math.exp(log_reach), 0.0, scale.error, None
-        if capital < upper and (process.jumps or process.diffusion):
-            laws = Refining(
-                lambda mesh: _GivenRuin(process, scale, capital, upper, log_reach, mesh),
-                process.tolerance,
-                process.jumps,
-            )
-            law = laws.answer(lambda law: (law, law.error if law.total.log > _NEGLIGIBLE else 0.0), f"the {_LABEL}")
-            if law.total.log > _NEGLIGIBLE:
-                self._law, self.error = law, law.error
-                self.probability = min(float(law.total), 1.0) if self.defect else 1.0
+        log_reach = 0.0
+        if capital < upper:
+            log_reach = float(log_reach_probability(scale, np.array([capital]), np.array([upper]))[0])
+        self.defect = math.exp(log_reach)
+        self.probability = 0.0
+        self.error = scale.error
+        self._law: SurplusGivenRuin | None = None
+        if capital == upper or not (process.jumps or process.diffusion):
+            return
 
-    def given_ruin(self) -> Distribution:
+        def build(mesh: MarchSettings) -> SurplusGivenRuin:
+            return SurplusGivenRuin(_TimeAtLevels(process, scale, capital, upper, log_reach, mesh).exposure())
+
+        def question(law: SurplusGivenRuin) -> tuple[SurplusGivenRuin, float]:
+            return law, law.error if law.total.log > LOG_NEGLIGIBLE else 0.0
+
+        law = Refining(build, process.tolerance, process.jumps).answer(question, f"the {self.label}")
+        if law.total.log > LOG_NEGLIGIBLE:
+            self._law = law
+            self.error = law.error
+            self.probability = min(float(law.total), 1.0) if self.defect else 1.0
+
+    def given_ruin(self) -> SurplusGivenRuin:
         """The same level, on condition that ruin comes first: a proper law."""
         if self._law is None:
             raise ModelError("ruin cannot come first from this capital, or its chance underflows; give a lower capital")
-        self._law._recipe = (SurplusBeforeRuin.given_ruin, (self,))
+        self._law._recipe = answered(self, "given_ruin")
         return self._law
+
+    def joint_sf(self, surplus: ArrayLike, deficit: ArrayLike) -> Values:
+        """The chance that ruin comes first, from a level above `surplus` and to more than `deficit` below 0."""
+        if self._law is None:
+            return np.zeros(np.broadcast(surplus, deficit).shape)[()]
+        return self.probability * self._law.joint_sf(surplus, deficit)
+
+    def joint_pdf(self, surplus: ArrayLike, deficit: ArrayLike) -> Values:
+        """The joint density of the surplus and the deficit, on the event that ruin comes first."""
+        if self._law is None:
+            return np.zeros(np.broadcast(surplus, deficit).shape)[()]
+        return self.probability * self._law.joint_pdf(surplus, deficit)
 
     def support(self) -> tuple[float, float]:
         return self._law.support() if self._law else (0.0, 0.0)
@@ -73,8 +108,9 @@ class SurplusBeforeRuin(Distribution):
     def atoms(self) -> dict[float, float]:
         return {level: mass * self.probability for level, mass in self._law.atoms.items()} if self._law else {}
 
-    def cdf(self, x: ArrayLike) -> Any:
-        """The chance of ruin first, from a level of at most x."""
+    @elementwise
+    def cdf(self, x: ArrayLike) -> Values:  # type: ignore[override]
+        """The chance of ruin first, from a level of at most x. It may be far smaller than the rounding of `defect`."""
         return self.probability * self._law.cdf(x) if self._law else super().cdf(x)
 
     def _sf(self, x: Array) -> Array:
@@ -89,93 +125,23 @@ class SurplusBeforeRuin(Distribution):
     def _moment(self, order: int) -> float:
         return self.given_ruin().moment(order)
 
-    def _quantiles(self, below: Array, above: Array) -> Any:
+    def _quantiles(self, below: Array, above: Array) -> Values:
         if not self.probability:
             return np.where((below >= 0) & (above >= 0), math.inf, math.nan)[()]
         with np.errstate(over="ignore"):
             share = below / self.probability
-        found = self.given_ruin()._quantiles(share, 1 - share if self.defect else above)
+        found = self.given_ruin().ppf(share) if self.defect else self.given_ruin()._quantiles(share, above)
         return np.where((share > 1) & (above >= 0), math.inf, found)[()]
 
 
-class _GivenRuin(Distribution):
-    """An atom at 0 for creeping, a series for the density, and where r is constant from there on, the jumps' tail."""
-
-    label = f"{_LABEL}, given ruin"
-
-    def __init__(
-        self,
-        process: JumpProcess,
-        scale: ScaleFunction,
-        capital: float,
-        upper: float,
-        log_reach: float,
-        mesh: MarchSettings,
-    ) -> None:
-        self._jumps = jumps = process.jumps
-        time = _Time(process, scale, capital, upper, log_reach, mesh)
-        self._creeping, self._tail_weight, self._end, self._top = (
-            time.creeping() * process.diffusion,
-            Scaled(),
-            0.0,
-            0.0,
-        )
-        self._density, self._beyond = Series([0.0], np.empty((0, 2, 16))), Scaled()
-        if jumps is not None:
-            self._top, self._table = min(upper, jumps.support()[1]), jumps.table()
-            series = time.series(jumps, self._top, mesh)
-            self._density, self._end = series.times(process.jump_rate, self._table), float(series.edges[-1])
-            if upper == math.inf and not time.root:
-                self._tail_weight = Scaled.from_log(float(scale.log(capital))) * process.jump_rate
-                self._beyond = self._tail_moment(0) or Scaled()
-        self.total = self._creeping + self._density.integral() + self._beyond
-        self.error = SAFETY * self.total.error + scale.error + time.error
-
-    def _tail_moment(self, order: int) -> Scaled | None:
-        if self._jumps is None or not self._tail_weight or self._end >= self._top:
-            return Scaled()
-        part = table_tail(self._table, self._end, self._jumps.span, self._top, order)
-        return None if part is None else part * self._tail_weight
-
-    def support(self) -> tuple[float, float]:
-        return 0.0, self._top if self._density.integral() or self._beyond else 0.0
-
-    def _scale(self) -> float:
-        return min(self._top, 4 * self._jumps.scale) if self._jumps else 1.0
-
-    @property
-    def atoms(self) -> dict[float, float]:
-        return {0.0: float(self._creeping / self.total)} if self._creeping else {}
-
-    def _cdf(self, x: Array) -> Array:
-        values = float(self._creeping / self.total) + self._density.below(x, self.total)
-        if self._beyond and (far := x > self._end).any():
-            means = self._table.log_means(np.full(far.sum(), self._end), x[far])
-            values[far] += np.exp(means + (self._tail_weight / self.total).log) * (x[far] - self._end)
-        return np.asarray(values)
-
-    def _logsf(self, x: Array) -> Array:
-        logs = self._density.above(x, self.total, log=True)
-        if self._jumps is not None and self._beyond:
-            tails = log_tails(self._table, np.maximum(x, self._end), self._jumps.span, self._top)
-            logs = np.logaddexp(logs, tails + (self._tail_weight / self.total).log)
-        return np.asarray(logs)
-
-    def _sf(self, x: Array) -> Array:
-        return np.exp(self._logsf(x))
-
-    def _pdf(self, x: Array) -> Array:
-        values = self._density.values(x, self.total)
-        if self._jumps is not None and self._beyond and (far := x >= self._end).any():
-            values[far] = np.exp(self._jumps.logsf(x[far]) + (self._tail_weight / self.total).log)
-        return np.asarray(values)
-
-    def _moment(self, order: int) -> float:
-        beyond = self._tail_moment(order)
-        return math.inf if beyond is None else float((self._density.integral(power=order) + beyond) / self.total)
+def deficit_law(surplus: SurplusGivenRuin) -> Distribution:
+    """The law of the deficit that goes with one of the surplus."""
+    if surplus.exposure.creeping.log >= surplus.total.log:
+        return Certain(0.0, DeficitGivenRuin.label)
+    return DeficitGivenRuin(surplus.exposure, surplus.error)
 
 
-class _Time:
+class _TimeAtLevels:
     """The function r."""
 
     def __init__(
@@ -187,72 +153,91 @@ class _Time:
         log_reach: float,
         mesh: MarchSettings,
     ) -> None:
-        self._scale, self._capital, self._upper, self._log_reach = scale, capital, upper, log_reach
-        self.root = process.root(0.0)[0]
-        solver = _ladder_solver(process, self.root, mesh)
-        self._diffusion = process.diffusion
-        self._near = _up_to(solver, capital)
-        self._far = _up_to(solver, upper) if upper < math.inf and log_reach > -UNDERFLOW else None
+        self._process, self._scale, self._mesh = process, scale, mesh
+        self._capital, self._upper, self._log_reach = capital, upper, log_reach
+        self._root = process.root(0.0)[0]
+        solver = _ladder_solver(process, self._root, mesh)
+        self._to_capital = _up_to(solver, capital)
+        self._to_upper = _up_to(solver, upper) if upper < math.inf and log_reach > -UNDERFLOW else None
+        self._error = solver.march(True).worst
         # Levels are rounded when they are measured down from the capital or the upper level.
-        self.error = solver.march(True).worst + ROUNDING * (
-            capital / (process.jumps.scale if process.jumps else math.inf)
-        )
+        if process.jumps:
+            self._error += ROUNDING * capital / process.jumps.scale
         if upper < math.inf:
-            self.error += 8 * ROUNDING * upper / (upper - capital)
+            self._error += 8 * ROUNDING * upper / (upper - capital)
 
-    def creeping(self) -> Scaled:
-        """The chance of ruin without a jump, over σ² / 2."""
+    def exposure(self) -> Exposure:
+        """r times the rate of the jumps."""
+        process = self._process
+        jumps = process.jumps or Constant(0.0)
+        top = min(self._upper, jumps.support()[1])
+        density = self._density(jumps.scale, top)
+        beyond = Scaled()
+        if self._upper == math.inf and not self._root and self._capital < top:
+            beyond = Scaled.from_log(float(self._scale.log(self._capital))) * process.jump_rate
+        return Exposure(jumps, density, top, self._error + self._scale.error, beyond, creeping=self._creeping())
+
+    def _creeping(self) -> Scaled:
+        """The chance of ruin without a jump."""
+        diffusion = self._process.diffusion
+        if not diffusion:
+            return Scaled()
         if not self._capital:
-            return Scaled(1 / self._diffusion if self._diffusion else 0.0)
-        value = self._near.at(self._capital)
-        if self._far is not None:
-            value -= self._far.at(self._upper) * Scaled.from_log(self._log_reach)
-        return value if value.log > -math.inf else Scaled()
+            return Scaled(1.0)
+        slope = self._to_capital.at(self._capital)
+        if self._to_upper is not None:
+            slope -= self._to_upper.at(self._upper) * Scaled.from_log(self._log_reach)
+        return slope * diffusion if slope.log > -math.inf else Scaled()
 
-    def series(self, jumps: Law, top: float, mesh: MarchSettings) -> Series:
-        """r up to the top, or as far as it is neither constant nor lost to underflow."""
-        capital, upper, root = self._capital, self._upper, self.root
-        end = min(top, capital + UNDERFLOW / root if root else capital if upper == math.inf else upper)
-        points: list[Any] = [[0.0, capital, end], capital - self._near.edges, jumps.scale * 2.0 ** np.arange(-2, 340)]
-        if self._far is not None:
-            points.append(upper - self._far.edges)
+    def _density(self, length: float, top: float) -> Series:
+        """Up to the top, or as far as r is neither constant nor lost to underflow."""
+        capital, upper, root = self._capital, self._upper, self._root
+        points = [np.array([capital]), capital - self._to_capital.edges, length * OCTAVES]
+        if self._to_upper is not None:
+            points.append(upper - self._to_upper.edges)
         if root:
-            points += [np.arange(0, FADED, 3) / root, capital + np.arange(0, UNDERFLOW, 3) / root]
-        edges = np.unique(np.clip(np.concatenate(points), 0.0, end))
-        edges = edges[np.append(True, np.diff(edges) > 1e-13 * edges[1:])]
-        if len(edges) < 2:
-            return Series([0.0, 1e-300], np.zeros((1, 2, 16)))
-        for _ in range(1 if mesh.kink_tolerance else _MOST_SPLITS):
-            y = nodes_on(edges)
-            series = series_of_logs(edges, self._logs(y, False), self._logs(y, True), LOW_ORDER_TERMS)
-            terms = series.terms()[0][:, 0]
-            coarse = abs(terms[:, -2:]).sum(axis=1) > 100 * (mesh.tolerance + self.error) * abs(terms[:, 0])
-            if not coarse.any():
-                break
-            edges = np.union1d(edges, (edges[:-1] + edges[1:])[coarse] / 2)
-        return series
+            end = capital + UNDERFLOW / root
+            points.append(np.arange(0, FADED, _EFOLDS_PER_CELL) / root)
+            points.append(capital + np.arange(0, UNDERFLOW, _EFOLDS_PER_CELL) / root)
+        else:
+            end = capital if upper == math.inf else upper
 
-    def _logs(self, y: Array, low_order: bool) -> Array:
-        logs, low = np.empty(y.shape), y < self._capital
-        values = self._log_integral(self._near, self._capital, y[low], low_order)
-        if self._far is not None:
-            less = self._log_integral(self._far, self._upper, y[low], low_order) + self._log_reach
-            with np.errstate(all="ignore"):
-                values = np.where(less < values, values + np.log(-np.expm1(less - values)), -math.inf)
-        logs[low], high = values, y[~low]
-        logs[~low] = self._scale.log(self._capital)
-        if self._upper == math.inf:
-            logs[~low] -= self.root * high
-        elif len(high):
-            logs[~low] += self._scale._log_ratio(self._upper - high, np.full(len(high), self._upper))
+        def logs(y: Array) -> Array:
+            lanes = np.stack([self._logs(y, low_order=False), self._logs(y, low_order=True)])
+            return np.asarray(lanes + math.log(self._process.jump_rate))
+
+        tolerance = _LAST_TERMS * (self._mesh.tolerance + self._error)
+        passes = 1 if self._mesh.kink_tolerance else _MOST_PASSES
+        return fit_density(np.concatenate(points), min(top, end), logs, tolerance, passes)
+
+    def _logs(self, y: Array, *, low_order: bool) -> Array:
+        logs = np.empty(y.shape)
+        is_low = y < self._capital
+        logs[is_low] = self._logs_below_capital(y[is_low], low_order)
+        logs[~is_low] = self._logs_above_capital(y[~is_low])
         return logs
+
+    def _logs_below_capital(self, y: Array, low_order: bool) -> Array:
+        logs = self._log_integral(self._to_capital, self._capital, y, low_order)
+        if self._to_upper is None:
+            return logs
+        less = self._log_integral(self._to_upper, self._upper, y, low_order) + self._log_reach
+        with np.errstate(all="ignore"):
+            return np.where(less < logs, logs + np.log(-np.expm1(less - logs)), -math.inf)
+
+    def _logs_above_capital(self, y: Array) -> Array:
+        at_capital = self._scale.log(self._capital)
+        if self._upper == math.inf or not len(y):
+            return np.asarray(at_capital - self._root * y)
+        uppers = np.full(len(y), self._upper)
+        return np.asarray(at_capital + log_reach_probability(self._scale, uppers - y, uppers))
 
     def _log_integral(self, ladder: Series, level: float, y: Array, low_order: bool) -> Array:
         """The logarithm of I(level, y)."""
-        if not self.root or not len(y):
+        if not self._root or not len(y):
             return ladder.above(level - y, log=True, low_order=low_order)
-        width = min(FADED / self.root, level)
-        window = Table(lambda w: self.root * (w - width), width, end=width, reach=width, logarithmic=True)
+        width = min(FADED / self._root, level)
+        window = Table(lambda w: self._root * (w - width), width, end=width, reach=width, logarithmic=True)
         return ladder.convolution(window, level - y + width, log=True, low_order=low_order)
 
 
@@ -263,24 +248,8 @@ def _up_to(solver: ScaleSolver, level: float) -> Series:
 
 
 def _ladder_solver(process: JumpProcess, root: float, mesh: MarchSettings) -> ScaleSolver:
-    """A solver whose derivative is U. Its exponent is s ψ(s) / (s − Φ)."""
+    """A solver whose derivative is U."""
     if not root:
         return process.solver(0.0, mesh, settles=process.mean > 0)
-    kernel = _overshoot_table(process.jumps, root) if process.jumps else None
+    kernel = Ladder(process.jumps, root).kernel() if process.jumps else None
     return process.solver(0.0, mesh, kernel=kernel, drift=process.drift + process.diffusion * root)
-
-
-def _overshoot_table(jumps: Law, root: float) -> Table:
-    """E[exp(−Φ(B − x)); B > x], as the survival function less its discounted mean beyond x."""
-    survival, top = jumps.table(), jumps.support()[1]
-    steps = np.array([0.0, 8.0, 20.0, FADED]) / root
-
-    def values(x: Array) -> Array:
-        edges = np.minimum(x[:, None] + steps, top)
-        rule = Quadrature.on(survival, edges[:, :-1].ravel(), edges[:, 1:].ravel())
-        offsets = rule.nodes - np.repeat(x, len(steps) - 1)[:, None]
-        later = (rule.weights * np.exp(rule.logs - root * offsets)).reshape(len(x), -1).sum(axis=1)
-        return np.asarray(np.maximum(np.exp(survival.log_means(x, x)) - root * later, 0.0))
-
-    breaks = np.union1d(jumps.atoms.positions, jumps.breaks)
-    return Table(values, jumps.scale, end=top, breaks=breaks, absolute=8 * ROUNDING)

@@ -28,13 +28,18 @@ Sources = tuple[Source, Source]
 
 #: In typical jobs. An escape that has not settled by here is extrapolated.
 _FARTHEST_ESCAPE = 2.0**20
+#: In typical jobs, the first stretch of the table of a distribution function.
 _NEAR_ZERO = 1e-16
+#: That function is read so many typical jobs ahead. If it leaves 0 like a small power, no first cell would otherwise be
+#: narrow enough to fit it. The levels at which the solution is used are 1e13 times as high.
+_HEAD_START = 1e-28
 
 
 def law_sources(law: Law, share: float = 1.0) -> Sources:
     """For a start drawn from the positive values of a law."""
     # A table that starts on a short stretch keeps relative accuracy where the distribution function leaves 0.
-    below = Source(table=law.table(_NEAR_ZERO * law.scale, lower=True), factor=share, level=-share * law.mass_at(0.0))
+    lower = law.table(_NEAR_ZERO * law.scale, lower=True)
+    below = Source(table=lower, factor=share, level=-share * law.mass_at(0.0), shift=-_HEAD_START * law.scale)
     return Source(table=law.table(), factor=share), below
 
 
