@@ -122,7 +122,7 @@ def _polished(growth: Growth, level: float) -> float:
     for share in _FIT_WIDTHS:
         domain = [level * (1 - share), level * (1 + share)]
         fit = Chebyshev.interpolate(growth.log_slopes, 12, domain)
-        if abs(fit.coef[-3:]).max() > _TIE:
+        if np.abs(fit.coef[-3:]).max() > _TIE:
             continue
         slope, bend = fit.truncate(10).deriv(), fit.truncate(10).deriv(2)
         root = level

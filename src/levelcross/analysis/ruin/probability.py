@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from levelcross._types import Array, Values
+from levelcross._types import Array, LawLike, Values
 from levelcross.analysis.levy.jumps import JumpProcess
 from levelcross.analysis.ruin.dam import dam_until, dual_dam
 from levelcross.analysis.steady import steady_state
@@ -19,7 +19,6 @@ from levelcross.numerics.legendre import gauss
 from levelcross.parts import checks
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.insurer import Insurer
-from levelcross.parts.laws.phase_type import PhaseType
 from levelcross.parts.laws.transforms import FADED
 from levelcross.results import accuracy
 from levelcross.results.arguments import levels
@@ -129,12 +128,15 @@ class Ruin:
         with self._lock:
             if self._latest is None or self._latest[0] != (horizon, discount, highest):
                 dam = dam_until(insurer, FADED / discount if discount else horizon, highest)
-                if horizon == math.inf:
-                    law = transient(dam, PhaseType([1.0], [[-discount]]))
-                else:
-                    law = transient(dam, horizon)
+                law = transient(dam, _exponential(discount)) if horizon == math.inf else transient(dam, horizon)
                 self._latest = (horizon, discount, highest), law
             return self._latest[1]
+
+
+def _exponential(rate: float) -> LawLike:
+    from scipy import stats
+
+    return stats.expon(scale=1 / rate)
 
 
 def levy_process(insurer: Insurer) -> JumpProcess:

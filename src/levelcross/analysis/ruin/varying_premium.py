@@ -36,7 +36,7 @@ _MOST_SOLVES = 8_000
 #: Only the kinks of so many of the heaviest atoms get edges.
 _MOST_KINKS = 8
 #: Far out the premium changes so slowly that it counts as constant, once that is right to this share.
-_LOCAL = 1e-11
+_LOCAL = 1e-9
 
 
 class VaryingGrowth:
@@ -142,9 +142,9 @@ class Upcrossings:
         end = min(top, float(octaves[min(alive.sum(), len(octaves) - 1)]))
         density = fit_density(self._edges(end), end, self._logs, _FIT_TOLERANCE, _MOST_PASSES)
         at_top = Scaled()
-        if insurer.barrier <= top:
+        if insurer.barrier == top < math.inf:
             at_top = Scaled.from_log(math.log(self._survival) - self._log_loss)
-        return Exposure(claims, density, top, SAFETY * self._error, is_cut_short=True, at_top=at_top)
+        return Exposure(claims, density, top, SAFETY * self._error + _LOCAL, is_cut_short=True, at_top=at_top)
 
     def _edges(self, end: float) -> Array:
         """Where the premium or the source jumps, and one favoured claim below."""

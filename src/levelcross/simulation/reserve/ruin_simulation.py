@@ -15,9 +15,8 @@ from levelcross.parts import checks
 from levelcross.parts.insurer import Insurer
 from levelcross.results.distribution import Distribution
 from levelcross.simulation import draws
-from levelcross.simulation.bins import Masses
 from levelcross.simulation.estimate import Estimate, ratio, share
-from levelcross.simulation.observed import Observed
+from levelcross.simulation.observed import observed_exactly
 from levelcross.simulation.reserve.claims import Claims, require_few_events
 from levelcross.simulation.reserve.climb import Climb
 
@@ -98,9 +97,7 @@ class RuinSimulation:
     def _law(self, name: str, row: int) -> Distribution:
         if not self._ruins.shape[1]:
             raise UnsupportedError(f"no path was ruined, so there is no {name}; give more paths or a lower capital")
-        values, none = self._ruins[row], np.empty(0)
-        masses = Masses(values, np.ones(len(values)), none, none, none)
-        return Observed(name, masses, ratio(values, np.ones(len(values))), (values.mean(), np.mean(values**2)))
+        return observed_exactly(name, self._ruins[row])
 
 
 def simulate_reserve(
