@@ -42,6 +42,7 @@ _EXPORTS = {
     "planning": ["solve_many", "sweep"],
     "results.distribution": ["Distribution"],
     "simulation": ["Estimate", "MountainSimulation", "Observed", "ObservedCount", "SamplePath", "Simulation"],
+    "simulation.reserve": ["ReservePath", "RuinSimulation"],
     "storage": ["load", "save"],
     "traces": ["Diagnosis", "FitWarning", "Replay", "Trace", "TraceSource", "TraceWarning", "read_trace"],
 }

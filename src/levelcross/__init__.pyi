@@ -30,6 +30,7 @@ from levelcross.parts.target import Target
 from levelcross.planning import solve_many, sweep
 from levelcross.results.distribution import Distribution
 from levelcross.simulation import Estimate, MountainSimulation, Observed, ObservedCount, SamplePath, Simulation
+from levelcross.simulation.reserve import ReservePath, RuinSimulation
 from levelcross.storage import load, save
 from levelcross.traces import Diagnosis, FitWarning, Replay, Trace, TraceSource, TraceWarning, read_trace
 
@@ -68,7 +69,9 @@ __all__ = [
     "Queue",
     "Renewal",
     "Replay",
+    "ReservePath",
     "RiskProcess",
+    "RuinSimulation",
     "SamplePath",
     "ScaleFunction",
     "Simulation",
