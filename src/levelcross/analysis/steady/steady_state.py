@@ -356,6 +356,10 @@ class SteadyState:
     def _number(self, *, at_arrival: bool) -> Distribution:
         from levelcross.analysis.steady.number_in_system import number_law
 
+        if self._system.markov_work is not None:
+            raise UnsupportedError(
+                "the law of the number of jobs needs independent work; use mean_number_in_system or simulate()"
+            )
         own = self._balance.count_law(at_arrival=at_arrival)
         return own or number_law(self._system, self._balance, at_arrival=at_arrival)
 

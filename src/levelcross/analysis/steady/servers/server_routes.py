@@ -58,12 +58,17 @@ def choose_servers_solver(system: System, rtol: float | None) -> tuple[Solver, T
 
 
 def _choose_split(system: System, rtol: float | None) -> tuple[Solver, Tolerance]:
-    one = as_poisson(one_of_the_servers(system))
-    if one.capacity is not None:
-        solver, tolerance = choose_servers_solver(one, rtol)
+    if system.routing == "random" and system.markov_work is not None:
+        from levelcross.analysis.steady.markov.phases import solve_markov
+
+        _require(system.capacity is None, "a capacity together with MarkovWork")
+        # The work's chain steps at the jobs of the other servers too, so the solver must see all the arrivals.
+        one = system.replace(servers=1)
+        solver: Solver = partial(solve_markov, share=1 / system.servers)
+        tolerance = accuracy.tolerance(rtol, system.work, default=accuracy.GENERAL_RTOL)
     else:
-        _require(system.routing != "random" or system.markov_work is None, "random routing of MarkovWork")
-        solver, tolerance = choose_workload_solver(one, rtol)
+        one = as_poisson(one_of_the_servers(system))
+        solver, tolerance = (choose_workload_solver if one.capacity is None else choose_servers_solver)(one, rtol)
 
     def solve(system: System, rtol: float) -> Balance:
         return SplitBalance(system, one, solver(one, rtol))

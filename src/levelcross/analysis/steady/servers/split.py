@@ -7,7 +7,7 @@ import numpy as np
 from levelcross._core.scaled import Scaled
 from levelcross.analysis.steady.servers.count_chain import PhaseRates
 from levelcross.analysis.steady.servers.count_laws import SummedCount, count_label
-from levelcross.errors import UnsupportedError
+from levelcross.errors import ModelError, UnsupportedError
 from levelcross.parts.arrivals import Arrivals, Poisson, Renewal
 from levelcross.parts.laws.families import Family
 from levelcross.parts.markov_work import MarkovWork
@@ -23,14 +23,20 @@ _FEW_SERVERS = 6
 
 
 def one_of_the_servers(system: System) -> System:
-    """The queue at one server. With random routing, its `markov_work` still steps at the jobs of all servers."""
+    """The queue at one server. Random routing must have independent work."""
     one = system.replace(servers=1, routing="least-work")
     if system.routing == "random":
         if isinstance(system.arrivals, Poisson):
             return one.replace(arrivals=system.arrivals.scaled(1 / system.servers))
         return one.replace(arrivals=PhaseRates.of(system.arrivals).thinned(1 / system.servers).as_arrivals())
     if (runs := system.markov_work) is not None:
-        one = one.replace(markov_work=MarkovWork(np.linalg.matrix_power(runs.transitions, system.servers), runs.laws))
+        try:
+            runs = MarkovWork(np.linalg.matrix_power(runs.transitions, system.servers), runs.laws)
+        except ModelError:
+            raise UnsupportedError(
+                "this MarkovWork cycles, so servers that take turns differ; use simulate()"
+            ) from None
+        one = one.replace(markov_work=runs)
     return one.replace(arrivals=_every_turn(system))
 
 
@@ -76,7 +82,7 @@ class SplitBalance(Balance):
         from levelcross.analysis.steady.number_in_system import number_law
 
         system, label = self.system, count_label(at_arrival)
-        if isinstance(system.arrivals, Poisson) and system.markov_work is None:
+        if isinstance(system.arrivals, Poisson):
             if system.routing == "random":  # the servers are independent
                 law = self._balance.count_law(at_arrival=at_arrival)
                 law = law or number_law(self._one, self._balance, at_arrival=at_arrival)
@@ -95,7 +101,7 @@ class SplitBalance(Balance):
 def is_constant_service(system: System) -> bool:
     """Whether every job is admitted and takes the same time, so that the least work is found by taking turns."""
     admission = system.admission
-    admits_all = admission.is_built_in and admission.join is None and admission.first_break() == np.inf
-    admits_all = admits_all and (admission.limit is None or admission.limit.constant == np.inf)
+    is_unlimited = admission.limit is None or admission.limit.constant == np.inf
+    admits_all = admission.is_built_in and admission.join is None and is_unlimited
     is_plain = system.capacity is None and system.vacation is None and system.speed.constant is not None
     return admits_all and is_plain and system.work.constant is not None
