@@ -17,7 +17,12 @@ LEVEL = 1 - 1e-6
 LAW_DISTANCE = 0.02
 MEASURES = ("loss_probability", "idle_probability", "utilization", "mean_number_in_system", "mean_waiting_time")
 LAWS = ("workload", "workload_at_arrival", "waiting_time", "sojourn_time", "number_in_system", "number_at_arrival")
-WORK = (stats.gamma(2, scale=0.5), stats.lognorm(0.7, scale=0.8), stats.uniform(0.2, 1.6), lc.Empirical([0.4, 0.7, 1.9]))
+WORK = (
+    stats.gamma(2, scale=0.5),
+    stats.lognorm(0.7, scale=0.8),
+    stats.uniform(0.2, 1.6),
+    lc.Empirical([0.4, 0.7, 1.9]),
+)
 RUNS = lc.MarkovWork([[0.9, 0.1], [0.2, 0.8]], [stats.expon(scale=0.5), stats.gamma(3, scale=0.6)])
 BY_LEVEL = (
     lc.AcceptAll(),

@@ -135,7 +135,9 @@ class PooledBalance(Balance):
         if name == "at_arrival":
             return self._diluted(name, self._pooled.arrival_rate, self._fewer_found)
         system = self.system
-        after = PlusExponential(self._wait, system.work.mean(), LABELS["after_arrival"])
+        after = PlusExponential(
+            self._wait, system.work.mean(), LABELS["after_arrival"], system.admission.breakpoints()[0]
+        )
         if name == "after_arrival":
             return after
         # By level crossing, a busy server holds the wait of an admitted job plus the rest of that job's work.

@@ -6,6 +6,7 @@ import math
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from levelcross._core.job_counts import poisson_sums
 from levelcross._types import Array, Function
@@ -154,10 +155,17 @@ class ErlangMixture(Distribution):
 
 
 class PlusExponential(Distribution):
-    """A wait, which has no atom but at zero, plus an independent exponential job of this mean."""
+    """A wait, which has no atom but at zero, plus an independent exponential job.
 
-    def __init__(self, wait: Distribution, mean: float, label: str) -> None:
-        self._wait, self._mean, self.label = wait, mean, label
+    Args:
+        wait: Its law.
+        mean: That of the job.
+        label: What the sum is the law of.
+        jumps: Levels at which the wait's density may jump.
+    """
+
+    def __init__(self, wait: Distribution, mean: float, label: str, jumps: ArrayLike = ()) -> None:
+        self._wait, self._mean, self.label, self._jumps = wait, mean, label, np.asarray(jumps)
 
     @property
     def error(self) -> float:  # type: ignore[override]
@@ -205,7 +213,7 @@ class PlusExponential(Distribution):
             return np.where(jobs >= 0, log_function(waits)[:, None] - jobs / self._mean, -math.inf)
 
         near_ends = np.subtract.outer(x, self._mean * _KERNEL_EDGES).ravel()
-        edges = np.concatenate([[0.0, self._wait.support()[1]], x, near_ends, self._wait._scale() * _SCALE_EDGES])
+        edges = np.concatenate([[0.0], self._jumps, x, near_ends, self._wait._scale() * _SCALE_EDGES])
         edges = np.unique(np.clip(edges, 0.0, x[-1]))
         peaks = np.maximum(log_integrands(edges).max(axis=0), -np.finfo(float).max)
 
