@@ -1,0 +1,314 @@
+"""Values of the law of the workload with their absolute errors, from its transform on one mesh.
+
+At an exponential time the law is the transform at one real q. At a fixed time it comes from inversion along a vertical
+line, which has an absolute error: rounding is multiplied by exp(abscissa * time), and later times leak in. A far upper
+tail grows steeply with the time, and then both errors shrink with the line moved right, toward the saddle point of
+exp(q t) F(q). So small chances climb a ladder of lines.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from levelcross._types import Array
+from levelcross.analysis.transient.kinks import NO_KINKS, Kinks, find_kinks
+from levelcross.analysis.transient.near_kinks import Sharpener, fractional_powers
+from levelcross.analysis.transient.setting import Setting
+from levelcross.analysis.transient.time_transform import Transform
+from levelcross.analysis.transient.transform_mesh import TailAim, TransformMesh
+from levelcross.numerics.laplace_inversion import Complex, Contour, Inverse
+
+#: The upper tail keeps its relative accuracy down to this. Much further, the transforms would underflow.
+SMALLEST_CHANCE = 1e-100
+
+#: A level is seldom exceeded if the chance is below this.
+_SELDOM = 1e-10
+#: The relative rounding of a whole sweep, which its low-order solution shares.
+_SWEEP_ROUNDING = 1e-12
+_PRECISION = 1e-15
+#: Abscissas as multiples of the plain one. A line serves the tails whose saddle points lie within about 1.5 of it in
+#: the square root of abscissa * time, at the cost of three digits; and the last is beyond `SMALLEST_CHANCE`.
+_LADDER = (1.0, 2.25, 4.0, 9.0, 16.0, 25.0)
+#: Nodes on the plain line, with the second real one: whole batches of eight. A peak in time is as narrow as one over
+#: the root of the abscissa, so other lines get more.
+_FEWEST_NODES, _MOST_NODES = 40, 1280
+#: One more real node, this far out, tells at what times a transform gathers its mass.
+_SECOND_RATE = 1.125
+#: The low-order error of a mesh: for inversion, and at an exponential time. The second is tightened on demand.
+_INVERSION_MESH, _EXPONENTIAL_MESH, _FINEST_MESH = 1e-7, 1e-10, 1e-14
+#: Cells for the whole law, before each two nodes add one; and for a tail, which may fall by hundreds of e-folds.
+_LAW_CELLS, _TAIL_CELLS = 70, 250
+#: Right at a kink the window converges too steadily for its own estimate, which is then short by up to this factor.
+_AT_KINK = 10.0
+#: Kinks are fitted where the plain sum has a larger relative error than this: a thousandth of the aim.
+_WORTH_FITTING = 1e-9
+#: A second fit from this share of the nodes shows the error of the first.
+_CHECK_SHARE = 0.85
+_FITS_AT_ONCE = 256
+#: A kink that is this close to the time, relatively, is at it.
+_TIE = 1e-14
+
+
+class Tails(NamedTuple):
+    """The distribution function and the survival function at some levels.
+
+    Attributes:
+        errors: Absolute, and the same for both.
+        is_late: Whether the chance of the upper tail comes so late that a line further right would serve it better.
+    """
+
+    below: Array
+    above: Array
+    errors: Array
+    is_late: NDArray[np.bool_]
+
+
+class AtTime:
+    """What the two kinds of time share.
+
+    Attributes:
+        rtol: The relative error that is aimed at.
+        rungs: How many lines there are for the upper tail.
+        kinks: Of the law as a function of time.
+    """
+
+    rtol: float
+    rungs: int
+    kinks: Kinks
+    setting: Setting
+    mesh: TransformMesh
+    transform: Transform
+
+    def for_tail(self, rung: int, level: float) -> AtTime:
+        """A solution that serves the upper tail up to this level."""
+        raise NotImplementedError
+
+    def refined(self) -> AtTime | None:
+        """The next finer solution, if there is one."""
+        raise NotImplementedError
+
+    def tails(self, x: Array) -> Tails:
+        """Both tails at these levels."""
+        raise NotImplementedError
+
+    def _values(self, transforms: Complex, x: Array | None, derivative: int, bound: float) -> Inverse:
+        """Functions at the time, from their transforms as [function, lane, node].
+
+        Args:
+            transforms: Of functions that are at most `bound`.
+            x: The level of each. A moment has none.
+            derivative: How many derivatives rougher than the distribution function they are.
+            bound: See `transforms`.
+        """
+        raise NotImplementedError
+
+    @property
+    def work(self) -> int:
+        """The cell solves that the transform took."""
+        return len(self.transform.nodes) * len(self.transform.edges)
+
+    @cached_property
+    def top(self) -> float:
+        """A level that is seldom exceeded."""
+        above = abs(self.transform.above[:, 0, 0])
+        return float(self.transform.edges[min(int((above > _SELDOM * above[0]).sum()), len(above) - 1)])
+
+    def density(self, x: Array, bound: float) -> Inverse:
+        """The density at these levels, which is taken to stay under this bound."""
+        return self._values(self.transform.density(x), x, 1, bound)
+
+    def moment(self, order: int, centre: float, unit: float) -> tuple[float, float]:
+        """The mean of (workload - centre) ** order on the mesh, and its absolute error."""
+        transform = self.transform.moment(order, centre, unit)[None]
+        early = float(abs(transform[0, 0, 0] * self.transform.nodes[0]))
+        # The transform weighs a tenth of the time, the overlap comes from 3.5 times it, and growth is at most linear.
+        values, errors = self._values(transform, None, 1, early * 40.0**order)
+        return float(values[0]) * unit**order, float(errors[0]) * unit**order
+
+    def _shared_errors(self, values: Array) -> Array:
+        return abs(values) * (self.setting.kernel.uncertainty + _SWEEP_ROUNDING)
+
+
+class AtExponentialTime(AtTime):
+    """The law at an independent exponential time is its rate times the transform at that rate."""
+
+    rtol = 1e-9
+    rungs = 1
+    kinks = NO_KINKS
+
+    def __init__(
+        self, setting: Setting, mesh: TransformMesh | None = None, tolerance: float = _EXPONENTIAL_MESH
+    ) -> None:
+        self.setting = setting
+        self.mesh = mesh or TransformMesh(setting, setting.stopping_rate)
+        self._tolerance = tolerance
+        node = np.array([setting.stopping_rate + 0j])
+        self.transform = Transform(setting, node, self.mesh.edges(node, tolerance, 2 * _TAIL_CELLS))
+
+    def for_tail(self, rung: int, level: float) -> AtTime:
+        aim = TailAim(level, SMALLEST_CHANCE)
+        return AtExponentialTime(self.setting, TransformMesh(self.setting, self.setting.stopping_rate, aim))
+
+    def refined(self) -> AtTime | None:
+        if self._tolerance <= _FINEST_MESH or len(self.transform.edges) > _TAIL_CELLS:
+            return None
+        return AtExponentialTime(self.setting, self.mesh, self._tolerance / 100)
+
+    def tails(self, x: Array) -> Tails:
+        below, above = self.transform.tails(x)
+        upper = abs(above[:, 0, 0]) <= abs(below[:, 0, 0])
+        values, errors = self._values(np.where(upper[:, None, None], above, below), x, 0, 1.0)
+        return _both_tails(upper, values, errors + self.mesh.beyond, np.zeros(len(x), bool))
+
+    def _values(self, transforms: Complex, x: Array | None, derivative: int, bound: float) -> Inverse:
+        values, low_order = self.setting.stopping_rate * transforms[:, :, 0].real.T
+        return Inverse(values, 2 * abs(values - low_order) + self._shared_errors(values))
+
+
+class AtFixedTime(AtTime):
+    """Inversion from some number of nodes on one line.
+
+    Args:
+        setting: The problem.
+        count: The number of nodes.
+        stretch: The line's abscissa over the plain one.
+        mesh: For that line. By default one for the whole law.
+    """
+
+    rtol = 1e-6
+    rungs = len(_LADDER)
+
+    def __init__(
+        self, setting: Setting, count: int | None = None, stretch: float = 1.0, mesh: TransformMesh | None = None
+    ) -> None:
+        self.setting = setting
+        self._stretch = stretch
+        self._count = (count or _FEWEST_NODES * (2 if setting.has_sharp_kinks else 1)) - 1
+        self._contour = _line(setting.time, stretch)
+        self._serves_tail = mesh is not None and mesh.serves_tail
+        nodes = self._contour.nodes(self._count)
+        nodes = np.append(nodes, _SECOND_RATE * nodes[0])
+        # Stopping at an exponential time shifts the transform, and adds what is stopped on the way.
+        shifted = nodes + setting.stopping_rate
+        self._stopped = shifted / nodes
+        self.mesh = mesh or TransformMesh(setting, shifted[0].real)
+        most = (_TAIL_CELLS if self._serves_tail else _LAW_CELLS) + self._count // 2
+        self.transform = Transform(setting, shifted, self.mesh.edges(shifted[:-1], _INVERSION_MESH, most))
+
+    def for_tail(self, rung: int, level: float) -> AtTime:
+        setting, stretch = self.setting, _LADDER[rung]
+        abscissa = _line(setting.time, stretch).abscissa
+        aim = TailAim(level, SMALLEST_CHANCE * math.exp(-abscissa * setting.time))
+        count = 8 * math.ceil(_FEWEST_NODES * (1 + math.sqrt(stretch)) / 16)
+        return AtFixedTime(setting, count, stretch, TransformMesh(setting, abscissa + setting.stopping_rate, aim))
+
+    def refined(self) -> AtTime | None:
+        if len(self.transform.nodes) >= _MOST_NODES:
+            return None
+        return AtFixedTime(self.setting, 2 * len(self.transform.nodes), self._stretch, self.mesh)
+
+    @cached_property
+    def kinks(self) -> Kinks:  # type: ignore[override]
+        top = float(self.transform.edges[-1]) if self._serves_tail else self.top
+        return find_kinks(self.setting, max(top, self.setting.start))
+
+    def tails(self, x: Array) -> Tails:
+        """The smaller of the two is inverted."""
+        contour, time = self._contour, self.setting.time
+        below, above = self.transform.tails(x)
+        if self._serves_tail:
+            upper = np.ones(len(x), bool)
+        else:
+            upper = (above[:, 0, :-1] @ (contour.weights(time, self._count)[0] * self._stopped[:-1])).real <= 0.5
+        transforms = np.where(upper[:, None, None], above, below)
+        values, errors = self._values(transforms, x, 0, 1.0)
+        growth = self._growth(transforms[:, 0] * self._stopped)
+        if not self._serves_tail:  # beyond the mesh, the last cell tells where to begin
+            growth[np.isnan(growth)] = self._growth(self.transform.above[-2:-1, 0] * self._stopped)
+        sizes = np.maximum(abs(values), SMALLEST_CHANCE)
+        leaks = self._overlap(growth, sizes, 1.0) > 0.1 * self.rtol * sizes
+        is_late = leaks | ~(growth < contour.abscissa * time)
+        return _both_tails(upper, values, errors + self.mesh.beyond * math.exp(contour.abscissa * time), is_late)
+
+    def _values(self, transforms: Complex, x: Array | None, derivative: int, bound: float) -> Inverse:
+        contour = self._contour
+        transforms = transforms * self._stopped
+        on_line = transforms[..., :-1]
+        sums, sum_errors = contour.invert(on_line.transpose(2, 0, 1), self.setting.time, bound=0.0)
+        values, low_order = sums[0].T.copy()
+        errors = sum_errors[0, :, 0] + 2 * abs(values - low_order)
+
+        offsets = self._offsets(x)
+        at_kink = np.asarray((abs(offsets) < 2 * contour.period / self._count).any(axis=1))
+        errors[at_kink] *= _AT_KINK
+        uncertain = np.flatnonzero((errors > _WORTH_FITTING * abs(values)) & self._sharpeners[0].feels(offsets))
+        for first in range(0, len(uncertain), _FITS_AT_ONCE):
+            some = uncertain[first : first + _FITS_AT_ONCE]
+            fitted, fit_errors = self._fitted(on_line[some], offsets[some], derivative)
+            # A plain sum at a kink that the fit contradicts is worse than it seems.
+            missed = abs(fitted - values[some]) - fit_errors
+            errors[some] = np.maximum(errors[some], np.where(at_kink[some] & (missed > 0), missed + 2 * fit_errors, 0))
+            better = fit_errors < errors[some]
+            values[some[better]] = fitted[better]
+            errors[some[better]] = fit_errors[better]
+        overlap = self._overlap(self._growth(transforms[:, 0]), values, bound)
+        return Inverse(values, errors + overlap + self._shared_errors(values))
+
+    def _fitted(self, transforms: Complex, offsets: Array, derivative: int) -> Inverse:
+        """Values that allow for the kinks nearby."""
+        results = []
+        for sharpener in self._sharpeners:
+            rows = sharpener.weights(offsets, self.kinks.orders - derivative, self.kinks.weights)
+            results.append((transforms[:, :, : rows.shape[1]] @ rows[:, :, None])[:, :, 0].real.T)
+        (values, low_order), (from_fewer, _) = results
+        return Inverse(values, 4 * abs(values - from_fewer) + 2 * abs(values - low_order))
+
+    def _offsets(self, x: Array | None) -> Array:
+        """For each level, the times from now at which kinks pass it. A moment feels only those that stand still."""
+        times, moves, _, _ = self.kinks
+        time = self.setting.time
+        if x is None:
+            return np.where(moves == 0, times - time, 1e3 * time)[None]
+        offsets = times - moves * self.setting.drain_time(x)[:, None] - time
+        return np.where(abs(offsets) <= _TIE * times, 0.0, offsets)
+
+    @cached_property
+    def _sharpeners(self) -> list[Sharpener]:
+        setting, system = self.setting, self.setting.system
+        top = min(max(setting.start, system.work.scale), setting.equation.end)
+        levels = np.linspace(setting.lowest, top, 9)[1:]
+        speeds = system.speed(levels)
+        # The law changes as jobs come, as they drain, as the speed spreads it, and as a far tail grows.
+        rate = float((setting.equation.rate(levels) + speeds / system.work.scale + np.ptp(speeds) / top).max())
+        rate = 1.2 * rate + setting.stopping_rate - self._contour.decay
+        fractions = fractional_powers(system.work)
+        return [Sharpener(self._contour, int(share * self._count), rate, fractions) for share in (1.0, _CHECK_SHARE)]
+
+    def _growth(self, transforms: Complex) -> Array:
+        """The power of the time that would have the same slope in the transform at the real nodes."""
+        with np.errstate(all="ignore"):
+            return np.asarray(np.log(abs(transforms[:, 0] / transforms[:, -1])) / (_SECOND_RATE - 1))
+
+    def _overlap(self, growth: Array, values: Array, bound: float) -> Array:
+        """What later periods of the series add. A function that gathers its mass early grows at most as a power."""
+        contour = self._contour
+        with np.errstate(all="ignore"):
+            later = abs(values) * (1 + contour.period / contour.longest) ** growth
+        later = np.where(growth < contour.abscissa * contour.longest, np.minimum(later, bound), bound)
+        return np.asarray(later * math.exp(-contour.abscissa * contour.period))
+
+
+def _line(time: float, stretch: float) -> Contour:
+    plain = Contour(time, precision=_PRECISION)
+    return plain if stretch == 1 else Contour(time, precision=_PRECISION, decay=(1 - stretch) * plain.abscissa)
+
+
+def _both_tails(upper: NDArray[np.bool_], values: Array, errors: Array, is_late: NDArray[np.bool_]) -> Tails:
+    """From the one that was computed. A value that is lost in a small error is only noise, and becomes zero."""
+    values = np.where((values > errors) | (errors > 1e-9), np.maximum(values, 0.0), 0.0)
+    return Tails(np.where(upper, 1 - values, values), np.where(upper, values, 1 - values), errors, is_late)
