@@ -5,6 +5,8 @@
 #define KERNEL_ERROR 3e-15
 /* A cell of at most this many jobs has the narrow tolerance. */
 #define NARROW_JOBS 12
+/* The first cell that is tried is the widest power of two within this many typical lengths. */
+#define FIRST_JOBS 2
 
 static int is_constant(const lc_factor *factor) { return !factor->tables[0]; }
 static int is_killed(const lc_march *m) { return m->q[0] != 0 || m->q[1] != 0; }
@@ -314,6 +316,7 @@ int lc_march_begin(lc_march *m) {
     double value = 0;
     int64_t exponent = LC_ZERO;
     m->front = m->start;
+    m->step = lc_pow2(lc_exponent(m->step > 0 ? m->step : FIRST_JOBS * m->length));
     if (is_mirrored(m))
         LC_TRY(lc_table_moments(m->kernel.table, m->mirror - m->start, m->mirror - m->start, 1, 1, &value, &exponent));
     for (int s = 0; s < m->source_count; s++) {

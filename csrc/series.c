@@ -31,17 +31,23 @@ int lc_series_reserve(lc_series *series) {
     return LC_OK;
 }
 
-int lc_series_append(lc_series *series, lc_span span, const double *terms, int64_t exponent, double defect) {
-    LC_TRY(lc_series_reserve(series));
-    int count = series->lanes * LC_TERMS;
+void lc_cell_set(lc_cell *cell, int lanes, const double *terms, int64_t exponent) {
+    int count = lanes * LC_TERMS;
     int64_t shift = lc_exponent(lc_largest(terms, count));
     int zero = lc_is_zero(shift) || lc_is_zero(exponent);
     double unit = zero ? 0 : lc_pow2(-shift);
-    lc_cell *cell = lc_series_cell(series, series->count++);
-    cell->span = span, cell->defect = defect, cell->ready = 1;
     cell->exponent = zero ? LC_ZERO : exponent + shift;
-    cell->mass = zero ? LC_ZERO : cell->exponent + lc_exponent(span.hi - span.lo) + 1;
+    cell->mass = zero ? LC_ZERO : cell->exponent + lc_exponent(cell->span.hi - cell->span.lo) + 1;
     for (int i = 0; i < count; i++) cell->terms[i] = unit * terms[i];
+}
+
+int lc_series_append(lc_series *series, lc_span span, const double *terms, int64_t exponent, double defect) {
+    LC_TRY(lc_series_reserve(series));
+    lc_cell *cell = lc_series_cell(series, series->count++);
+    cell->span = span;
+    cell->defect = defect;
+    cell->ready = 1;
+    lc_cell_set(cell, series->lanes, terms, exponent);
     return LC_OK;
 }
 

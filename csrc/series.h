@@ -36,6 +36,9 @@ void lc_series_free(lc_series *series);
 /* Makes sure that the next append cannot fail. */
 int lc_series_reserve(lc_series *series);
 
+/* Gives a cell, whose span is set, these terms times 2^exponent. No convolution may have used it yet. */
+void lc_cell_set(lc_cell *cell, int lanes, const double *terms, int64_t exponent);
+
 int lc_series_append(lc_series *series, lc_span span, const double *terms, int64_t exponent, double defect);
 
 /* The last cell that starts at or before x; the first if there is none. */

@@ -13,6 +13,10 @@
 #define MAX_RUN 96        /* jumps in one leaf */
 #define OFF_CENTRE 0.4871 /* splits miss round numbers, where a jump would pass unseen between two pieces */
 
+#define PAST_REACH 1.0137   /* for the same reason, the tree ends just past the point of interest */
+#define FIRST_LENGTHS 8.123 /* or, if there is none, at this many typical lengths */
+#define WIDEST_GAP 0.067    /* between the samples of a piece, as a share of its width */
+
 struct lc_arena {
     struct lc_arena *previous;
     int used;
@@ -55,6 +59,14 @@ static int divide(lc_table *table, lc_piece *piece, double at) {
     piece->left->plateaus = piece->right->plateaus = piece->plateaus;
     piece->state = LC_SPLIT;
     return LC_OK;
+}
+
+void lc_table_set_domain(lc_table *table, double start, double end, double reach, double scale, int shape) {
+    table->start = start;
+    table->end = end;
+    table->scale = scale;
+    table->shape = shape;
+    table->reach = start < reach && reach < 1e300 ? PAST_REACH * reach : start + FIRST_LENGTHS * scale;
 }
 
 void lc_table_free(lc_table *table) {
@@ -110,8 +122,17 @@ static int refine_steps(lc_table *table, lc_piece *piece) {
     return LC_OK;
 }
 
+/* Whether the samples of a piece would lie too far apart for a table that scans. */
+static int is_too_wide(const lc_table *table, const lc_piece *piece) {
+    double distance = piece->lo - table->start;
+    if (!table->scans || distance > LC_SCAN_REACH * table->scale) return 0;
+    double gap = WIDEST_GAP * (piece->hi - piece->lo);
+    return gap > lc_max(LC_SCAN_STEP * table->scale, LC_SCAN_SHARE * distance) && gap > 64 * DBL_EPSILON * piece->hi;
+}
+
 /* Splits a piece up to `depth` times over. `fall` is how far the function is expected to fall across it. */
 static int split(lc_table *table, lc_piece *piece, double fall, int depth, queue *next) {
+    if (depth == 0 && is_too_wide(table, piece)) depth = 1;
     if (depth == 0) return next ? push(next, piece) : LC_OK;
     double lo = piece->lo, hi = piece->hi, at = lo + OFF_CENTRE * (hi - lo);
     int left_depth = depth - 1, right_depth = depth - 1;
@@ -120,7 +141,7 @@ static int split(lc_table *table, lc_piece *piece, double fall, int depth, queue
         at = table->breaks[(piece->first + piece->last) / 2];
         left_depth = right_depth = 0;
     } else if (lo == 0 && hi > 40 * table->scale) {
-        at = 8.123 * table->scale;
+        at = FIRST_LENGTHS * table->scale;
         left_depth = right_depth = 0;
     } else if (lo == 0 && fall < MAX_FALL) { /* perhaps singular at the origin: close in on it */
         at = 0.2671 * hi;

@@ -14,6 +14,12 @@ enum { LC_FALLING = -1, LC_ANY_SHAPE = 0, LC_RISING = 1 };
 
 #define LC_MAX_PIECES 100000
 
+/* A user's rate may do anything between its samples. Those of a table that scans lie at most LC_SCAN_STEP typical
+ * lengths apart, or LC_SCAN_SHARE of their distance from the start if that is more, out to LC_SCAN_REACH lengths. */
+#define LC_SCAN_STEP 0.25
+#define LC_SCAN_SHARE (1.0 / 512)
+#define LC_SCAN_REACH 1048576.0
+
 typedef struct lc_piece {
     double lo, hi;
     int state, has_weights;
@@ -41,6 +47,7 @@ typedef struct lc_table {
     lc_sampler sampler; /* NULL for steps */
     void *context;
     int logarithmic, batched; /* batched: a call is dear, so split boldly */
+    int scans;                /* the samples lie at least as close as LC_SCAN_* say */
     const double *breaks; /* sorted: known rough points, or the jumps of a step function */
     ptrdiff_t break_count;
     const double *steps;     /* break_count + 1 values; the function is right-continuous */
@@ -54,6 +61,9 @@ typedef struct lc_table {
     double *rough; /* pairs: a rough point that refinement found, and the width within which it lies */
     ptrdiff_t rough_count;
 } lc_table;
+
+/* Sets the fields of these names. `reach` is how far the table will surely be needed, or zero. */
+void lc_table_set_domain(lc_table *table, double start, double end, double reach, double scale, int shape);
 
 void lc_table_free(lc_table *table);
 

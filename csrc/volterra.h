@@ -68,7 +68,7 @@ typedef struct {
     int pivots[2 * LC_TERMS];
 } lc_march;
 
-/* Call once, after the equation is set. */
+/* Call once, after the equation and the mesh are set, and `step` if the first cell needs a width of its own. */
 int lc_march_begin(lc_march *march);
 
 /* Solves every source on this cell, and gives the largest error by the measure that the tolerance applies to. */

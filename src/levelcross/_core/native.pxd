@@ -6,7 +6,7 @@ cdef extern from "volterra.h" nogil:
     enum: LC_OK, LC_NO_MEMORY, LC_CALLBACK_FAILED, LC_TABLE_FULL, LC_NOT_FINITE
     enum: LC_UNSAMPLED, LC_UNRESOLVED, LC_SPLIT, LC_POLYNOMIAL, LC_STEPS, LC_EMPTY
     const int64_t LC_ZERO
-    const double LC_LN2
+    const double LC_LN2, LC_SCAN_STEP, LC_SCAN_SHARE, LC_SCAN_REACH
 
     ctypedef struct lc_vector_path:
         const char *name
@@ -33,7 +33,7 @@ cdef extern from "volterra.h" nogil:
     ctypedef int (*lc_sampler)(void *, double *, Py_ssize_t) noexcept
     ctypedef struct lc_table:
         double start, end, reach, scale, noise, absolute
-        int shape, logarithmic, batched
+        int shape, logarithmic, batched, scans
         lc_sampler sampler
         void *context
         const double *breaks
@@ -90,6 +90,7 @@ cdef extern from "volterra.h" nogil:
     void lc_carry_add(lc_carry *, const double *values, int lanes, double factor, int64_t exponent)
     void lc_to_terms(double *means, int columns)
 
+    void lc_table_set_domain(lc_table *, double start, double end, double reach, double scale, int shape)
     void lc_table_free(lc_table *)
     int lc_table_moments(lc_table *, double lo, double hi, double stretch, int count, double *moments, int64_t *exponent)
     void lc_kernel_free(lc_kernel *)

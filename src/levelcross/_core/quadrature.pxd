@@ -10,6 +10,7 @@ cdef class Table:
 
 
 cdef lc_rules *shared_rules() noexcept
+cdef lc_family make_family(str name, double shape, double loc, double scale, bint lower) except *
 cdef int check(int status) except -1
 cdef int set_factor(lc_factor *factor, tuple parts) except -1
 cdef const double *data_of(object array) noexcept

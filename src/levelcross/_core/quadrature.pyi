@@ -9,6 +9,9 @@ from levelcross._types import Array, Function
 TERMS: int
 LOW_ORDER_TERMS: int
 MAX_PIECES: int
+SCAN_STEP: float
+SCAN_SHARE: float
+SCAN_REACH: float
 FALLING: int
 ANY_SHAPE: int
 RISING: int
@@ -40,6 +43,7 @@ class Table:
     ) -> Table: ...
     @staticmethod
     def of_steps(jumps: ArrayLike, values: ArrayLike, shape: int = 0) -> Table: ...
+    def scanning(self) -> Table: ...
     def plus(self, other: Table) -> Table: ...
     @property
     def noise(self) -> float: ...

@@ -22,6 +22,7 @@ cnp.import_array()
 TERMS = LC_TERMS
 LOW_ORDER_TERMS = LC_LOW_ORDER_TERMS
 MAX_PIECES = LC_MAX_PIECES
+SCAN_STEP, SCAN_SHARE, SCAN_REACH = LC_SCAN_STEP, LC_SCAN_SHARE, LC_SCAN_REACH
 FALLING, ANY_SHAPE, RISING = -1, 0, 1
 
 cdef dict FAMILIES = {
@@ -122,9 +123,13 @@ def extremes(values):
     return low, high
 
 
+cdef lc_family make_family(str name, double shape, double loc, double scale, bint lower) except *:
+    return lc_family(FAMILIES[name], lower, shape, loc, scale, lgamma(shape))
+
+
 def family_logs(str name, double shape, double loc, double scale, x, bint lower=False):
     """The logarithm of a compiled family's survival function, or with `lower` its distribution function."""
-    cdef lc_family family = lc_family(FAMILIES[name], lower, shape, loc, scale, lgamma(shape))
+    cdef lc_family family = make_family(name, shape, loc, scale, lower)
     values = np.array(x, float, order="C")
     lc_sample_family(&family, <double *>data_of(values), values.size)
     return values
@@ -171,7 +176,7 @@ cdef class Table:
     def of_family(str name, double shape, double loc, double scale, double typical, double reach, bint lower=False):
         """The survival function of a compiled family, or with `lower` its distribution function."""
         cdef Table table = Table.__new__(Table)
-        table.family = lc_family(FAMILIES[name], lower, shape, loc, scale, lgamma(shape))
+        table.family = make_family(name, shape, loc, scale, lower)
         table.table.sampler = lc_sample_family
         table.table.context = &table.family
         table.table.logarithmic = True
@@ -190,6 +195,11 @@ cdef class Table:
         table.table.steps = data_of(table.steps)
         set_domain(table, 0, INFINITY, 0, 1, shape, jumps)
         return table
+
+    def scanning(self):
+        """Makes a new table sample at least as densely as SCAN_STEP, SCAN_SHARE and SCAN_REACH say (csrc/table.h)."""
+        self.table.scans = True
+        return self
 
     def plus(self, Table other not None):
         """Adds a table of the same shape to this one, in place."""
@@ -301,9 +311,7 @@ cdef int set_domain(Table self, double start, double end, double reach, double s
     if not (0 <= start < end and 0 < scale < INFINITY):
         raise ValueError(f"a table needs 0 <= start < end and a positive scale, not {start}, {end} and {scale}")
     self.kernel.table = &self.table
-    self.table.start, self.table.end, self.table.scale, self.table.shape = start, end, scale, shape
-    # Just past the point of interest, so that no piece ends on a round number.
-    self.table.reach = 1.0137 * reach if start < reach < 1e300 else start + 8.123 * scale
+    lc_table_set_domain(&self.table, start, end, reach, scale, shape)
     if len(breaks):
         self.breaks = as_vector(breaks)
         self.table.breaks, self.table.break_count = data_of(self.breaks), len(self.breaks)

@@ -106,7 +106,7 @@ cdef class March:
         self.held, self.extra = (kernel, sources, weight, gain, killing, breakpoints, break_weights), extra
         m.start, m.slope, m.mass, m.mirror = start, slope, mass, mirror if kernel is not None else NAN
         m.q[0], m.q[1], m.parts = q.real, q.imag, 2 if q.imag else 1
-        m.tolerance, m.length, m.step = tolerance, length, lc_pow2(lc_exponent(step or 2 * length))
+        m.tolerance, m.length, m.step = tolerance, length, step
         m.kink_tolerance = max(kink_tolerance, tolerance)
         m.narrow_tolerance = max(narrow_tolerance, tolerance)
         if kernel is not None:

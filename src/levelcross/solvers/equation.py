@@ -9,14 +9,14 @@ import numpy as np
 from levelcross._core.quadrature import Table
 from levelcross._core.volterra import March, Source
 from levelcross._lazy import cached_property
-from levelcross._types import Array, Function
+from levelcross._types import Array
 from levelcross.errors import UnsupportedError
 from levelcross.parts.arrivals import Poisson
-from levelcross.parts.rates import rate_table
-from levelcross.parts.system import System, speeds_at, stalled
+from levelcross.parts.system import System, speeds_at
 from levelcross.solvers.breakpoints import kink_sizes, spread_breakpoints
 from levelcross.solvers.far_field import FarField, look_far
 from levelcross.solvers.origin import NO_FLOOR, find_floor, look_near
+from levelcross.solvers.rate_tables import check_speed, first_step, tabulate_rates
 
 Factor = tuple[float | Table, ...]
 
@@ -67,12 +67,13 @@ class Equation:
             self.idle_rate, self.ratio, self.inverse_speed = self.rate.at(self.start), (0.0,), (1.0,)
         else:
             self.idle_rate, ratio, singular = look_near(self.rate, system.speed, self.start, self.length)
-            # Where κ starts like 1 / (x + tiny), a wide first cell would fit the shape and miss the size.
-            self._first_step = 4 / ratio if ratio * self.length > 2 else 0.0
+            self._first_step = first_step(ratio, self.length)
             if singular:
                 self.floor = find_floor(system, self.rate, self.length)
                 self.start = self.floor.level
-            self._tabulate_rates()
+            if end == math.inf:
+                self.defined_to = self.far_field.defined_to
+            self.ratio, self.inverse_speed = tabulate_rates(self.rate, system.speed, self.length, self.start, self.defined_to)
         rule = system.policy.rule() if self.has_constant_rates else None
         varying = rule and (rule.limit or rule.join)
         self.is_plain_far_out = rule is not None and (varying is None or varying.constant is not None)
@@ -143,15 +144,7 @@ class Equation:
 
     def check_speed(self, upto: float) -> None:
         """Raises if the speed touches zero between samples, which shows as a spike in its inverse."""
-        if isinstance(table := self.inverse_speed[0], Table):
-            table.integral(self.start, min(upto, self.defined_to))
-            for point in table.rough:
-                if point < upto:
-                    before, here, after = self.system.speed(
-                        np.minimum(point * np.array([0.99, 1, 1.01]), self.defined_to)
-                    )
-                    if here < 1e-6 * min(before, after):
-                        raise stalled(self.system.speed, point)
+        check_speed(self.system.speed, self.inverse_speed, self.start, upto, self.defined_to)
 
     def fail_beyond_definition(self) -> None:
         """Calls the rates where they are known to fail, so that their own error comes through."""
@@ -216,23 +209,3 @@ class Equation:
         if joins is not None and system.vacation is None:
             mixed = share * joins(0.0) + (1 - share) * joins(start)
             self.kernel = self.kernel._replace(joins=lambda level: mixed if level == start else joins(level))
-
-    def _tabulate_rates(self) -> None:
-        rate, speed = self.rate, self.system.speed
-        if self.end == math.inf:
-            self.defined_to = self.far_field.defined_to
-
-        def table(function: Function) -> Table:
-            breaks = sorted({*rate.breaks, *speed.breaks})
-            reach = self.end if self.end < 1e3 * self.length else 0.0
-            return rate_table(function, self.length, breaks, start=self.start, end=self.defined_to, reach=reach)
-
-        if speed.constant is not None:
-            self.inverse_speed = (1 / speed.constant,)
-            self.ratio = (table(rate), *self.inverse_speed)
-            return
-        self.inverse_speed = (table(lambda x: 1 / speeds_at(speed, x)),)
-        if rate.constant is not None:
-            self.ratio = (rate.constant, *self.inverse_speed)
-        else:
-            self.ratio = (table(lambda x: rate(x) / speeds_at(speed, x)),)

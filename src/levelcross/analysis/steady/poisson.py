@@ -38,9 +38,9 @@ _FEW_KINKS_WITHOUT_SLOAN = 12
 #: falls by the second number with each refinement.
 _KINK_SHARE, _KINK_TIGHTENING = 0.6, 0.25
 #: A total is off by at most about this share of the squared error of the roughest cell.
-ROUGH_CELL_SHARE = 0.1
+_ROUGH_CELL_SHARE = 0.1
 #: The rounding of the scalar measures, and what each e-fold of a small loss adds to it.
-LEAST_ERROR, ERROR_PER_EFOLD = 64 * UNIT_ROUNDOFF, 40 * UNIT_ROUNDOFF
+_LEAST_ERROR, _ERROR_PER_EFOLD = 64 * UNIT_ROUNDOFF, 40 * UNIT_ROUNDOFF
 #: Shares of a typical job above the limit, unrelated to any lattice, at which the error is sampled too.
 _NEARBY = (0.037, 0.083, 0.149)
 #: A law's error is sampled in up to this many rough cells, at this share of their width, which is no node of a rule.
@@ -76,6 +76,16 @@ def cell_tolerance(rtol: float, refinements: int = 0) -> float:
 def narrow_tolerance(rtol: float) -> float:
     """The `narrow_tolerance` of a quick march: its square is a tenth of rtol, and it never passes four digits."""
     return min(math.sqrt(rtol), 1e-4) / 3
+
+
+def mesh_error(roughest: float, worst: float) -> float:
+    """What a march's cells with kinks, and those that could not be narrowed, add to the error of a total."""
+    return _ROUGH_CELL_SHARE * roughest**2 + worst
+
+
+def rounding_error(log_loss: float) -> float:
+    """What rounding adds to the error of the scalar measures."""
+    return _LEAST_ERROR - _ERROR_PER_EFOLD * log_loss
 
 
 def _has_many_kinks(equation: Equation) -> bool:
@@ -298,7 +308,7 @@ class PoissonBalance(Balance):
     def error_of(self, distance: float) -> float:
         """The error of a quantity whose low-order solution is this far away."""
         floor, work, march = self.equation.floor, self.system.work, self.profile.march
-        error = self.safety * distance + ROUGH_CELL_SHARE * march.roughest**2 + march.worst
+        error = self.safety * distance + mesh_error(march.roughest, march.worst)
         if floor.level:
             error += floor.error * min(1.0, (1 + floor.strength) * float(self.found.atom / self.found.total()))
         if work.family is None:
@@ -306,7 +316,7 @@ class PoissonBalance(Balance):
         return error
 
     def _scalar_error(self, distance: float) -> float:
-        rounding = LEAST_ERROR - ERROR_PER_EFOLD * (self.loss.log if self.loss else 0.0)
+        rounding = rounding_error(self.loss.log if self.loss else 0.0)
         if not self.has_many_kinks:
             return self.error_of(distance) + rounding
         distance = max(distance, self._nearby_distance())

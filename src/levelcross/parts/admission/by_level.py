@@ -47,7 +47,7 @@ class BalkingAdmission(BuiltInAdmission):
     def acceptance_factors(self, end: float) -> Factors:
         if self.join.constant is not None:
             return (self.join.constant,)
-        return (self.join.table(self.work.scale, end=end or math.inf),)
+        return (self.join.table(self.work.scale, end=end or math.inf).scanning(),)
 
     def lost(self, found: Found, kernel: Kernel) -> Scaled:
         if self.join.constant is not None:
@@ -63,7 +63,7 @@ class BalkingAdmission(BuiltInAdmission):
 
         # One minus a chance is known only to the rounding of one, wherever it is not exactly zero.
         table = Table(balks, self.work.scale, end=found.defined_to, breaks=self.join.breaks, absolute=2 * UNIT_ROUNDOFF)
-        lost = found.kept(lambda y: 1 - self.join(y), table).total()
+        lost = found.kept(lambda y: 1 - self.join(y), table.scanning()).total()
         if not lost:
             return lost
         return lost.widened(UNIT_ROUNDOFF * float(found.total_above(lowest) / lost))

@@ -18,7 +18,7 @@ from levelcross.solvers.far_field import look_far
 from levelcross.solvers.march.profile import Profile
 
 #: With a ceiling more jobs away than this, it pays to see whether the crossings fade before it.
-_FAR = 300
+FAR_CEILING = 300
 
 
 def cycle_profile(equation: Equation, march: March, rtol: float) -> Profile:
@@ -34,7 +34,7 @@ def cycle_profile(equation: Equation, march: March, rtol: float) -> Profile:
         profile.dwindles = not plain and equation.has_constant_rates and system.policy.rule() is not None
         if not plain and not profile.dwindles:
             rises_to = equation.end
-            if equation.end > equation.start + _FAR * system.work.scale:
+            if equation.end > equation.start + FAR_CEILING * system.work.scale:
                 rises_to = 1.25 * look_far(system, equation.rate, equation.start, equation.end).overloaded_to
             profile.horizon = min(equation.end, max(horizon, rises_to))
             profile.rises_to = _under_limit(system, min(equation.end, rises_to))
