@@ -71,7 +71,13 @@ static int make_triangle(lc_rules *rules, const wide *nodes, const wide *weights
     wide(*overlap)[LC_BLOCK] = calloc(LC_MOMENTS, sizeof *overlap), basis[LC_MOMENTS][LC_MOMENTS];
     if (!overlap) return LC_NO_MEMORY;
     gauss(inner, inner_weights, LC_TERMS);
-    for (int q = 0; q < LC_TERMS; q++) rules->coarse_nodes[q] = inner[q].hi, rules->coarse_weights[q] = inner_weights[q].hi;
+    for (int q = 0; q < LC_TERMS; q++) {
+        wide p[LC_TERMS];
+        polynomials(p, LC_TERMS, inner[q]);
+        rules->coarse_nodes[q] = inner[q].hi;
+        rules->coarse_weights[q] = inner_weights[q].hi;
+        for (int i = 0; i < LC_TERMS; i++) rules->coarse_basis[q][i] = times(inner_weights[q], p[i]).hi;
+    }
     for (int n = 0; n < LC_MOMENTS; n++) {
         wide half = scaled(0.5, minus(one, nodes[n])), source[LC_TERMS], target[LC_TERMS];
         polynomials(basis[n], LC_MOMENTS, nodes[n]);

@@ -9,6 +9,7 @@ typedef struct {
     double triangle[LC_TERMS][LC_MOMENTS][LC_TERMS];
     double nodes[LC_MOMENTS], weights[LC_MOMENTS];             /* Gauss, weights summing to one */
     double coarse_nodes[LC_TERMS], coarse_weights[LC_TERMS];   /* the same with 16 nodes */
+    double coarse_basis[LC_TERMS][LC_TERMS];                   /* [node][i]: the weight there times P_i */
     double to_weights[LC_MOMENTS][LC_MOMENTS];                 /* [k][node]: from moments to quadrature weights */
     double basis[LC_MOMENTS][LC_TERMS];                        /* [node][i]: P_i */
     double remaining[LC_MOMENTS][LC_TERMS];                    /* [node][i]: half the integral of P_i from there to 1 */

@@ -2,6 +2,25 @@
 
 #include <stdlib.h>
 
+/* A distant pair: the ends of its range of u are at most this far apart as a ratio, so that 29 terms resolve a power. */
+#define DISTANT_RATIO 3.7
+/* Over that range the table varies by at most so many bits, which its smallest value loses. The bounds that its
+ * pieces give may show twice as many. */
+#define DISTANT_RANGE_BITS 8
+#define DISTANT_FALL_BITS (2 * DISTANT_RANGE_BITS)
+/* A moment below this share of the mean is the table's rounding. */
+#define MOMENT_NOISE 1e-15
+/* With 16 nodes, term i is off by the kernel's term 32 - i. So its terms 14 and 15 must be below the first number in
+ * each direction, and their product with the source's below the second. */
+#define GAUSS_LAST_TERMS 1e-7
+#define GAUSS_ALIASING 1e-13
+/* A sliver is at most this share of its target, and at least so many of its own widths away. */
+#define SLIVER_SHARE 0.125
+#define SLIVER_GAP 1.5
+/* A table counts as a polynomial where its last moments, and its first, are below these shares of its mean. */
+#define POLYNOMIAL_MOMENTS 1e-14
+#define POLYNOMIAL_SLOPE 0.3
+
 struct lc_triangle {
     double block[LC_BLOCK];
     double lo, hi, bulk;
@@ -198,22 +217,98 @@ int lc_pair_block(lc_kernel *kernel, lc_span target, lc_span source, double *blo
     return status;
 }
 
+/* Whether a pair is worth a try by Gauss's rule. A table may be singular at zero, and may fall steeply. */
+static int looks_distant(const lc_table *table, const double *u) {
+    if (!(u[0] > 0 && u[3] <= DISTANT_RATIO * u[0]) || !table->sampler || table->addend) return 0;
+    return table->shape != LC_FALLING || lc_table_bound(table, u[0]) - lc_table_bound(table, u[3]) <= DISTANT_FALL_BITS;
+}
+
+/* The table's Legendre series between two points, and how many terms it needs: none if it is rough or steep there. */
+static int distant_series(lc_table *table, double lo, double hi, double *series, int *terms, int64_t *exponent) {
+    LC_TRY(lc_table_moments(table, lo, hi, 1, LC_MOMENTS, series, exponent));
+    double mean = fabs(series[0]), at_lo = 0, at_hi = 0;
+    int count = LC_MOMENTS;
+    while (count > 1 && fabs(series[count - 1]) <= MOMENT_NOISE * mean) count--;
+    for (int k = 0; k < count; k++) {
+        series[k] *= 2 * k + 1;
+        at_hi += series[k];
+        at_lo += k % 2 ? -series[k] : series[k];
+    }
+    int is_resolved = count <= LC_MOMENTS - 3;
+    int is_level = lc_min(at_lo, at_hi) > lc_pow2(-DISTANT_RANGE_BITS) * lc_max(at_lo, at_hi);
+    *terms = is_resolved && is_level ? count : 0;
+    return LC_OK;
+}
+
+/* The size of the last two Legendre terms of a function against its mean, given its values at the 16 nodes. */
+static double last_terms(const double *values, int stride) {
+    double mean = 0, even = 0, odd = 0;
+    for (int n = 0; n < LC_TERMS; n++) {
+        mean += lc->coarse_basis[n][0] * values[n * stride];
+        even += lc->coarse_basis[n][LC_TERMS - 2] * values[n * stride];
+        odd += lc->coarse_basis[n][LC_TERMS - 1] * values[n * stride];
+    }
+    return (2 * LC_TERMS - 1) * (fabs(even) + fabs(odd)) / fabs(mean);
+}
+
+int lc_pair_apply_distant(lc_kernel *kernel, lc_span target, lc_span source, const double *terms, int lanes,
+                          int64_t exponent, double roughness, lc_sum *sum, int *is_done) {
+    double u[4], series[LC_MOMENTS], points[LC_BLOCK], values[LC_BLOCK];
+    int64_t table_exponent;
+    int count;
+    *is_done = 0;
+    corners(target, source, u);
+    if (!looks_distant(kernel->table, u)) return LC_OK;
+    kernel->pairs++;
+    LC_TRY(distant_series(kernel->table, u[0], u[3], series, &count, &table_exponent));
+    if (!count) return LC_OK;
+
+    /* values[16 m + n] is the table at node m of the target less node n of the source. A point has one node. */
+    double width = source.hi - source.lo, source_share = width / (u[3] - u[0]), target_share = 1 - source_share;
+    int rows = target.hi > target.lo ? LC_TERMS : 1;
+    for (int m = 0; m < rows; m++)
+        for (int n = 0; n < LC_TERMS; n++)
+            points[m * LC_TERMS + n] = (rows > 1 ? target_share : 0) * lc->coarse_nodes[m] - source_share * lc->coarse_nodes[n];
+    lc->path->evaluate(values, points, rows * LC_TERMS, series, count);
+    double across_source = lc_max(last_terms(values, 1), last_terms(values + (rows - 1) * LC_TERMS, 1));
+    if (!(across_source <= GAUSS_LAST_TERMS && across_source * roughness <= GAUSS_ALIASING)) return LC_OK;
+    if (rows > 1 && !(last_terms(values + LC_TERMS - 1, LC_TERMS) <= GAUSS_LAST_TERMS)) return LC_OK;
+
+    double factor = lc_sum_align(sum, exponent + table_exponent) * width, size = 0;
+    for (int lane = 0; lane < lanes; lane++) {
+        double weighted[LC_TERMS] = {0}, at_nodes[LC_TERMS] = {0}, *out = sum->terms + lane * LC_TERMS;
+        lc->path->dots(weighted, lc->coarse_basis[0], terms + lane * LC_TERMS);
+        size = lc_max(size, lc_largest(terms + lane * LC_TERMS, 4));
+        for (int n = 0; n < LC_TERMS; n++) weighted[n] *= factor;
+        if (rows == 1) {
+            for (int n = 0; n < LC_TERMS; n++) out[0] += values[n] * weighted[n];
+            continue;
+        }
+        lc->path->dots(at_nodes, values, weighted);
+        lc->path->combine(out, lc->coarse_basis[0], LC_TERMS, at_nodes, LC_TERMS);
+    }
+    sum->bulk += factor * size * fabs(series[0]);
+    *is_done = 1;
+    return LC_OK;
+}
+
 static int is_polynomial(lc_table *table, double lo, double hi, int *smooth) {
     double moments[LC_TERMS + 2];
     int64_t exponent;
     LC_TRY(lc_table_moments(table, lo, hi, 1, LC_TERMS + 2, moments, &exponent));
-    *smooth = lc_largest(moments + LC_TERMS - 2, 4) <= 1e-14 * fabs(moments[0]) && fabs(moments[1]) <= 0.3 * fabs(moments[0]);
+    double mean = fabs(moments[0]);
+    *smooth = lc_largest(moments + LC_TERMS - 2, 4) <= POLYNOMIAL_MOMENTS * mean && fabs(moments[1]) <= POLYNOMIAL_SLOPE * mean;
     return LC_OK;
 }
 
-int lc_pair_is_smooth(lc_kernel *kernel, lc_span target, lc_span source, int *smooth) {
+int lc_pair_is_sliver(lc_kernel *kernel, lc_span target, lc_span source, int *is_sliver) {
     double u[4], width = source.hi - source.lo;
     corners(target, source, u);
-    *smooth = 0;
-    if (u[0] < 1.5 * width || !kernel->table->sampler || kernel->table->addend) return LC_OK;
+    *is_sliver = 0;
+    if (u[0] < SLIVER_GAP * width || width > SLIVER_SHARE * (target.hi - target.lo)) return LC_OK;
+    if (!kernel->table->sampler || kernel->table->addend) return LC_OK;
     kernel->pairs++;
-    if (8 * width > target.hi - target.lo) return is_polynomial(kernel->table, u[0], u[3], smooth);
     /* Over the parallelogram the weight is a polynomial in y whatever the table does. */
-    LC_TRY(is_polynomial(kernel->table, u[0], u[1], smooth));
-    return *smooth ? is_polynomial(kernel->table, u[2], u[3], smooth) : LC_OK;
+    LC_TRY(is_polynomial(kernel->table, u[0], u[1], is_sliver));
+    return *is_sliver ? is_polynomial(kernel->table, u[2], u[3], is_sliver) : LC_OK;
 }

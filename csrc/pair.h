@@ -26,7 +26,14 @@ int lc_pair_apply(lc_kernel *kernel, lc_span target, lc_span source, const doubl
 /* The same as a matrix: column j is the result for g = P_j. */
 int lc_pair_block(lc_kernel *kernel, lc_span target, lc_span source, double *block, int64_t *exponent);
 
-/* Whether the table is so smooth between these cells that 16 moments of anything on the source describe it. */
-int lc_pair_is_smooth(lc_kernel *kernel, lc_span target, lc_span source, int *smooth);
+/* The same as lc_pair_apply by Gauss's rule, if the table is smooth between the cells; `is_done` tells. It is quicker,
+ * and keeps the digits of a source whose last terms are large, where the parallelogram's Taylor series would cancel.
+ * `roughness` is the size of those terms against the first, or one for a source that is only known by its moments. */
+int lc_pair_apply_distant(lc_kernel *kernel, lc_span target, lc_span source, const double *terms, int lanes,
+                          int64_t exponent, double roughness, lc_sum *sum, int *is_done);
+
+/* Whether the source is so narrow, and the table so smooth at the target's two ends, that 16 moments of anything on the
+ * source describe it. */
+int lc_pair_is_sliver(lc_kernel *kernel, lc_span target, lc_span source, int *is_sliver);
 
 #endif

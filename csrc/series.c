@@ -2,7 +2,10 @@
 
 #include <stdlib.h>
 
+/* Cells whose part of a convolution is this many bits below the rest are left out. */
 #define NEGLIGIBLE_BITS 55
+/* In its own widths: a group nearer to the target than this would not see a power law as a polynomial. */
+#define GROUP_GAP 1.5
 
 static lc_cell *group_at(const lc_series *series, ptrdiff_t index) {
     return (lc_cell *)(series->groups + (size_t)index * lc_cell_size(series));
@@ -131,6 +134,13 @@ static const lc_cell *formed(lc_series *series, ptrdiff_t first, ptrdiff_t lengt
     return group;
 }
 
+/* The size of a cell's last terms. Its largest is about one. */
+static double last_terms(const lc_cell *cell, int lanes) {
+    double size = 0;
+    for (int part = 0; part < lanes / 2; part++) size = lc_max(size, lc_largest(cell->terms + (part + 1) * LC_TERMS - 2, 2));
+    return size;
+}
+
 static int convolve_run(lc_series *series, ptrdiff_t first, ptrdiff_t length, lc_kernel *kernel, lc_span target,
                         lc_sum *sum) {
     const lc_cell *cells = run(series, first, length);
@@ -139,8 +149,18 @@ static int convolve_run(lc_series *series, ptrdiff_t first, ptrdiff_t length, lc
         int64_t bound = lc_table_bound(kernel->table, target.lo - cells->span.hi);
         if (lc_is_zero(bound) || bound + cells->mass < sum->exponent + lc_exponent(sum->bulk) - NEGLIGIBLE_BITS) return LC_OK;
     }
-    int whole = length == 1;
-    if (length > 2) LC_TRY(lc_pair_is_smooth(kernel, target, cells->span, &whole));
+    double width = cells->span.hi - cells->span.lo;
+    int whole = 0;
+    /* Equal cells have their triangles ready. A group is not formed unless it is well away from the target. */
+    if (length == 1 ? width != target.hi - target.lo : target.lo - cells->span.hi >= GROUP_GAP * width) {
+        cells = formed(series, first, length);
+        double roughness = length == 1 ? last_terms(cells, series->lanes) : 1;
+        LC_TRY(lc_pair_apply_distant(kernel, target, cells->span, cells->terms, series->lanes, cells->exponent, roughness,
+                                     sum, &whole));
+        if (whole) return LC_OK;
+    }
+    if (length == 1) whole = 1;
+    else LC_TRY(lc_pair_is_sliver(kernel, target, cells->span, &whole));
     if (whole) {
         cells = formed(series, first, length);
         return lc_pair_apply(kernel, target, cells->span, cells->terms, series->lanes, cells->exponent, sum);

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from levelcross.analysis.steady.poisson import solve_poisson
+from levelcross.analysis.steady.plain import solve_scalars_first
 from levelcross.parts.arrivals import Poisson, Renewal
 from levelcross.parts.rates import Rate
 from levelcross.parts.system import System
@@ -36,7 +36,7 @@ def choose_workload_solver(system: System, rtol: float | None) -> tuple[Solver, 
 
         return solve_reservoir, reservoir_tolerance(system, rtol)
     if isinstance(system.arrivals, Poisson) and system.markov_work is None:
-        return solve_poisson, accuracy.tolerance(rtol, *laws)
+        return solve_scalars_first, accuracy.tolerance(rtol, *laws)
     if isinstance(system.arrivals, Renewal) and system.markov_work is None:
         from levelcross.analysis.steady.gm1.duality import has_poisson_dual, solve_by_duality
 
