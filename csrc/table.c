@@ -13,6 +13,7 @@
 #define MAX_RUN 96        /* jumps in one leaf */
 #define OFF_CENTRE 0.4871 /* splits miss round numbers, where a jump would pass unseen between two pieces */
 
+#define MANY_PIECES 2000
 #define PAST_REACH 1.0137   /* for the same reason, the tree ends just past the point of interest */
 #define FIRST_LENGTHS 8.123 /* or, if there is none, at this many typical lengths */
 #define WIDEST_GAP 0.067    /* between the samples of a piece, as a share of its width */
@@ -87,6 +88,13 @@ static void find_breaks(const lc_table *table, lc_piece *piece) {
     while (piece->last > piece->first && table->breaks[piece->last - 1] >= piece->hi) piece->last--;
 }
 
+/* By what factor the tree grows: boldly where calls are dear and pieces few, and warily where it is crowded already. */
+static double growth(const lc_table *table) {
+    if (table->pieces > MANY_PIECES && !table->shape) return 1.731;
+    int is_dense = table->scans && table->root->hi - table->start < LC_SCAN_REACH * table->scale;
+    return table->batched && !is_dense ? 15.731 : 3.731;
+}
+
 int lc_table_cover(lc_table *table, double hi) {
     if (!table->root) {
         double reach = table->sampler ? lc_min(table->reach, table->end) : lc_min(table->end, DBL_MAX);
@@ -94,8 +102,7 @@ int lc_table_cover(lc_table *table, double hi) {
     }
     while (table->root->hi < lc_min(hi, lc_min(table->end, DBL_MAX))) {
         lc_piece *old = table->root, *root;
-        double growth = table->pieces > 2000 && !table->shape ? 1.731 : table->batched ? 15.731 : 3.731;
-        double next = lc_min(old->hi * growth, lc_min(table->end, DBL_MAX));
+        double next = lc_min(old->hi * growth(table), lc_min(table->end, DBL_MAX));
         int falling = table->shape == LC_FALLING;
         LC_TRY(new_piece(table, old->lo, next, falling ? old->top : UNKNOWN_TOP, &root));
         LC_TRY(new_piece(table, old->hi, next, falling ? lc_table_bound(table, old->hi) : UNKNOWN_TOP, &root->right));
@@ -250,9 +257,12 @@ static int judge(lc_table *table, lc_piece *piece, double *values, int crowded) 
     int negligible = piece->lo == 0 && tail * width <= 1e-17 * lc_min(table->scale, table->end);
     negligible |= table->absolute > 0 && tail * largest * lc_pow2(piece->top) <= table->absolute;
     int vanishes = (first < 1e-11 * high && is_break(table, piece->lo)) || (last < 1e-11 * high && is_break(table, piece->hi));
+    if (table->finest > 0 && width > table->finest && piece->fall > MAX_FALL && table->absolute == 0) vanishes = negligible = 0;
     int level = piece->fall <= MAX_FALL || table->absolute > 0 || vanishes || width < 1e-7 * piece->hi;
     int plateau = lc_largest(series + 12, 4) / largest < 4 * tail && tail < 1e-11;
     piece->plateaus += plateau;
+    /* A round is crowded too where a rate oscillates. Its terms then fall, and those of noise do not. */
+    if (table->scans && lc_largest(series + 12, 4) / largest > 30 * tail) crowded = 0;
     int noisy = tail > allowed && !negligible && ((plateau && piece->plateaus > 2) || (crowded && tail < 1e-6));
     int tiny = width < 16 * DBL_EPSILON * piece->hi || piece->hi < 1e-290;
     if (!tiny && !(unbroken && level && (tail <= allowed || negligible || noisy))) {

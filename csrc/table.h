@@ -47,6 +47,7 @@ typedef struct lc_table {
     lc_sampler sampler; /* NULL for steps */
     void *context;
     int logarithmic, batched; /* batched: a call is dear, so split boldly */
+    double finest;            /* if positive: where the function rises from zero, no wider piece has only absolute accuracy */
     int scans;                /* the samples lie at least as close as LC_SCAN_* say */
     const double *breaks; /* sorted: known rough points, or the jumps of a step function */
     ptrdiff_t break_count;

@@ -32,7 +32,7 @@ cdef extern from "volterra.h" nogil:
         lc_piece *right
     ctypedef int (*lc_sampler)(void *, double *, Py_ssize_t) noexcept
     ctypedef struct lc_table:
-        double start, end, reach, scale, noise, absolute
+        double start, end, reach, scale, noise, absolute, finest
         int shape, logarithmic, batched, scans
         lc_sampler sampler
         void *context

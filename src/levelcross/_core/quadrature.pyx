@@ -201,6 +201,16 @@ cdef class Table:
         self.table.scans = True
         return self
 
+    def resolving(self, double length):
+        """Makes a new table keep its relative accuracy down to this distance from where it rises from zero.
+
+        Otherwise one polynomial may serve from there on, which is enough only for integrals over the whole of it.
+        """
+        self.table.finest = length
+        if self.addend is not None:
+            self.addend.resolving(length)
+        return self
+
     def plus(self, Table other not None):
         """Adds a table of the same shape to this one, in place."""
         if self.addend is None:

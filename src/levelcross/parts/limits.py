@@ -86,14 +86,19 @@ class Pieces(NamedTuple):
 
 
 class Density:
-    """The continuous part of a limit's law, or with `atoms` all of it, as moments on intervals."""
+    """The continuous part of a limit's law, or with `atoms` all of it, as moments on intervals.
 
-    def __init__(self, limit: Law, *, atoms: bool = False) -> None:
+    `finest` is the length of whatever it is integrated against, if that may lie wholly in its lower tail.
+    """
+
+    def __init__(self, limit: Law, *, atoms: bool = False, finest: float = math.inf) -> None:
         self.limit = limit
-        self._above = limit.table() if atoms else limit._continuous_table(0.0, False)
-        self._below = limit.table(lower=True) if atoms else limit._continuous_table(0.0, True)
+        self._finest = finest
+        self._above = limit.table() if atoms else limit.continuous_table(0.0, False)
+        self._below = limit.table(lower=True) if atoms else limit.continuous_table(0.0, True)
+        self._below.resolving(finest)
         self._smooth = (
-            self._above if not atoms else limit._continuous_table(0.0, False) if limit.continuous_mass else None
+            self._above if not atoms else limit.continuous_table(0.0, False) if limit.continuous_mass else None
         )
         self._bottom, self._top = limit.support()
         self._atom_at_bottom = np.bool_(atoms and limit.mass_at(self._bottom))
@@ -219,7 +224,7 @@ def total_passed(limit: Law, found: Found) -> Scaled:
     """How many arrivals find the level above their limit."""
     if limit.constant is not None:
         return found.total_above(limit.constant)
-    return found.kept(lambda y: passed(limit, y), limit.table(lower=True)).total()
+    return found.kept(lambda y: passed(limit, y), limit.table(lower=True).resolving(found.scale)).total()
 
 
 def total_over_room(limit: Law, table: Table, found: Found) -> Scaled:
@@ -237,7 +242,7 @@ def _total_over_room(limit: Law, table: Table, found: Found) -> Scaled:
             total += mass * found.convolution_so_far(table, position)
     if not limit.continuous_mass:
         return total
-    density, (hi, top) = Density(limit), limit.support()
+    density, (hi, top) = Density(limit, finest=found.scale), limit.support()
     while hi < min(top, FARTHEST * limit.scale):
         lo, hi = hi, min(density.reach(hi, 20.0), max(3 * hi, found.front + found.scale))
         edges = density.edges(lo, hi)
@@ -263,8 +268,8 @@ def _total_excess(limit: Law, work: Law, found: Found, table: Table) -> Scaled:
     lo, top = limit.support()
     if lo == math.inf:
         return Scaled()
-    below = limit.table(lower=True)
-    density = Density(limit, atoms=True) if limit.constant is None else None
+    below = limit.table(lower=True).resolving(found.scale)
+    density = Density(limit, atoms=True, finest=found.scale) if limit.constant is None else None
 
     def integral(a: float, b: float) -> Scaled:
         edges = (

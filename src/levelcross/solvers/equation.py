@@ -73,7 +73,9 @@ class Equation:
                 self.start = self.floor.level
             if end == math.inf:
                 self.defined_to = self.far_field.defined_to
-            self.ratio, self.inverse_speed = tabulate_rates(self.rate, system.speed, self.length, self.start, self.defined_to)
+            self.ratio, self.inverse_speed = tabulate_rates(
+                self.rate, system.speed, self.length, self.start, self.defined_to
+            )
         rule = system.policy.rule() if self.has_constant_rates else None
         varying = rule and (rule.limit or rule.join)
         self.is_plain_far_out = rule is not None and (varying is None or varying.constant is not None)

@@ -21,6 +21,8 @@ from levelcross.solvers.origin import NO_FLOOR, Floor
 _SUBTRACTION_ERROR = 128 * UNIT_ROUNDOFF
 #: Above this loss, lost work may be the work offered less that served, which is far quicker than its own sum.
 _LEAST_SUBTRACTED_LOSS = 1e-3
+#: Under a user's policy that sum is dear, and is made only if the difference is off by this share of the tolerance.
+_SUBTRACTED_SHARE = 0.1
 
 
 class SteadyMeasures:
@@ -110,17 +112,24 @@ class SteadyMeasures:
         if mean == math.inf:
             return self._lost_share_of_infinite_work()
         is_subtracted = self.profile.is_complete and float(self.loss) > _LEAST_SUBTRACTED_LOSS and not self.vacations
-        if not admission.is_built_in or (is_subtracted and good_enough):
-            unserved = self._unserved_share()
-            if not admission.is_built_in or (unserved and unserved.error < good_enough):
-                return unserved
-        return self.count_lost_work() / self.found.total()
+        if not admission.is_built_in:
+            good_enough = max(good_enough, _SUBTRACTED_SHARE * self.profile.rtol)
+        elif not (is_subtracted and good_enough):
+            return self.count_lost_work() / self.found.total()
+        unserved = self._unserved_share()
+        if float(unserved) > 0 and unserved.error < good_enough:
+            return unserved
+        summed = self.count_lost_work() / self.found.total()
+        return unserved if float(unserved) > 0 and unserved.error < summed.error else summed
 
     def _lost_share_of_infinite_work(self) -> Scaled:
         """Only the largest jobs count then. Where they are cut or refused at a limit, that is all the work."""
         if self.admission.is_by_level:
             return self.loss
-        return Scaled(1.0) if self.profile.end < math.inf else self.loss
+        if self.admission.limit is not None:
+            return Scaled(1 - self.admission.limit.mass_at(math.inf))
+        is_served_finite = self.profile.end < math.inf or Measure(self.profile, 0.0).moment(0) is not None
+        return Scaled(1.0) if is_served_finite else self.loss
 
     def _unserved_share(self) -> Scaled:
         """Each unit of work that is done has crossed a level, so the crossings sum to the work served."""

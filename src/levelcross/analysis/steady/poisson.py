@@ -11,6 +11,7 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.volterra import MAX_WORK, March, Source
 from levelcross._lazy import cached_property
 from levelcross.analysis.steady.measures import SteadyMeasures, extrapolate_log_loss
+from levelcross.analysis.steady.workload_laws import LevelLaw
 from levelcross.errors import AccuracyError
 from levelcross.numerics.floats import UNDERFLOW, UNIT_ROUNDOFF
 from levelcross.parts.arrivals import Poisson
@@ -282,7 +283,10 @@ class PoissonBalance(Balance):
             level = min(2 * self.system.work.scale, best.profile.front)
             best = best._without_ripple(level) or best
             error += best._ripple(level)
-        return best.measures.law(name, error)
+        law = best.measures.law(name, error)
+        if isinstance(law, LevelLaw):
+            law.error_of = best.error_of
+        return law
 
     @property
     def for_laws(self) -> PoissonBalance:

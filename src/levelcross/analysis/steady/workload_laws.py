@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,17 @@ import numpy as np
 from levelcross._core.scaled import Scaled
 from levelcross._lazy import cached_property
 from levelcross._types import Array
+from levelcross.analysis.steady.low_peaks import LowPeaks
+from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.parts.system import System
 from levelcross.results.accuracy import Tolerance
 from levelcross.results.distribution import Distribution
 from levelcross.solvers.march.measure import Measure
 from levelcross.solvers.origin import NO_FLOOR, Floor
+
+_MOMENT_ROUNDING = 64 * UNIT_ROUNDOFF
+#: Where the peaks below a level are less than this share of the jobs that found less, they are summed directly.
+_CANCELLING = 1 / 8
 
 
 class LevelLaw(Distribution):
@@ -26,7 +33,12 @@ class LevelLaw(Distribution):
         error: Its relative error.
         floor: How the measure's atom is spread, if it stands for the levels below a floor.
         empty: How much of that atom is at zero itself.
+
+    Attributes:
+        error_of: If set, gives the error of a total from its distance to the low-order solution.
     """
+
+    error_of: Callable[[float], float] | None = None
 
     def __init__(
         self, measure: Measure, label: str, error: float, floor: Floor = NO_FLOOR, empty: float | None = None
@@ -111,6 +123,13 @@ class LevelLaw(Distribution):
         moment = self.scaled_moment(order)
         return math.inf if moment is None else float(moment)
 
+    def _moment_error(self, order: int) -> float:
+        """A moment is a total, with about twice the digits of the probabilities at single levels."""
+        moment = None if self.error_of is None else self.scaled_moment(order)
+        if moment is None or self.error_of is None:
+            return self.error
+        return self.error_of(moment.error) + _MOMENT_ROUNDING
+
     def _variance(self) -> float:
         if not self._profile.is_complete:
             return super()._variance()
@@ -179,7 +198,32 @@ class PeakLaw(LevelLaw):
 
     def _cdf(self, x: Array) -> Array:
         self._profile.reach(1.001 * x.max() + 1e-3 * self._profile.scale)
-        return super()._cdf(x) - np.exp(self._log_crossed(x))
+        values, found = self._difference(x)
+        if self._low is not None and (low := values < _CANCELLING * found).any():
+            values[low] = self._low.cdf(x[low])
+        return values
+
+    def _difference(self, x: Array) -> tuple[Array, Array]:
+        """The share of these jobs that find at most x less the share that cross it, and the first of those two."""
+        found = super()._cdf(x)
+        return found - np.exp(self._log_crossed(x)), found
+
+    @cached_property
+    def _low(self) -> LowPeaks | None:
+        """The direct sum, if the form of the rule is known and every job has the same law."""
+        admission = self._system.admission
+        if not admission.is_built_in or self._system.markov_work is not None or self._profile.start > 0:
+            return None
+        return LowPeaks(self._measure, admission, self._total)
+
+    def _error_at(self, x: Array, *, upper: bool) -> float:
+        if upper or self._low is not None:
+            return self.error
+        values, found = self._difference(x)
+        is_possible = x > self._system.work.support()[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cancelling = np.where(is_possible & (found > 0), _CANCELLING * found / abs(values), 1.0)
+        return self.error * float(cancelling.max(initial=1.0))
 
     def _pdf(self, x: Array) -> Array:
         found, crossings = super()._pdf(x), self._profile.crossings
@@ -193,7 +237,11 @@ class PeakLaw(LevelLaw):
             slopes[rough] = (4 * (b - a) - (c - a)) / (2 * step)
         if self._vacations and self._system.vacation is not None:
             slopes += self._system.vacation.pdf(x) * float(self._vacations / self._total)
-        return np.asarray(found - slopes)
+        values = np.asarray(found - slopes)
+        if self._low is not None and (low := abs(values) < _CANCELLING * found).any():
+            low &= self._difference(x)[0] < _CANCELLING * super()._cdf(x)
+            values[low] = self._low.pdf(x[low])
+        return values
 
     @cached_property
     def atoms(self) -> dict[float, float]:

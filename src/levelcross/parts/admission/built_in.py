@@ -27,6 +27,10 @@ class BuiltInAdmission(Admission):
 
     is_built_in = True
 
+    @property
+    def _breaks(self) -> tuple[float, ...]:  # type: ignore[override]
+        return self.policy.breaks
+
     def admitted_share(self, y: Array) -> Array:
         return self.policy.acceptance(y, self.work)
 

@@ -10,8 +10,10 @@ import numpy as np
 
 from levelcross._core.quadrature import Table
 from levelcross._core.scaled import Scaled
+from levelcross._lazy import cached_property
 from levelcross._types import Array, Function
 from levelcross.errors import ModelError
+from levelcross.parts.admission.probing import LostWork, find_breaks
 from levelcross.parts.found import Found
 from levelcross.parts.kernels.stated import StatedKernel
 from levelcross.parts.kernels.warped import WarpedKernel
@@ -31,6 +33,8 @@ _HIGHEST_PROBE = 1e9
 _PROBE_SIZES = 2.0 ** np.arange(-16, 16, 1 / 16)
 #: A table is told of no more breakpoints than this. With more, it is quicker to let it find those that matter.
 _MOST_BREAKS = 1000
+#: In mean jobs: the work that a lost job loses is tabulated to this, which is above the noise of its quadrature.
+_LOST_WORK_RESOLUTION = 1e-11
 
 
 class Kernel(NamedTuple):
@@ -104,7 +108,7 @@ class Admission:
 
     def breakpoints(self) -> tuple[Array, Array]:
         """Levels at which the kernel jumps, and the size of each jump; `inf` forces an edge of the mesh there."""
-        points = np.unique(np.asarray([*self.policy.breaks, self.policy.ceiling], dtype=float))
+        points = np.unique(np.asarray([*self._breaks, self.policy.ceiling], dtype=float))
         return points, np.full(len(points), math.inf)
 
     def first_break(self) -> float:
@@ -121,7 +125,7 @@ class Admission:
         coordinate = policy.coordinate
         if coordinate is not None and type(policy).crossing is Policy.crossing:
             return Kernel(None, extra=lambda start, jumps: WarpedKernel(coordinate, work, start, jumps))
-        return Kernel(None, extra=lambda start, jumps: StatedKernel(self.crossing, work, policy.breaks, start, jumps))
+        return Kernel(None, extra=lambda start, jumps: StatedKernel(self.crossing, work, self._breaks, start, jumps))
 
     def acceptance_factors(self, end: float) -> Factors:
         """`acceptance` up to `end`, as factors for a series."""
@@ -131,7 +135,7 @@ class Admission:
 
     def lost(self, found: Found, kernel: Kernel) -> Scaled:
         """How many of the arrivals are not admitted in full."""
-        return found.kept(self.loss, self._tabulate(self.loss, found.defined_to)).total()
+        return found.kept(self.loss, self._loss_table(found)).total()
 
     def admitted(self, found: Found, lost: Scaled) -> Scaled:
         """How many of them are admitted at least in part."""
@@ -142,8 +146,22 @@ class Admission:
         return found.kept(self.acceptance, *self.acceptance_factors(found.defined_to))
 
     def lost_work(self, found: Found, lost: Scaled) -> Scaled:
-        """The work that they lose, in mean jobs. Only a built-in policy has this without a subtraction."""
-        raise NotImplementedError
+        """The work that they lose, in mean jobs."""
+        each = LostWork(self.crossing, self.loss, self.work, self.breakpoints()[0].tolist())
+        tables = self._loss_table(found), self._tabulate(each, found.defined_to, _LOST_WORK_RESOLUTION)
+        total = found.kept(lambda y: self.loss(y) * each(y), *tables).total()
+        return total.widened(each.error + _LOST_WORK_RESOLUTION * float(lost / total)) if total else total
+
+    def _loss_table(self, found: Found) -> Table:
+        return self._tabulate(self.loss, found.defined_to).resolving(found.scale)
+
+    @cached_property
+    def _breaks(self) -> tuple[float, ...]:
+        """The policy's own, or if it states none those that a search finds."""
+        policy = self.policy
+        if len(policy.breaks) or policy.coordinate is not None or type(policy).crossing is Policy.crossing:
+            return tuple(policy.breaks)
+        return find_breaks(self.crossing, self.work, policy.ceiling)
 
     def _checked(self, method: str, *arguments: Array) -> Array:
         levels = arguments[-1]

@@ -13,15 +13,16 @@ from levelcross.errors import AccuracyError
 from levelcross.numerics.floats import UNDERFLOW
 from levelcross.numerics.tails import FARTHEST, integrate_out, remainder
 from levelcross.parts.laws.base import Law
+from levelcross.solvers.far_field import SCANNED
 
 #: A sum to infinity is closed once what is unknown of the rest is below this share of the tolerance.
 CLOSURE_SHARE = 1 / 64
+#: Or this share, where the load tends to one: going further would add more rounding than the closure has error.
+_CRITICAL_CLOSURE_SHARE = 1 / 4
 #: So many e-folds below an integral, no slowly falling tail or rising rate could bring the rest back into it.
 _NEGLIGIBLE_EFOLDS = 60.0
 #: The value at the front is read as the mean over this share of the levels below it.
 _FRONT_SHARE = 1e-6
-#: In typical jobs. Where the rates vary, a tail is extrapolated only beyond this, as far as the rates were scanned.
-_SCANNED = 1e15
 #: A tail is steep if it falls by this many e-folds in a job's length, or in the second number's share of its level.
 _STEEP_EFOLDS, _STEEP_SHARE = 8.0, 1e-3
 #: The rest of a steep tail is left out once it lies this many e-folds below the integral, which is its rounding.
@@ -47,6 +48,8 @@ class Crossings:
     Attributes:
         defined_to: How far the model's functions may be called.
         rises_to: Up to this level the solution may rise again, however far it has fallen.
+        rise: By at most so many e-folds.
+        regular_from: If it is not `regular`, a tail that is not negligible is extrapolated only beyond this level.
         dwindles: Whether a solution with an end may become negligible long before it, and then stays so.
         follows_underflow: While set, the solution is followed below underflow, for the sake of a logarithm.
         exact: If set, gives the integral of x**order times the solution, or None if that is infinite.
@@ -58,6 +61,7 @@ class Crossings:
     #: a logarithm, and a steep tail is closed from its last cell, without the stretch that an extrapolation needs.
     solves_again = False
     dwindles = follows_underflow = False
+    rise = regular_from = math.inf
     exact: Callable[[int], Scaled | None] | None = None
     jumps: tuple[Law, ...] = ()
 
@@ -102,12 +106,12 @@ class Crossings:
 
     def has_faded(self) -> bool:
         """Whether all that lies beyond the front is lost to underflow."""
-        if self.follows_underflow or self.front < self.rises_to or self.front <= self.start:
+        if self.follows_underflow or self._headroom() == math.inf or self.front <= self.start:
             return False
         ahead = self._log_ahead(self.crossings)
         if self._is_steep():
             ahead = min(ahead, self._log_steep_rest(self.crossings))
-        return ahead == -math.inf or ahead < self.crossings.integral().log - UNDERFLOW
+        return ahead == -math.inf or ahead + self._headroom() < self.crossings.integral().log - UNDERFLOW
 
     def reach(self, level: float, cell_budget: float = 0, enough: Callable[[], bool] | None = None) -> bool:
         """Goes to a level, or stops with False: at `enough`, or once faded with more cells than `cell_budget`."""
@@ -126,6 +130,8 @@ class Crossings:
             if self.is_complete or self._is_spent(cell_budget):
                 return None
             near = self.scale * (_NEAR_IF_REGULAR if self.regular else _NEAR)
+            if self._is_near_critical:
+                near = SCANNED * self.scale
             factor = _SMALL_FACTOR if level < near else _LARGE_FACTOR
             self.step(min(max(level, self.scale) * factor, self.end), 4 + len(self.crossings) // 6)
         return self.front
@@ -152,9 +158,9 @@ class Crossings:
         def is_rest_negligible() -> bool:
             if self._is_steep():
                 return self._log_steep_rest(larger, power) < known().log - _ROUNDING_EFOLDS
-            if self.regular or self.front <= max(self.rises_to, self.start, lo):
+            if self.regular or self.front <= max(self.start, lo):
                 return False
-            return self._log_ahead(larger, power) < known().log - _NEGLIGIBLE_EFOLDS
+            return self._log_ahead(larger, power) + self._headroom() < known().log - _NEGLIGIBLE_EFOLDS
 
         while self._is_steep() and not self._is_spent(cell_budget):
             if is_rest_negligible():
@@ -174,8 +180,10 @@ class Crossings:
             self.front,
             lambda level: None if is_rest_negligible() else self.extend(level, cell_budget),
             farthest=FARTHEST * self.scale,
-            rtol=self.rtol * CLOSURE_SHARE,
-            regular_from=0.0 if self.regular else _SCANNED * self.scale,
+            rtol=self.rtol
+            * (_CRITICAL_CLOSURE_SHARE if self._is_near_critical else CLOSURE_SHARE)
+            * math.exp(-self._headroom()),
+            regular_from=0.0 if self.regular else min(self.regular_from, SCANNED * self.scale),
             envelope=lambda a, b: larger.integral(a, b, power),
         )
 
@@ -185,11 +193,20 @@ class Crossings:
             return Scaled()
         rest, uncertainty = remainder(series.integral, self.front)
         stake = (series.integral() if rest is None else rest).log
-        if self.front > self.rises_to and self._log_ahead(series) < stake - _NEGLIGIBLE_EFOLDS / 2:
+        if self._log_ahead(series) + self._headroom() < stake - _NEGLIGIBLE_EFOLDS / 2:
             return Scaled()  # the stretches that gave the remainder lie before a super-exponential fall
         if rest is None:
             raise AccuracyError(f"the tail beyond level {self.front:.3g} falls too slowly to be summed; use simulate()")
         return rest.widened(uncertainty)
+
+    @property
+    def _is_near_critical(self) -> bool:
+        """Whether the load tends to one like one over the level, which alone makes a tail regular so early."""
+        return self.regular_from - self.start < SCANNED * self.scale / 2
+
+    def _headroom(self) -> float:
+        """How many e-folds the solution may yet gain beyond the front."""
+        return self.rise if self.front < self.rises_to else 0.0
 
     def _next_goal(self, level: float) -> float:
         """Where the next step should head, on the way to a level."""

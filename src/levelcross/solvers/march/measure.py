@@ -46,6 +46,7 @@ class Measure:
         density: Series | None = None,
     ) -> None:
         self.profile = profile
+        self.parent = parent
         self.atom = atom
         self.start = profile.start
         self.end = profile.end

@@ -1,0 +1,92 @@
+"""The lower tail of the workload that admitted jobs leave, as a sum of positive terms."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from levelcross._core.quadrature import Table
+from levelcross._core.scaled import Scaled
+from levelcross._types import Array
+from levelcross.parts.admission import Admission
+from levelcross.results.integrated import integrate_each
+from levelcross.solvers.march.measure import Measure
+
+#: For the integral over a random limit.
+_RTOL = 1e-11
+#: The step of a central difference, as a share of the distance from the smallest job. Its error is about 1e-10.
+_STEP = 2e-6
+
+
+class LowPeaks:
+    """A peak is low if its job's work fits below the level, or if a lower limit cuts the job.
+
+    Args:
+        accepted: The levels that admitted jobs find, from zero on.
+        admission: That of a built-in policy.
+        total: How many jobs are admitted.
+    """
+
+    def __init__(self, accepted: Measure, admission: Admission, total: Scaled) -> None:
+        self._admission = admission
+        self._work = admission.work
+        self._total = total
+        #: Where the limit weighs the room and not the level, the sum is over all arrivals.
+        self._found = accepted if admission.is_by_level else accepted.parent or accepted
+        self._limit = None if admission.is_by_level else admission.limit
+        self._smallest = self._work.support()[0]
+
+    def cdf(self, x: Array) -> Array:
+        """The share of the peaks at or below each level."""
+        table = self._table(x)
+        fitting = self._fitting(table, x)
+        if self._limit is None:
+            return fitting
+        lower = np.array([self._under_lower_limits(table, level) for level in x.tolist()])
+        return np.asarray(fitting * self._limit.sf(x) + lower)
+
+    def pdf(self, x: Array) -> Array:
+        """Their density. The jobs that find the system empty may make it jump, so they are not differenced."""
+        table, step = self._table(x), _STEP * np.maximum(x - self._smallest, 0.0)
+        density = self._found.density
+        rise = density.convolution(table, x + step, self._total) - density.convolution(table, x - step, self._total)
+        fitting = np.divide(rise, 2 * step, out=np.zeros(x.shape), where=step > 0)
+        fitting += float(self._found.atom / self._total) * self._work.pdf(x)
+        if self._limit is None:
+            return fitting
+        cut = self._limit.pdf(x) * (self._below(x) - self._fitting(table, x)) if self._admission.cuts_jobs else 0.0
+        return np.asarray(fitting * self._limit.sf(x) + cut)
+
+    def _table(self, x: Array) -> Table:
+        """The work's distribution function, with relative accuracy at the nearest of these levels."""
+        nearest = (x[x > self._smallest] - self._smallest).min(initial=self._work.scale)
+        return self._work.table(lower=True).resolving(nearest / 4)
+
+    def _fitting(self, table: Table, x: Array) -> Array:
+        """The jobs whose whole work would leave at most x."""
+        at_zero = float(self._found.atom / self._total) * self._work.cdf(x)
+        return np.asarray(at_zero + self._found.density.convolution(table, x, self._total))
+
+    def _below(self, x: Array) -> Array:
+        """The jobs that find at most x."""
+        return np.asarray(float(self._found.atom / self._total) + self._found.density.below(x, self._total))
+
+    def _under_lower_limits(self, table: Table, level: float) -> float:
+        """The admitted jobs whose own limit is at most this level."""
+        limit = self._limit
+        assert limit is not None
+        if level < limit.support()[0]:
+            return 0.0
+
+        def admitted(limits: Array) -> Array:
+            if self._admission.cuts_jobs:  # under a limit of zero, only a job with no work is admitted
+                return np.where(limits > 0, self._below(limits), self._fitting(table, limits))
+            return self._fitting(table, limits)
+
+        positions, masses = limit.atoms
+        count = int(np.searchsorted(positions, level, "right"))
+        total = float(admitted(positions[:count]) @ masses[:count]) if count else 0.0
+        if limit.continuous_mass and level > 0:
+            knots = np.array([0.0, level, *limit.breaks, *self._work.breaks, self._smallest])
+            edges = np.unique(knots[knots <= level])
+            total += float(integrate_each(lambda u: admitted(u) * limit.pdf(u), edges, _RTOL)[0][0])
+        return total
