@@ -19,7 +19,7 @@ from levelcross.solvers.march.profile import Profile
 
 #: With a ceiling more jobs away than this, it pays to see whether the crossings fade before it.
 FAR_CEILING = 300
-#: A tail is judged from stretches below the front, which must lie beyond the overload: so it counts as this much longer.
+#: A tail is judged from stretches below the front, which must lie past the overload: it counts as so much longer.
 _PAST_OVERLOAD = 1.25
 #: An oscillating load whose mean is above this may be unstable. Unless work is exponential, the mean does not decide.
 _DOUBTFUL_LOAD = 0.9
