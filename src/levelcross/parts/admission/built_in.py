@@ -28,7 +28,7 @@ class BuiltInAdmission(Admission):
     is_built_in = True
 
     @property
-    def _breaks(self) -> tuple[float, ...]:  # type: ignore[override]
+    def _breaks(self) -> tuple[float, ...]:
         return self.policy.breaks
 
     def admitted_share(self, y: Array) -> Array:
