@@ -7,6 +7,23 @@
 #define NARROW_JOBS 12
 /* The first cell that is tried is the widest power of two within this many typical lengths. */
 #define FIRST_JOBS 2
+/* A wide cell at a limit has a tolerance this many times tighter, as the loss comes from its value at one point. */
+#define LAST_CELL_TIGHTENING 500
+/* A cell's last terms are set against its smallest value, but against no less than its largest over this. */
+#define WIDEST_RANGE 1024
+/* Terms that fall by less than this over six degrees show a jump, a kink or a singular point inside the cell. */
+#define SLOW_FALL 0.03
+/* A first cell of fewer jobs than this may hold such a point under the tolerance of a smooth one. */
+#define TINY_JOBS 0.1
+/* The last terms carry about so many roundings, so many times a table's noise, and so many times an extra kernel's. */
+#define CELL_ROUNDINGS 64
+#define NOISE_GAIN 8
+#define EXTRA_NOISE_GAIN 30
+/* They pass for rounding only below this share of the solution, unless that has cancelled to the second share of its parts. */
+#define MOST_ROUNDING 1e-5
+#define CANCELLED 1e-6
+/* A source this many bits below the rest of the right side is left out. */
+#define NEGLIGIBLE_BITS 60
 
 static int is_constant(const lc_factor *factor) { return !factor->tables[0]; }
 static int is_killed(const lc_march *m) { return m->q[0] != 0 || m->q[1] != 0; }
@@ -21,14 +38,25 @@ static double kernel_error(const lc_march *m) {
     return error;
 }
 
+/* Column j of out holds `factor` times the means of P_j times the function with this rule, times each of 16 others.
+ * Those are given at the nodes, a row for each node. */
+static void product_means(double *out, const double *weights, const double *others, double factor) {
+    double weighted[LC_MOMENTS * LC_TERMS], values[LC_MOMENTS];
+    for (int n = 0; n < LC_MOMENTS; n++)
+        for (int i = 0; i < LC_TERMS; i++) weighted[n * LC_TERMS + i] = factor * weights[n] * others[n * LC_TERMS + i];
+    memset(out, 0, LC_BLOCK * sizeof *out);
+    for (int j = 0; j < LC_TERMS; j++) {
+        for (int n = 0; n < LC_MOMENTS; n++) values[n] = lc->basis[n][j];
+        lc->path->combine(out + j * LC_TERMS, weighted, LC_TERMS, values, LC_MOMENTS);
+    }
+}
+
 /* out += factor * the terms of the integral, from the cell's start to x, of P_j times the function with this rule. */
 static void add_running(double *out, const double *weights, double factor) {
-    for (int j = 0; j < LC_TERMS; j++) {
-        double values[LC_MOMENTS], means[LC_TERMS] = {0};
-        for (int n = 0; n < LC_MOMENTS; n++) values[n] = weights[n] * lc->basis[n][j];
-        lc->path->combine(means, lc->remaining[0], LC_TERMS, values, LC_MOMENTS);
-        for (int i = 0; i < LC_TERMS; i++) out[j * LC_TERMS + i] += factor * (2 * i + 1) * means[i];
-    }
+    double means[LC_BLOCK];
+    product_means(means, weights, lc->remaining[0], factor);
+    lc_to_terms(means, LC_TERMS);
+    for (int i = 0; i < LC_BLOCK; i++) out[i] += means[i];
 }
 
 /* terms = the factor's product with them, short of its exponent. */
@@ -46,16 +74,13 @@ static void apply_factor(const lc_factor *factor, const double *weights, double 
 
 /* From a matrix that acts on the flow to one that acts on the solution. */
 static void act_on_solution(const lc_march *m, double *matrix) {
-    double scale = lc_pow2(m->flow_exponent), weighted[LC_BLOCK] = {0}, product[LC_BLOCK] = {0};
+    double scale = lc_pow2(m->flow_exponent);
     if (is_constant(&m->weight)) {
         apply_factor(&m->weight, NULL, matrix, LC_TERMS, scale);
         return;
     }
-    for (int j = 0; j < LC_TERMS; j++) {
-        double values[LC_MOMENTS];
-        for (int n = 0; n < LC_MOMENTS; n++) values[n] = scale * m->flow_weights[n] * lc->basis[n][j];
-        lc->path->combine(weighted + j * LC_TERMS, lc->basis[0], LC_TERMS, values, LC_MOMENTS);
-    }
+    double weighted[LC_BLOCK], product[LC_BLOCK] = {0};
+    product_means(weighted, m->flow_weights, lc->basis[0], scale);
     lc_to_terms(weighted, LC_TERMS);
     for (int j = 0; j < LC_TERMS; j++)
         lc->path->combine(product + j * LC_TERMS, matrix, LC_TERMS, weighted + j * LC_TERMS, LC_TERMS);
@@ -87,28 +112,50 @@ static int form_own(lc_march *m, lc_span span, const double *extra) {
         apply_factor(&m->gain, m->gain_weights, m->own, LC_TERMS, lc_pow2(m->gain_exponent));
     }
     if (extra) {
-        for (int i = 0; i < LC_BLOCK; i++) m->own[i] += extra[i], m->correction[i] = extra[LC_BLOCK + i] - extra[i];
+        for (int i = 0; i < LC_BLOCK; i++) {
+            m->own[i] += extra[i];
+            m->correction[i] = extra[LC_BLOCK + i] - extra[i];
+        }
         act_on_solution(m, m->correction);
     }
     act_on_solution(m, m->own);
     return LC_OK;
 }
 
+/* Adds the terms of slope * f', with the jump at the cell's start. */
+static void add_upwind(double *matrix, double slope) {
+    for (int j = 0; j < LC_TERMS; j++)
+        for (int i = 0; i < LC_TERMS; i++) matrix[j * LC_TERMS + i] += (2 * i + 1) * (i <= j || (i + j) % 2 == 0 ? slope : -slope);
+}
+
 /* A complex system is a real one of twice the size, with the parts of each term side by side. */
-static void factor_system(lc_march *m, double width) {
-    int parts = m->parts, size = parts * LC_TERMS;
-    double killed[LC_BLOCK] = {0}, slope = m->slope / width;
-    if (is_killed(m)) add_running(killed, m->killing_weights, width * lc_pow2(m->killing_exponent));
+static void interleave(double *out, const double *real, const double *imaginary, double imaginary_factor) {
+    const int size = 2 * LC_TERMS;
     for (int j = 0; j < LC_TERMS; j++)
         for (int i = 0; i < LC_TERMS; i++) {
-            double upwind = (2 * i + 1) * (i <= j || (i + j) % 2 == 0 ? slope : -slope); /* f' with the jump at the start */
-            double real = (i == j ? m->mass : 0) + upwind - m->own[j * LC_TERMS + i] - m->q[0] * killed[j * LC_TERMS + i];
-            double *entry = m->matrix + parts * (j * size + i);
-            entry[0] = real;
-            if (parts == 2) entry[1] = -m->q[1] * killed[j * LC_TERMS + i], entry[size] = -entry[1], entry[size + 1] = real;
+            double *entry = out + 2 * (j * size + i);
+            entry[0] = entry[size + 1] = real[j * LC_TERMS + i];
+            entry[1] = imaginary_factor * imaginary[j * LC_TERMS + i];
+            entry[size] = -entry[1];
         }
-    lc->path->factor(m->matrix, size, parts * LC_LOW_ORDER_TERMS, m->pivots);
-    m->amplification = 0;
+}
+
+/* Forms and factors the cell's matrix: the left side, less the kernel and the killing within the cell. */
+static void factor_system(lc_march *m, double width) {
+    int size = m->parts * LC_TERMS;
+    double real_part[LC_BLOCK], *real = m->parts == 1 ? m->matrix : real_part;
+    memset(real, 0, sizeof real_part);
+    for (int i = 0; i < LC_TERMS; i++) real[i * LC_TERMS + i] = m->mass;
+    if (m->slope != 0) add_upwind(real, m->slope / width);
+    for (int i = 0; i < LC_BLOCK; i++) real[i] -= m->own[i];
+    if (is_killed(m)) {
+        double killed[LC_BLOCK] = {0};
+        add_running(killed, m->killing_weights, width * lc_pow2(m->killing_exponent));
+        for (int i = 0; i < LC_BLOCK; i++) real[i] -= m->q[0] * killed[i];
+        if (m->parts == 2) interleave(m->matrix, real, killed, -m->q[1]);
+    }
+    lc->path->factor(m->matrix, size, m->parts * LC_LOW_ORDER_TERMS, m->pivots);
+    m->amplification = 0; /* the diagonal now holds the inverses of the pivots */
     for (int k = 0; k < size; k++) m->amplification = lc_max(m->amplification, fabs(m->matrix[k * size + k]));
 }
 
@@ -116,8 +163,10 @@ static void factor_system(lc_march *m, double width) {
 static void add_real(const lc_march *m, lc_sum *sum, const double *means, int count, double factor, int64_t exponent) {
     if (factor == 0 || lc_is_zero(exponent)) return;
     factor *= lc_sum_align(sum, exponent);
-    for (int i = 0; i < count; i++)
-        sum->terms[i] += factor * means[i], sum->terms[m->parts * LC_TERMS + i] += factor * means[i];
+    for (int i = 0; i < count; i++) {
+        sum->terms[i] += factor * means[i];
+        sum->terms[m->parts * LC_TERMS + i] += factor * means[i];
+    }
     sum->bulk += fabs(factor * means[0]);
 }
 
@@ -145,12 +194,13 @@ static void add_terms(const lc_march *m, lc_sum *sum, const double *terms, int c
 
 static int add_history(lc_march *m, lc_source *source, lc_span span, lc_sum *sum) {
     if (!m->kernel.table || lc_is_zero(m->gain_exponent)) return LC_OK;
-    const lc_source *fed = !m->chained ? source : source > m->sources ? source - 1 : NULL;
+    const lc_source *fed = source; /* whose solution the kernel acts on */
+    if (m->chained) fed = source > m->sources ? source - 1 : NULL;
     if (fed) LC_TRY(lc_series_convolve(fed->flow, &m->kernel, span, sum));
     if (source->jump != 0) {
         int negligible = m->kernel.table->shape == LC_FALLING &&
                     lc_table_bound(m->kernel.table, span.lo - m->start) + lc_exponent(source->jump) <
-                        sum->exponent + lc_exponent(sum->bulk) - 60;
+                        sum->exponent + lc_exponent(sum->bulk) - NEGLIGIBLE_BITS;
         if (!negligible) LC_TRY(add_table(m, sum, m->kernel.table, span, m->start, source->jump));
     }
     const lc_carry *mirrored = fed ? &fed->mirrored : &m->first_mirrored;
@@ -218,34 +268,57 @@ static void add_previous(const lc_march *m, const lc_sum *previous, lc_sum *sum)
     add_terms(m, sum, terms, LC_TERMS, previous->exponent, 1, 0);
 }
 
-/* The size of the last terms against the smallest value, discounted where a narrow cell can do little harm. */
-static double cell_error(lc_march *m, lc_source *source, double width) {
-    const lc_sum *sum = &source->trial;
-    double values[LC_TERMS], sizes[LC_TERMS] = {0}, tail = 0, middle = 0, low = HUGE_VAL, high = 0;
+/* What a cell's terms tell of its solution: sums of sizes over its real and imaginary parts. */
+typedef struct {
+    double last, middle; /* of the last two terms, and of two halfway */
+    double low, high;    /* the smallest and the largest value */
+} cell_sizes;
+
+static cell_sizes measure_cell(const lc_march *m, const lc_sum *sum) {
+    cell_sizes sizes = {0, 0, HUGE_VAL, 0};
+    double values[LC_TERMS], totals[LC_TERMS] = {0};
     for (int part = 0; part < m->parts; part++) {
         const double *terms = sum->terms + part * LC_TERMS;
         lc->path->evaluate(values, lc->probes, LC_TERMS, terms, LC_TERMS);
-        for (int i = 0; i < LC_TERMS; i++) sizes[i] += fabs(values[i]);
-        tail += fabs(terms[LC_TERMS - 1]) + fabs(terms[LC_TERMS - 2]);
-        middle += fabs(terms[8]) + fabs(terms[9]);
+        for (int i = 0; i < LC_TERMS; i++) totals[i] += fabs(values[i]);
+        sizes.last += fabs(terms[LC_TERMS - 1]) + fabs(terms[LC_TERMS - 2]);
+        sizes.middle += fabs(terms[LC_TERMS / 2]) + fabs(terms[LC_TERMS / 2 + 1]);
     }
-    if (!isfinite(tail + sizes[0])) return HUGE_VAL;
-    for (int i = 0; i < LC_TERMS; i++) low = lc_min(low, sizes[i]), high = lc_max(high, sizes[i]);
-    source->defect = high > 0 ? tail / lc_max(low, high / 1024) : 0;
+    for (int i = 0; i < LC_TERMS; i++) {
+        sizes.low = lc_min(sizes.low, totals[i]);
+        sizes.high = lc_max(sizes.high, totals[i]);
+    }
+    if (!isfinite(totals[0])) sizes.last = HUGE_VAL;
+    return sizes;
+}
 
-    double rounding = (64 * DBL_EPSILON + 8 * (kernel_error(m) - KERNEL_ERROR)) * (sum->bulk + high * fabs(m->mass)) *
-                      lc_max(lc_min(m->amplification, 4), m->amplification / 16);
-    if (tail <= rounding && (tail < 1e-5 * high || high < sum->bulk * 1e-6)) return 0;
-    if (tail <= 30 * m->extra_noise * high) return 0;
+/* Whether the last terms are rounding or a table's noise, which a narrower cell would not cure. */
+static int is_noise(const lc_march *m, const lc_sum *sum, cell_sizes sizes) {
+    double relative = CELL_ROUNDINGS * DBL_EPSILON + NOISE_GAIN * (kernel_error(m) - KERNEL_ERROR);
+    /* Near load one the solve amplifies the mean far more than the last terms. */
+    double amplification = lc_max(lc_min(m->amplification, 4), m->amplification / LC_TERMS);
+    double rounding = relative * (sum->bulk + sizes.high * fabs(m->mass)) * amplification;
+    int is_plausible = sizes.last < MOST_ROUNDING * sizes.high || sizes.high < CANCELLED * sum->bulk;
+    return (sizes.last <= rounding && is_plausible) || sizes.last <= EXTRA_NOISE_GAIN * m->extra_noise * sizes.high;
+}
+
+/* The size of the last terms against the smallest value, discounted where a narrow cell can do little harm. */
+static double cell_error(lc_march *m, lc_source *source, double width) {
+    cell_sizes sizes = measure_cell(m, &source->trial);
+    if (!isfinite(sizes.last)) return HUGE_VAL;
+    source->defect = sizes.high > 0 ? sizes.last / lc_max(sizes.low, sizes.high / WIDEST_RANGE) : 0;
+    if (is_noise(m, &source->trial, sizes)) return 0;
 
     double rate = lc_largest(m->flow_weights, LC_MOMENTS) / lc->weights[LC_TERMS] * lc_pow2(m->flow_exponent);
     double jobs = width * lc_max(1 / m->length, rate), share = lc_min(1, jobs), error = source->defect;
-    if (high < 2 * low) error *= share;
-    else if (low <= 4 * tail) error *= share * share; /* it reaches zero here */
+    if (sizes.high < 2 * sizes.low) error *= share;
+    else if (sizes.low <= 4 * sizes.last) error *= share * share; /* it reaches zero here */
 
-    double allowed = jobs <= NARROW_JOBS ? m->narrow_tolerance : m->is_last ? m->tolerance / 500 : m->tolerance;
-    if (tail > 0.03 * middle) { /* a singular point at the start is one that the far end of the mesh hardly feels */
-        allowed = lc_max(m->kink_tolerance, m->front == m->start && jobs < 0.1 ? allowed : 0);
+    double allowed = m->is_last ? m->tolerance / LAST_CELL_TIGHTENING : m->tolerance;
+    if (jobs <= NARROW_JOBS) allowed = m->narrow_tolerance;
+    if (sizes.last > SLOW_FALL * sizes.middle) {
+        int is_at_start = m->front == m->start && jobs < TINY_JOBS; /* the far end hardly feels a singular point there */
+        allowed = lc_max(m->kink_tolerance, is_at_start ? allowed : 0);
         m->roughness = lc_max(m->roughness, error);
     } else if (2 * jobs > NARROW_JOBS) {
         m->wider_error = lc_max(m->wider_error, error);
@@ -299,7 +372,8 @@ int lc_cell_accept(lc_march *m, lc_span span) {
         apply_factor(&m->weight, m->flow_weights, terms, lanes, 1);
         LC_TRY(lc_series_append(source->flow, span, terms, cell->exponent + m->flow_exponent, source->defect));
         lc_cell *flow = lc_series_cell(source->flow, source->flow->count - 1);
-        cell->carry = source->killed, flow->carry = source->mirrored;
+        cell->carry = source->killed;
+        flow->carry = source->mirrored;
         if (is_killed(m))
             add_integral(&source->killed, span, cell->terms, lanes, m->killing_weights, cell->exponent + m->killing_exponent);
         if (is_mirrored(m))
@@ -308,7 +382,8 @@ int lc_cell_accept(lc_march *m, lc_span span) {
         source->edge.exponent = LC_ZERO;
         lc_carry_add(&source->edge, ends, lanes, 1, cell->exponent);
     }
-    m->front = span.hi, m->roughest = lc_max(m->roughest, m->roughness);
+    m->front = span.hi;
+    m->roughest = lc_max(m->roughest, m->roughness);
     return LC_OK;
 }
 
@@ -337,7 +412,8 @@ static int carry_to(lc_march *m, lc_source *copy, ptrdiff_t index, double x) {
     lc_span span = {cell->span.lo, x};
     double terms[LC_MAX_LANES * LC_TERMS];
     int lanes = 2 * m->parts;
-    copy->killed = cell->carry, copy->mirrored = flow->carry;
+    copy->killed = cell->carry;
+    copy->mirrored = flow->carry;
     if (x == span.lo || !(is_killed(m) || is_mirrored(m))) return LC_OK;
     LC_TRY(sample_factors(m, span));
     if (is_killed(m)) {

@@ -1,7 +1,10 @@
 /* Legendre moments of a table over any interval, exact for its pieces. */
 #include "table.h"
 
+/* A piece that adds less than this share of the mass so far is left out: a thousandth of a rounding. */
 #define NEGLIGIBLE 2e-19
+/* A run of at most this many jumps is summed step by step. */
+#define FEW_JUMPS 3
 
 /* Moments over [lo, hi] in the making. */
 typedef struct {
@@ -36,15 +39,24 @@ static void add_rule(query *q, double lo, double hi, const double *nodes, const 
     q->mass = fabs((q->partial[0] + q->partial[1]) + (q->partial[2] + q->partial[3])) + DBL_MIN;
 }
 
-static void add_polynomial(query *q, const lc_piece *piece, double lo, double hi) {
-    int coarse = piece->terms + q->count <= 2 * LC_TERMS + 1, count = coarse ? LC_TERMS : LC_MOMENTS;
-    const double *nodes = coarse ? lc->coarse_nodes : lc->nodes, *weights = coarse ? lc->coarse_weights : lc->weights;
-    double width = piece->hi - piece->lo, centre = ((lo - piece->lo) - (piece->hi - hi)) / width, half = (hi - lo) / width;
-    double points[LC_MOMENTS], values[LC_MOMENTS];
-    for (int i = 0; i < count; i++) points[i] = centre + half * nodes[i];
-    lc->path->evaluate(values, points, count, piece->series, piece->terms);
-    for (int i = 0; i < count; i++) values[i] *= weights[i];
-    add_rule(q, lo, hi, nodes, values, count, piece->top);
+/* Sixteen nodes are exact if the piece's degree and the query's sum to less than 32. A whole piece keeps its rule. */
+static void add_polynomial(query *q, lc_piece *piece, double lo, double hi) {
+    int is_coarse = piece->terms + q->count <= 2 * LC_TERMS + 1;
+    int is_kept = !is_coarse && lo == piece->lo && hi == piece->hi;
+    int count = is_coarse ? LC_TERMS : LC_MOMENTS;
+    const double *nodes = is_coarse ? lc->coarse_nodes : lc->nodes;
+    const double *weights = is_coarse ? lc->coarse_weights : lc->weights;
+    double points[LC_MOMENTS], own[LC_MOMENTS];
+    double *rule = is_kept ? piece->weights : own;
+    if (!is_kept || !piece->has_weights) {
+        double width = piece->hi - piece->lo;
+        double centre = ((lo - piece->lo) - (piece->hi - hi)) / width, half = (hi - lo) / width;
+        for (int i = 0; i < count; i++) points[i] = centre + half * nodes[i];
+        lc->path->evaluate(rule, points, count, piece->series, piece->terms);
+        for (int i = 0; i < count; i++) rule[i] *= weights[i];
+        piece->has_weights |= is_kept;
+    }
+    add_rule(q, lo, hi, nodes, rule, count, piece->top);
 }
 
 static void add_constant(query *q, double lo, double hi, double value) {
@@ -61,7 +73,7 @@ static void add_steps(query *q, const lc_table *table, const lc_piece *piece, do
     ptrdiff_t first = piece->first, last = piece->last;
     while (first < last && jumps[first] <= lo) first++;
     while (last > first && jumps[last - 1] >= hi) last--;
-    if (last - first <= 3) {
+    if (last - first <= FEW_JUMPS) {
         for (ptrdiff_t i = first; i <= last; i++)
             add_constant(q, i > first ? jumps[i - 1] : lo, i < last ? jumps[i] : hi, values[i]);
         return;

@@ -5,18 +5,40 @@
 
 #define ARENA_PIECES 32
 #define UNKNOWN_TOP (INT64_C(1) << 56)
-#define TOLERANCE 2e-14
-#define MAX_FALL 5.5      /* within one polynomial, so that its smallest value keeps 13 digits */
-#define STEEP 400          /* a piece that falls further is mostly negligible, and is split only on demand */
-#define DEEPEST 2e6       /* logarithms below minus this count as zero: no march has the cells to get there */
-#define DEFER_BITS 72     /* pieces this far below their neighbours wait until they are asked for */
-#define MAX_RUN 96        /* jumps in one leaf */
-#define OFF_CENTRE 0.4871 /* splits miss round numbers, where a jump would pass unseen between two pieces */
 
-#define MANY_PIECES 2000
-#define PAST_REACH 1.0137   /* for the same reason, the tree ends just past the point of interest */
+/* When a fit stands. Falls are in e-folds. */
+#define TOLERANCE 2e-14       /* for the last terms: a little above the rounding of a special function */
+#define MAX_FALL 5.5          /* within one polynomial, so that its smallest value keeps 13 digits */
+#define FALL_TO_ZERO 100      /* stands for the fall to a sample that is zero */
+#define VANISHING 1e-11       /* an end this far below the largest sample is a zero */
+#define NEGLIGIBLE_AREA 1e-17 /* in typical lengths: a misfit at the origin that no integral feels */
+#define SMALLEST_LEVEL 1e-290 /* below it, widths underflow */
+#define DEEPEST 2e6           /* logarithms below minus this count as zero: no march has the cells to get there */
+
+/* Noise: terms that fall by less than PLATEAU_FALL from the middle ones and lie below PLATEAU_NOISE, in PLATEAUS fits
+ * of a stretch running. Or, in a round with over CROWD pieces, any below CROWD_NOISE. */
+#define PLATEAU_FALL 4
+#define PLATEAU_NOISE 1e-11
+#define PLATEAUS 3
+#define CROWD 1000
+#define CROWD_NOISE 1e-6
+#define CROWD_FALL 30
+#define NOTED_WIDTH 1e-4 /* as a share of its level: the noise of a narrower piece is lost in any integral */
+
+/* Jumps and kinks. */
+#define ROUGH_WIDTH 1e-7   /* as a share of its level: a leaf this narrow holds one */
+#define ROUGH_CLUSTER 1e-5 /* narrow leaves this close together hold the same one */
+#define MAX_RUN 96         /* jumps of a step function in one leaf */
+
+/* Where pieces are split. */
+#define OFF_CENTRE 0.4871   /* splits miss round numbers, where a jump would pass unseen between two pieces */
+#define TOWARD_ORIGIN 0.2671 /* the share that is cut off next to an origin that may be singular */
+#define PAST_REACH 1.0137   /* the tree ends just past the point of interest, again on no round number */
 #define FIRST_LENGTHS 8.123 /* or, if there is none, at this many typical lengths */
 #define WIDEST_GAP 0.067    /* between the samples of a piece, as a share of its width */
+#define STEEP 400           /* a piece that falls further is mostly negligible, and is split only on demand */
+#define DEFER_BITS 72       /* pieces this far below their neighbours wait until they are asked for */
+#define MANY_PIECES 2000    /* beyond these the tree grows warily */
 
 struct lc_arena {
     struct lc_arena *previous;
@@ -151,7 +173,7 @@ static int split(lc_table *table, lc_piece *piece, double fall, int depth, queue
         at = FIRST_LENGTHS * table->scale;
         left_depth = right_depth = 0;
     } else if (lo == 0 && fall < MAX_FALL) { /* perhaps singular at the origin: close in on it */
-        at = 0.2671 * hi;
+        at = TOWARD_ORIGIN * hi;
         right_depth = 0;
     } else if (lo > 0 && hi > 5 * lo && fall < 4 * log(hi / lo)) { /* like a power */
         at = sqrt(lo) * sqrt(hi) * (0.5 + OFF_CENTRE);
@@ -163,7 +185,7 @@ static int split(lc_table *table, lc_piece *piece, double fall, int depth, queue
 }
 
 static int split_unresolved(lc_table *table, lc_piece *piece, queue *next) {
-    int depth = piece->fall > 4 * MAX_FALL ? 3 : piece->fall > 2 * MAX_FALL ? 2 : 1;
+    int depth = 1 + (piece->fall > 2 * MAX_FALL) + (piece->fall > 4 * MAX_FALL);
     if (piece->lo == 0 && piece->hi < 0.1 * table->scale) depth = 3;
     if (table->batched) depth = depth < 2 ? 2 : depth;
     if (piece->hi - piece->lo < 256 * DBL_EPSILON * piece->hi) depth = 1;
@@ -174,9 +196,9 @@ static int split_unresolved(lc_table *table, lc_piece *piece, queue *next) {
 /* A leaf this narrow means a jump or a kink. Its neighbours are narrow too: keep the narrowest of each cluster. */
 static int note_rough(lc_table *table, const lc_piece *piece) {
     double width = piece->hi - piece->lo, at = piece->lo + width / 2;
-    if (width > 1e-7 * at) return LC_OK;
+    if (width > ROUGH_WIDTH * at) return LC_OK;
     ptrdiff_t i = table->rough_count - 1;
-    while (i >= 0 && fabs(table->rough[2 * i] - at) > 1e-5 * at) i--;
+    while (i >= 0 && fabs(table->rough[2 * i] - at) > ROUGH_CLUSTER * at) i--;
     if (i < 0) {
         double *rough = realloc(table->rough, (size_t)(table->rough_count + 1) * 2 * sizeof *rough);
         if (!rough) return LC_NO_MEMORY;
@@ -229,47 +251,72 @@ static int is_break(const lc_table *table, double x) {
     return x == table->start || x == table->end || (rank > 0 && table->breaks[rank - 1] == x);
 }
 
+/* The Legendre series through the samples. Fitting the differences from one sample keeps a constant exact. */
+static void fit(double *series, const double *values) {
+    double base = values[LC_SAMPLES / 2], differences[LC_SAMPLES];
+    for (int i = 0; i < LC_SAMPLES; i++) differences[i] = values[i] - base;
+    memset(series, 0, LC_MOMENTS * sizeof *series);
+    lc->path->combine(series, lc->to_series[0], LC_MOMENTS, differences, LC_SAMPLES);
+    lc->path->combine(series + LC_TERMS, lc->to_series[0] + LC_TERMS, LC_MOMENTS, differences, LC_SAMPLES);
+    series[0] += base;
+}
+
+/* Whether the function reaches zero at a known end of the piece, where no splitting could keep it level. */
+static int vanishes(const lc_table *table, const lc_piece *piece, const double *values, double high) {
+    int at_lo = values[0] < VANISHING * high && is_break(table, piece->lo);
+    int at_hi = values[LC_SAMPLES - 1] < VANISHING * high && is_break(table, piece->hi);
+    return at_lo || at_hi;
+}
+
+/* Whether a misfit is the function's own noise, whose terms do not fall. `last` and `middle` are sizes of terms. */
+static int is_noise(const lc_table *table, lc_piece *piece, double last, double middle, int crowded) {
+    int is_plateau = middle < PLATEAU_FALL * last && last < PLATEAU_NOISE;
+    piece->plateaus += is_plateau;
+    if (is_plateau && piece->plateaus >= PLATEAUS) return 1;
+    /* A round is crowded too where a rate oscillates, but there the terms fall. */
+    return crowded && last < CROWD_NOISE && !(table->scans && middle > CROWD_FALL * last);
+}
+
 /* Fits the samples and decides whether the fit stands. In a `crowded` round, noise is the likely cause of a misfit. */
 static int judge(lc_table *table, lc_piece *piece, double *values, int crowded) {
-    double rounding = normalise(table, piece, values), series[LC_MOMENTS] = {0};
+    double rounding = normalise(table, piece, values), series[LC_MOMENTS];
     find_breaks(table, piece);
-    int unbroken = piece->first == piece->last;
+    int is_unbroken = piece->first == piece->last;
     if (lc_is_zero(piece->top)) {
-        piece->state = unbroken || table->shape ? LC_EMPTY : LC_UNRESOLVED;
+        piece->state = is_unbroken || table->shape ? LC_EMPTY : LC_UNRESOLVED;
         return LC_OK;
     }
     double high = -HUGE_VAL, low = HUGE_VAL, width = piece->hi - piece->lo;
-    for (int i = 0; i < LC_SAMPLES; i++) high = lc_max(high, values[i]), low = lc_min(low, values[i]);
+    for (int i = 0; i < LC_SAMPLES; i++) {
+        high = lc_max(high, values[i]);
+        low = lc_min(low, values[i]);
+    }
     double largest = lc_max(high, -low);
-    if (low <= 0) piece->fall = low < 0 ? 0 : lc_max(piece->fall, 100);
+    if (low < 0) piece->fall = 0;
+    else if (low == 0) piece->fall = lc_max(piece->fall, FALL_TO_ZERO);
     else if (!table->logarithmic) piece->fall = log(high / low);
-
-    /* Fitting the differences from one sample keeps a constant exact. */
-    double base = values[LC_SAMPLES / 2], first = values[0], last = values[LC_SAMPLES - 1];
-    for (int i = 0; i < LC_SAMPLES; i++) values[i] -= base;
-    lc->path->combine(series, lc->to_series[0], LC_MOMENTS, values, LC_SAMPLES);
-    lc->path->combine(series + LC_TERMS, lc->to_series[0] + LC_TERMS, LC_MOMENTS, values, LC_SAMPLES);
-    series[0] += base;
+    fit(series, values);
     if (!isfinite(series[0])) return LC_NOT_FINITE;
 
-    double tail = lc_largest(series + LC_SAMPLES - 3, 3) / largest;
-    double allowed = TOLERANCE + rounding + 4 * DBL_EPSILON * piece->hi / width * (high - low) / largest;
-    int negligible = piece->lo == 0 && tail * width <= 1e-17 * lc_min(table->scale, table->end);
-    negligible |= table->absolute > 0 && tail * largest * lc_pow2(piece->top) <= table->absolute;
-    int vanishes = (first < 1e-11 * high && is_break(table, piece->lo)) || (last < 1e-11 * high && is_break(table, piece->hi));
-    if (table->finest > 0 && width > table->finest && piece->fall > MAX_FALL && table->absolute == 0) vanishes = negligible = 0;
-    int level = piece->fall <= MAX_FALL || table->absolute > 0 || vanishes || width < 1e-7 * piece->hi;
-    int plateau = lc_largest(series + 12, 4) / largest < 4 * tail && tail < 1e-11;
-    piece->plateaus += plateau;
-    /* A round is crowded too where a rate oscillates. Its terms then fall, and those of noise do not. */
-    if (table->scans && lc_largest(series + 12, 4) / largest > 30 * tail) crowded = 0;
-    int noisy = tail > allowed && !negligible && ((plateau && piece->plateaus > 2) || (crowded && tail < 1e-6));
-    int tiny = width < 16 * DBL_EPSILON * piece->hi || piece->hi < 1e-290;
-    if (!tiny && !(unbroken && level && (tail <= allowed || negligible || noisy))) {
+    double last = lc_largest(series + LC_SAMPLES - 3, 3) / largest;
+    double middle = lc_largest(series + LC_SAMPLES / 2, 4) / largest;
+    double point_rounding = 4 * DBL_EPSILON * piece->hi / width * (high - low) / largest;
+    int fits = last <= TOLERANCE + rounding + point_rounding;
+    fits |= table->absolute > 0 && last * largest * lc_pow2(piece->top) <= table->absolute;
+    int is_level = piece->fall <= MAX_FALL || table->absolute > 0;
+    /* Next to a zero or a singular origin a piece may have absolute accuracy only, unless it is wider than `finest`. */
+    if (is_level || !(table->finest > 0 && width > table->finest)) {
+        fits |= piece->lo == 0 && last * width <= NEGLIGIBLE_AREA * lc_min(table->scale, table->end);
+        is_level |= vanishes(table, piece, values, high);
+    }
+    is_level |= width < ROUGH_WIDTH * piece->hi;
+    int is_noisy = is_noise(table, piece, last, middle, crowded) && !fits;
+    int is_tiny = width < 16 * DBL_EPSILON * piece->hi || piece->hi < SMALLEST_LEVEL;
+    if (!is_tiny && !(is_unbroken && is_level && (fits || is_noisy))) {
         piece->state = LC_UNRESOLVED;
         return LC_OK;
     }
-    if (noisy && width > 1e-4 * piece->hi) table->noise = lc_max(table->noise, tail);
+    if (is_noisy && width > NOTED_WIDTH * piece->hi) table->noise = lc_max(table->noise, last);
     piece->state = LC_POLYNOMIAL;
     piece->terms = LC_SAMPLES;
     while (piece->terms > 1 && fabs(series[piece->terms - 1]) < 0.25 * DBL_EPSILON * largest) piece->terms--;
@@ -291,7 +338,7 @@ static int refine_round(lc_table *table, const queue *now, queue *next, int64_t 
     if (!values) return LC_NO_MEMORY;
     for (ptrdiff_t i = 0; i < now->count; i++) place_samples(table, now->items[i], values + i * LC_SAMPLES);
     int status = table->sampler(table->context, values, now->count * LC_SAMPLES) ? LC_CALLBACK_FAILED : LC_OK;
-    int crowded = now->count > 1000 + 8 * table->break_count;
+    int crowded = now->count > CROWD + 8 * table->break_count;
     for (ptrdiff_t i = 0; i < now->count && !status; i++) {
         status = judge(table, now->items[i], values + i * LC_SAMPLES, crowded);
         if (now->items[i]->top > *highest) *highest = now->items[i]->top;

@@ -28,6 +28,8 @@ typedef __m256d vec;
 #define vadd _mm256_add_pd
 #define vmul _mm256_mul_pd
 #define vfma _mm256_fmadd_pd
+#define vfms _mm256_fmsub_pd
+#define vfnma _mm256_fnmadd_pd
 
 KERNEL inline double vtotal(vec v) {
     __m128d pair = _mm_add_pd(_mm256_castpd256_pd128(v), _mm256_extractf128_pd(v, 1));

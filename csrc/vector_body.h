@@ -33,21 +33,29 @@ KERNEL void dots(double *out, const double *columns, const double *vector) {
     }
 }
 
-/* Clenshaw's rule for the polynomials P_k / norm[k], whose recurrence has one multiplication fewer. */
+/* Clenshaw's rule for the polynomials P_k / norm[k], whose recurrence has one multiplication fewer. Here and below the
+ * loop takes two degrees at a time, so that the two latest values trade roles and are never copied. */
 KERNEL void evaluate(double *out, const double *points, int count, const double *series, int terms) {
-    const double *beta = lc->beta, *norm = lc->norm;
+    const double *beta = lc->beta;
+    double scaled[LC_MOMENTS + 2];
+    for (int k = 0; k < terms; k++) scaled[k] = series[k] * lc->norm[k];
+    scaled[terms] = 0;
     for (int i = 0; i < count; i += 16) {
-#define START(q) vec x##q = vload(points + i + 4 * q), now##q = vset(0), old##q = vset(0); x##q = vadd(x##q, x##q);
-#define STEP(q) { vec next = vfma(x##q, now##q, vfma(b, old##q, term)); old##q = now##q; now##q = next; }
-#define FINISH(q) vstore(out + i + 4 * q, now##q);
+#define START(q) vec x##q = vload(points + i + 4 * q), even##q = vset(0), odd##q = vset(0); x##q = vadd(x##q, x##q);
+#define ODD_STEP(q) odd##q = vfma(x##q, even##q, vfnma(b, odd##q, term));
+#define EVEN_STEP(q) even##q = vfma(x##q, odd##q, vfnma(b, even##q, term));
+#define FINISH(q) vstore(out + i + 4 * q, even##q);
         EACH_QUARTER(START)
-        for (int k = terms - 1; k >= 0; k--) {
-            vec term = vset(series[k] * norm[k]), b = vset(-beta[k + 1]);
-            EACH_QUARTER(STEP)
+        for (ptrdiff_t k = (terms - 1) & ~1; k >= 0; k -= 2) {
+            vec term = vset(scaled[k + 1]), b = vset(beta[k + 2]);
+            EACH_QUARTER(ODD_STEP)
+            term = vset(scaled[k]), b = vset(beta[k + 1]);
+            EACH_QUARTER(EVEN_STEP)
         }
         EACH_QUARTER(FINISH)
 #undef START
-#undef STEP
+#undef ODD_STEP
+#undef EVEN_STEP
 #undef FINISH
     }
 }
@@ -55,17 +63,26 @@ KERNEL void evaluate(double *out, const double *points, int count, const double 
 KERNEL void accumulate(double *partial, const double *points, const double *weights, int count, int terms) {
     const double *beta = lc->beta;
     for (int i = 0; i < count; i += 16) {
-#define START(q) vec x##q = vload(points + i + 4 * q), now##q = vload(weights + i + 4 * q), old##q = vset(0); \
+#define START(q) vec x##q = vload(points + i + 4 * q), even##q = vload(weights + i + 4 * q), odd##q = vset(0); \
                  x##q = vadd(x##q, x##q);
-#define STEP(q) { vec next = vfma(x##q, now##q, vmul(b, old##q)); old##q = now##q; now##q = next; }
+#define ADD(k, v) vstore(partial + 4 * (k), vadd(vadd(vadd(v##0, v##1), vadd(v##2, v##3)), vload(partial + 4 * (k))));
+#define ODD_STEP(q) odd##q = vfms(x##q, even##q, vmul(b, odd##q));
+#define EVEN_STEP(q) even##q = vfms(x##q, odd##q, vmul(b, even##q));
         EACH_QUARTER(START)
-        for (int k = 0; k < terms; k++) {
-            vec b = vset(-beta[k]);
-            vstore(partial + 4 * k, vadd(vload(partial + 4 * k), vadd(vadd(now0, now1), vadd(now2, now3))));
-            EACH_QUARTER(STEP)
+        ptrdiff_t k = 0;
+        for (; k + 1 < terms; k += 2) {
+            vec b = vset(beta[k]);
+            ADD(k, even)
+            EACH_QUARTER(ODD_STEP)
+            b = vset(beta[k + 1]);
+            ADD(k + 1, odd)
+            EACH_QUARTER(EVEN_STEP)
         }
+        if (k < terms) ADD(k, even)
 #undef START
-#undef STEP
+#undef ADD
+#undef ODD_STEP
+#undef EVEN_STEP
     }
 }
 

@@ -12,6 +12,9 @@ static inline vec vfma(vec u, vec v, vec w) { return vadd(vmul(u, v), w); }
 static inline double vtotal(vec v) { return (v.a + v.c) + (v.b + v.d); }
 
 #define KERNEL static
+static inline vec vfms(vec a, vec b, vec c) { return vfma(a, b, vmul(vset(-1), c)); }
+static inline vec vfnma(vec a, vec b, vec c) { return vfma(vmul(vset(-1), a), b, c); }
+
 #include "vector_body.h"
 
 const lc_vector_path lc_portable_path = PATH("portable");

@@ -1,3 +1,4 @@
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -30,6 +31,12 @@ def test_a_cluster_gives_the_rows_of_one_process(client):
     for executor in (client, client.get_executor()):
         pd.testing.assert_frame_equal(lc.sweep(QUEUE, executor=executor, **axes), lc.sweep(QUEUE, **axes))
     assert lc.solve_many([QUEUE], executor=client)[0].to_dict() == QUEUE.solve().to_dict()
+
+
+def test_a_point_that_cannot_be_pickled_fails_alone(client):
+    lock = threading.Lock()
+    table = lc.sweep(QUEUE, executor=client, limit=range(1, 33), speed=[1.0, lambda x: 1.0 + lock.locked()])
+    assert table["reason"][::2].isna().all() and table["reason"][1::2].str.contains("pickle").all()
 
 
 def test_the_command_line_takes_a_scheduler(client):

@@ -1,9 +1,11 @@
 import io
+import itertools
 import json
 import multiprocessing
 import os
 import sys
 import threading
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -146,3 +148,46 @@ def test_a_write_that_fails_leaves_the_old_file(tmp_path):
         file.write(b"new")
         raise KeyboardInterrupt
     assert target.read_text() == "old" and os.listdir(tmp_path) == ["t.csv"]
+
+
+def test_servers_routing_and_capacity_are_axes_and_waits_are_measures():
+    measures = ["utilization", "mean_waiting_time", "service_level(0.5)", "waiting_time.ppf(0.95)"]
+    table = lc.sweep(lc.Queue(1.5, stats.expon()), servers=[2, 3], routing=["least-work", "random"], measures=measures)
+    assert table["servers"].tolist() == [2, 2, 3, 3] and table["routing"][1] == "random"
+    # Erlang C, or one server with its share of the arrivals.
+    delayed, decay = np.array([9 / 14, 0.75, 9 / 38, 0.5]), np.array([0.5, 0.25, 1.5, 0.5])
+    exact = [1.5 / table["servers"], delayed / decay, 1 - delayed * np.exp(-decay / 2), np.log(20 * delayed) / decay]
+    np.testing.assert_allclose(table[measures].T, exact, rtol=1e-9)
+    table = lc.sweep(lc.Queue(0.5, stats.expon(), servers=2), capacity=[1, 2, None])
+    assert table["reason"][0].startswith("ModelError") and table["capacity"][2] == np.inf
+    np.testing.assert_allclose(table["loss_probability"][1:], [1 / 13, 0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["service_level(-1)", "service_level(x)", "waiting_time.ppf(95)", "waiting_time"])
+def test_a_bad_measure_is_named(name):
+    with pytest.raises(lc.ModelError, match="measures has"):
+        lc.sweep(lc.Queue(0.5, stats.expon()), measures=name)
+
+
+def test_too_many_points_are_refused_before_they_are_built():
+    queue = lc.Queue(0.5, stats.expon(), lc.Impatience(1))
+    endless = {"speed": range(1, 10**4), "limit": itertools.count(1)}
+    for axes in ({"limit": range(1, 10**9)}, {"limit": range(10**30)}, endless):
+        with pytest.raises(lc.ModelError, match="at most 10,000,000"):
+            lc.sweep(queue, **axes)
+
+
+def test_threads_leave_the_warning_filters_alone():
+    queue, laws = lc.Queue(0.3, 1.0, lc.PartialRejection(3)), [stats.invgauss(0.3 + k / 10) for k in range(8)]
+    lc.sweep(queue, work=laws[:1])  # importing a module may add a filter
+    filters, before = warnings.filters, list(warnings.filters)
+    seen = []
+
+    def speed(x):
+        seen.append(warnings.filters is filters and filters == before)
+        return 1 + 0 * x
+
+    with ThreadPoolExecutor(4) as pool:
+        table = lc.sweep(queue, executor=pool, work=laws, speed=[1.0, speed])
+    assert table["reason"].isna().all()
+    assert all(seen) and warnings.filters is filters and filters == before

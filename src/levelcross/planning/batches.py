@@ -20,6 +20,9 @@ Task = Callable[[Any], Iterator[Any]]
 
 #: A batch that is lost is halved and run again, to find the item at fault. This caps the halvings, for when all are.
 _MOST_SPLITS = 64
+#: Batches grow with the root of the work, but there are at least so many, so that workers finish together.
+_FEWEST_BATCHES = 32
+#: A bar that was not asked for shows after this long.
 _QUIET_SECONDS = 1.0
 
 
@@ -33,7 +36,16 @@ class _Parcel:
     """Goes by cloudpickle, which carries lambdas, whichever pickler the executor uses; and is not copied in-process."""
 
     def __init__(self, *contents: Any) -> None:
-        self.contents, self.abandoned = contents, False
+        self.contents = contents
+        self.abandoned = False
+
+    def pickling_error(self) -> Exception | None:
+        """Why it cannot be sent, if it cannot."""
+        try:
+            self.__reduce__()
+        except Exception as error:
+            return error
+        return None
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
@@ -58,14 +70,20 @@ def _run(parcel: _Parcel) -> _Parcel:
 def run_all(task: Task, items: Any, executor: Any, progress: bool | None) -> list[Any]:
     """The results in the order of the items, which can be sliced. One that no worker could deliver is a `Failure`."""
     results: list[Any] = [None] * len(items)
-    size = max(1, min(math.isqrt(len(items)), len(items) // 32))
+    size = max(1, min(2 * math.isqrt(len(items)), len(items) // _FEWEST_BATCHES))
     finished: queue.SimpleQueue[Future[_Parcel]] = queue.SimpleQueue()
     running: dict[Future[_Parcel], tuple[range, _Parcel]] = {}
     splits = 0
 
     def submit(batch: range) -> None:
         parcel = _Parcel(task, items[batch.start : batch.stop])
-        future = pool.submit(_run, parcel)
+        try:
+            future = pool.submit(_run, parcel)
+        except Exception:  # Dask pickles here, where other executors do so later and fail the future
+            if (error := parcel.pickling_error()) is None:
+                raise
+            future = Future()
+            future.set_exception(error)
         running[future] = batch, parcel
         future.add_done_callback(finished.put)
 
@@ -74,13 +92,17 @@ def run_all(task: Task, items: Any, executor: Any, progress: bool | None) -> lis
             for start in range(0, len(items), size):
                 submit(range(start, min(start + size, len(items))))
             while running:
-                batch = running.pop(future := _next(finished))[0]
+                future = _next(finished)
+                batch, parcel = running.pop(future)
                 try:
                     results[batch.start : batch.stop] = future.result().contents
                 except (Exception, CancelledError) as error:
                     results[batch.start : batch.stop] = [Failure(error)] * len(batch)
-                    if len(batch) > 1 and (splits := splits + 1) <= _MOST_SPLITS and _retry(submit, batch):
-                        continue
+                    if len(batch) > 1:
+                        never_left = parcel.pickling_error() is not None  # halving it costs no worker anything
+                        splits += not never_left
+                        if (never_left or splits <= _MOST_SPLITS) and _retry(submit, batch):
+                            continue
                 advance(len(batch))
         finally:
             for future, (_, parcel) in running.items():

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -16,19 +17,23 @@ from levelcross.parts import checks
 from levelcross.parts.arrivals import as_arrivals
 from levelcross.parts.frozen import describe
 from levelcross.parts.laws.builtin import as_law
+from levelcross.parts.markov_work import MarkovWork
 from levelcross.parts.policy import Policy
 from levelcross.parts.rates import as_rate
 from levelcross.parts.system import System, make_system
 from levelcross.planning.batches import Failure
-from levelcross.planning.solving import attempt
+from levelcross.planning.solving import MOST_POINTS, attempt
 
-MOST_POINTS = 10_000_000
 #: How each argument of a queue is read. Any other axis is an argument of the policy.
 _READERS: dict[str, Callable[[Any], Any]] = {
     "arrivals": as_arrivals,
-    "work": lambda value: as_law(value, "work"),
+    "work": lambda value: value if isinstance(value, MarkovWork) else as_law(value, "work"),
     "speed": lambda value: as_rate(value, "speed"),
     "vacation": lambda value: None if value is None else as_law(value, "vacation"),
+    # These three are checked together, for each point.
+    "servers": lambda value: value,
+    "routing": lambda value: value,
+    "capacity": lambda value: value,
 }
 
 
@@ -38,7 +43,8 @@ class Grid:
     def __init__(self, queue: Queue, axes: Mapping[str, Any]) -> None:
         if not isinstance(queue, Queue):
             raise ModelError(f"queue is {describe(queue)}; give a Queue")
-        self._queue, self._axes = queue, {name: _values(name, given) for name, given in axes.items()}
+        self._queue = queue
+        self._axes = _read_axes(axes)
         self._settings = _settings(self._axes)
         self._shape = tuple(map(len, self._axes.values()))
         self._size = math.prod(self._shape)
@@ -48,8 +54,6 @@ class Grid:
                 known = dict.fromkeys([*_READERS, "policy", *(field for each in policies for field in _fields(each))])
                 hint = "; for a limit, give the queue a policy that has one" if name == "limit" else ""
                 raise ModelError(f"{name}= is not an axis of this queue, which has {', '.join(known)}{hint}")
-        if self._size > MOST_POINTS:
-            raise ModelError(f"the axes have {self._size:,} combinations; sweep at most {MOST_POINTS:,} at a time")
 
     def __len__(self) -> int:
         return self._size
@@ -71,6 +75,12 @@ class Grid:
 
     def _labels(self, name: str) -> Any:
         values = self._axes[name]
+        if name in ("servers", "capacity") and all(isinstance(value, int | np.integer) for value in values):
+            return np.array(values)
+        if name == "capacity":
+            values = [math.inf if value is None else value for value in values]
+        if name == "routing" and all(isinstance(value, str) for value in values):
+            return np.array(values, dtype=object)
         if all(map(checks.is_number, values)):
             return np.array([float(value) for value in values])
         if name == "policy" and self._settings:
@@ -97,6 +107,8 @@ class Patch(NamedTuple):
     def systems(self) -> Iterator[System | Failure]:
         """The system at each point. A value that recurs is read only once."""
         base, policy = self.queue._system, cache(self._policy)
+        fixed = {name: getattr(base, name) for name in _READERS} | {"work": base.markov_work or base.work}
+        varied = [name for name in _READERS if name in self.indices]
         settings = (self.indices[name] for name in _settings(self.indices))
         chosen: Sequence[Any] = self.indices.get("policy") or [None] * self.size
         policies = list(zip(chosen, *settings, strict=True))
@@ -105,11 +117,9 @@ class Patch(NamedTuple):
         def read(name: str, index: int) -> Any:
             return _READERS[name](self.values[name][index])
 
-        def part(name: str, point: int) -> Any:
-            return read(name, self.indices[name][point]) if name in self.indices else getattr(base, name)
-
         def build(point: int) -> System:
-            return make_system(policy=policy(*policies[point]), **{name: part(name, point) for name in _READERS})
+            parts = fixed | {name: read(name, self.indices[name][point]) for name in varied}
+            return make_system(policy=policy(*policies[point]), **parts)
 
         return (attempt(build, point) for point in range(self.size))
 
@@ -130,10 +140,33 @@ def _settings(axes: Iterable[str]) -> list[str]:
     return [name for name in axes if name != "policy" and name not in _READERS]
 
 
-def _values(name: str, given: Any) -> list[Any]:
+def _read_axes(axes: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Each axis as a list. Too many points are refused before they are built, or drawn from an endless iterator."""
+    axes = {name: _values(name, given) for name, given in axes.items()}
+    try:
+        size = math.prod(max(len(values), 1) for values in axes.values() if isinstance(values, Sized))
+    except OverflowError:
+        size = MOST_POINTS + 1
+    lists = {}
+    for name, values in axes.items():
+        if size > MOST_POINTS:
+            break
+        if isinstance(values, Sized):
+            lists[name] = list(cast(Iterable[Any], values))
+        else:
+            lists[name] = list(itertools.islice(values, MOST_POINTS // size + 1))
+            size *= max(len(lists[name]), 1)
+    if size > MOST_POINTS:
+        raise ModelError(f"the axes have too many combinations; sweep at most {MOST_POINTS:,} at a time")
+    return lists
+
+
+def _values(name: str, given: Any) -> Iterable[Any]:
+    if name == "routing" and isinstance(given, str):
+        return [given]
     if isinstance(given, str | bytes | Mapping) or getattr(given, "ndim", 1) > 1:
         raise ModelError(f"{name} is {describe(given)}; give a list of values, or one value")
-    return list(given) if isinstance(given, Iterable) and not checks.is_number(given) else [given]
+    return given if isinstance(given, Iterable) and not checks.is_number(given) else [given]
 
 
 def _fields(policy: Any) -> Sequence[str]:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import copy
 import itertools
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from levelcross._core.volterra import March, advance_together
-from levelcross.analysis.steady.poisson import QUICK, PoissonBalance, solve_poisson
-from levelcross.analysis.steady.steady_state import SteadyState, as_poisson, choose_solver
+from levelcross.analysis.steady.one_server import Solver, as_poisson
+from levelcross.analysis.steady.plain import solve_plain_batch
+from levelcross.analysis.steady.steady_state import SteadyState, choose_solver
 from levelcross.errors import ModelError
 from levelcross.models.queue import Queue
 from levelcross.parts.frozen import describe
@@ -24,8 +23,10 @@ from levelcross.results.stationary import Balance
 T = TypeVar("T")
 Solved = tuple[System, Tolerance, Balance]
 
-#: Marches that run under one release of the GIL: enough that threads seldom trade it, few enough to stay in cache.
-_TOGETHER = 24
+#: The most models in one call. Their rows then take about 2 GB.
+MOST_POINTS = 10_000_000
+#: Queues that are solved under one release of the GIL: enough that threads seldom trade it, few enough for Ctrl-C.
+_TOGETHER = 128
 #: In a longer list, a steady state keeps only its numbers, and solves again if it is asked for a law.
 _MOST_KEPT = 256
 
@@ -44,11 +45,18 @@ def solve_many(
     Raises:
         LevelcrossError: What `solve()` raises for the first queue that fails, with a note of its position. Use `sweep`
             to keep the rest.
+
+    Examples:
+        >>> states = lc.solve_many(lc.Queue(rate, stats.expon()) for rate in (0.5, 0.8))
+        >>> [round(state.idle_probability, 6) for state in states]
+        [0.5, 0.2]
     """
     accuracy.tolerance(rtol)
     if not isinstance(queues, Iterable):
         raise ModelError(f"queues is {describe(queues)}; give a list of Queue")
-    queues = list(queues)
+    queues = list(itertools.islice(queues, MOST_POINTS + 1))
+    if len(queues) > MOST_POINTS:
+        raise ModelError(f"queues has over {MOST_POINTS:,} models; solve at most that many at a time")
     for index, queue in enumerate(queues):
         if not isinstance(queue, Queue):
             raise ModelError(f"queues[{index}] is {describe(queue)}; give a Queue")
@@ -69,36 +77,32 @@ def _states(rtol: float | None, keep: bool, queues: Sequence[Queue]) -> Iterator
             yield SteadyState(*solved) if keep else copy.copy(SteadyState(*solved))
 
 
-class _Job:
-    """One system on its way to being solved.
+class _Route(NamedTuple):
+    """A system with its solver."""
 
-    Attributes:
-        first_stretch: Its march and the level that this is sure to go to, if that is known.
-    """
+    system: System
+    solver: Solver
+    tolerance: Tolerance
 
-    def __init__(self, system: System, rtol: float | None) -> None:
-        self._system = system = as_poisson(system)
-        self._solver, self._tolerance = choose_solver(system, rtol)
-        self.first_stretch: tuple[March, float] | None = None
-        if self._solver is solve_poisson and system.vacation is None:
-            prepared = PoissonBalance(system, self._tolerance.rtol, QUICK)
-            self._solver = partial(solve_poisson, prepared=prepared)
-            profile, limit = prepared.profile, prepared.equation.first_break()
-            if profile.regular and limit < math.inf:
-                self.first_stretch = profile.march, min(limit, profile.end)
 
-    def finish(self) -> Solved:
-        return self._system, self._tolerance, self._solver(self._system, self._tolerance.rtol)
+def _route(system: System, rtol: float | None) -> _Route:
+    system = as_poisson(system)
+    return _Route(system, *choose_solver(system, rtol))
+
+
+def _solve(route: _Route, balance: Balance | None) -> Solved:
+    return route.system, route.tolerance, balance or route.solver(route.system, route.tolerance.rtol)
 
 
 def solve_each(systems: Iterable[System | Failure], rtol: float | None) -> Iterator[Solved | Failure]:
     """Solves systems in turn. Their errors are left for the caller to judge, as a worker's warnings would be lost."""
     remaining = iter(systems)
-    while jobs := [attempt(_Job, system, rtol) for system in itertools.islice(remaining, _TOGETHER)]:
-        stretches = [job.first_stretch for job in jobs if isinstance(job, _Job) and job.first_stretch]
-        advance_together([march for march, _ in stretches], [level for _, level in stretches])
-        while jobs:
-            yield attempt(_Job.finish, jobs.pop(0))
+    while routes := [attempt(_route, system, rtol) for system in itertools.islice(remaining, _TOGETHER)]:
+        balances = iter(
+            solve_plain_batch([(each.system, each.tolerance.rtol) for each in routes if isinstance(each, _Route)])
+        )
+        for route in routes:
+            yield route if isinstance(route, Failure) else attempt(_solve, route, next(balances))
 
 
 def attempt(step: Callable[..., T], subject: Any, *arguments: Any) -> T | Failure:

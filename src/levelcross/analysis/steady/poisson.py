@@ -15,6 +15,7 @@ from levelcross.analysis.steady.workload_laws import LevelLaw
 from levelcross.errors import AccuracyError
 from levelcross.numerics.floats import UNDERFLOW, UNIT_ROUNDOFF
 from levelcross.parts.arrivals import Poisson
+from levelcross.parts.laws.base import Law
 from levelcross.parts.rates import Rate
 from levelcross.parts.system import System
 from levelcross.results.distribution import Distribution
@@ -50,6 +51,8 @@ _SAMPLED_CELLS, _SAMPLED_PLACE = 12, 0.41
 _SMALLEST_SIDE = 1e-4
 #: A march in overload gets this many cells to show that its lower levels will underflow.
 _OVERLOAD_CELLS = 400
+#: Jobs rarer than this show no roughness that commoner ones do not, and may be too far out to march to.
+_RAREST_JOB = 1e-4
 
 _NO_ARRIVALS = Poisson(Rate(0.0, "arrivals"))
 _UNIT_SPEED = Rate(1.0, "speed")
@@ -360,7 +363,7 @@ class PoissonBalance(Balance):
     def law_error(self) -> float:
         """The error of probabilities at single levels, which converge more slowly than the totals."""
         profile = self.profile
-        profile.reach(profile.start + 2 * self.system.work.span)
+        profile.reach(profile.start + _rough_within(self.system.work))
         defects, edges = profile.crossings.defects, profile.crossings.edges
         is_iterated = defects > SLOAN_FROM * self.rtol
         # An integral over part of a plain cell is off by less than a quarter of its last terms.
@@ -385,6 +388,14 @@ class PoissonBalance(Balance):
     _error = error_of
     _for_laws = for_laws
     _law_error = property(lambda self: self.law_error)
+
+
+def _rough_within(work: Law) -> float:
+    """How far the crossings must be followed to meet their roughest cells: past two large jobs."""
+    size = work.span
+    while size > work.scale and work.sf(size / 2) < _RAREST_JOB:
+        size /= 2
+    return 2 * size
 
 
 def _time_maker(
