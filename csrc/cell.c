@@ -41,13 +41,13 @@ static double kernel_error(const lc_march *m) {
 /* Column j of out holds `factor` times the means of P_j times the function with this rule, times each of 16 others.
  * Those are given at the nodes, a row for each node. */
 static void product_means(double *out, const double *weights, const double *others, double factor) {
-    double weighted[LC_MOMENTS * LC_TERMS], values[LC_MOMENTS];
-    for (int n = 0; n < LC_MOMENTS; n++)
-        for (int i = 0; i < LC_TERMS; i++) weighted[n * LC_TERMS + i] = factor * weights[n] * others[n * LC_TERMS + i];
+    double function[LC_MOMENTS], rule[LC_MOMENTS];
+    for (int n = 0; n < LC_MOMENTS; n++) function[n] = factor * weights[n] / lc->weights[n];
     memset(out, 0, LC_BLOCK * sizeof *out);
     for (int j = 0; j < LC_TERMS; j++) {
-        for (int n = 0; n < LC_MOMENTS; n++) values[n] = lc->basis[n][j];
-        lc->path->combine(out + j * LC_TERMS, weighted, LC_TERMS, values, LC_MOMENTS);
+        double norm = 1.0 / (2 * j + 1); /* to_weights holds the Gauss weights times (2j + 1) P_j */
+        for (int n = 0; n < LC_MOMENTS; n++) rule[n] = norm * lc->to_weights[j][n] * function[n];
+        lc->path->combine(out + j * LC_TERMS, others, LC_TERMS, rule, LC_MOMENTS);
     }
 }
 

@@ -48,9 +48,11 @@ class Column(NamedTuple):
 
     def error(self, state: SteadyState) -> float:
         """The error of a value that has been read and is not one of `BASIC`."""
-        if self.number is None and self.measure != "mean_waiting_time":
-            return state.error
-        return state.waiting_time.error
+        if self.number is not None:
+            return state.waiting_time.error
+        if self.measure == "mean_waiting_time" and self.value(state) < math.inf:
+            return state.waiting_time._moment_error(1)
+        return state.error
 
 
 def read_columns(given: Any) -> tuple[Column, ...]:
