@@ -23,7 +23,7 @@ from levelcross.results.stationary import Balance
 from levelcross.solvers import refining
 from levelcross.solvers.equation import Equation
 from levelcross.solvers.march import lattice_error
-from levelcross.solvers.march.crossings import Crossings
+from levelcross.solvers.march.crossings import CLOSURE_SHARE, Crossings
 from levelcross.solvers.march.cycle import cycle_profile
 from levelcross.solvers.march.measure import Measure
 from levelcross.solvers.march.profile import SLOAN_FROM
@@ -368,6 +368,8 @@ class PoissonBalance(Balance):
         is_iterated = defects > SLOAN_FROM * self.rtol
         # An integral over part of a plain cell is off by less than a quarter of its last terms.
         error = max(self.error, float(defects[~is_iterated].max(initial=0.0)) / 4)
+        if not profile.is_complete:  # a tail is closed to this share, both in a value and in the total that divides it
+            error = max(error, 2 * CLOSURE_SHARE * self.rtol)
         iterated = np.flatnonzero(is_iterated)
         if not len(iterated):
             return error
