@@ -1,10 +1,14 @@
-"""Simulation of M/M/1 with impatience, beside Ciw, SimPy and bare Numba loops that count only the losses."""
+"""Simulation beside its peers: M/M/1 with impatience, M/M/100, and the replay of a log.
+
+The Numba loops count only the losses. levelcross gives every scalar measure with its interval, and in one row four laws.
+"""
 
 import importlib.util
 import math
 import os
 import random
 import time
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -15,15 +19,17 @@ LOAD, LIMIT = 0.8, 5.0
 DECAY = math.exp(-(1 - LOAD) * LIMIT)
 EXACT = (1 - LOAD) * LOAD * DECAY / (1 - LOAD**2 * DECAY)
 LONG, SHORT, ROUNDS = 20_000_000, 30_000, 7
+SERVERS, CALLS = 100, 90.0
 
 
-def ours(threads):
+def ours(threads, *, laws=False):
     queue = lc.Queue(LOAD, stats.expon(), lc.Impatience(LIMIT))
 
     def run(arrivals):
         seen = queue.simulate(arrivals, seed=1, threads=threads)
-        for law in (seen.workload, seen.workload_at_arrival, seen.waiting_time, seen.sojourn_time):
-            law.sf(LIMIT / 2)
+        if laws:
+            for law in (seen.workload, seen.workload_at_arrival, seen.waiting_time, seen.sojourn_time):
+                law.sf(LIMIT / 2)
         return seen.loss_probability.value
 
     return run
@@ -142,24 +148,79 @@ def other_models():
         )
 
 
-def main():
-    def installed(name):
-        found = importlib.util.find_spec(name.lower()) is not None
-        if not found:
-            print(f"{name} is not installed, and is left out")
-        return found
+def least_seconds(call, rounds=3):
+    """The least processor time of a call, and its last result."""
+    times = []
+    for _ in range(rounds):
+        began = time.process_time()
+        result = call()
+        times.append(time.process_time() - began)
+    return min(times), result
 
+
+def ciw_with_servers():
+    import ciw
+
+    network = ciw.create_network(
+        arrival_distributions=[ciw.dists.Exponential(CALLS)],
+        service_distributions=[ciw.dists.Exponential(1.0)],
+        number_of_servers=[SERVERS],
+    )
+    ciw.seed(1)
+    simulation = ciw.Simulation(network)
+    simulation.simulate_until_max_customers(SHORT, method="Arrive")
+    return np.mean([record.waiting_time for record in simulation.get_all_records()])
+
+
+def many_servers():
+    """M/M/c at load 0.9 on one thread. The cost of a job grows as the logarithm of the servers."""
+    print(f"\n{'M/M/c, one thread':<34}{'arrivals':>12}{'arrivals/s':>16}{'mean wait':>16}")
+    rates, arrivals = {}, 4_000_000
+    for servers in (10, SERVERS, 1000, 10_000):
+        queue = lc.Queue(CALLS / SERVERS * servers, stats.expon(), servers=servers)
+        seconds, seen = least_seconds(partial(queue.simulate, arrivals, seed=1, threads=1))
+        rates[servers] = arrivals / seconds
+        name = f"levelcross, {servers:,} servers"
+        print(f"{name:<34}{arrivals:>12,}{rates[servers]:>16,.0f}{seen.mean_waiting_time.value:>16.3g}")
+    if installed("Ciw"):
+        seconds, wait = least_seconds(ciw_with_servers, 1)
+        print(f"{f'Ciw, {SERVERS} servers':<34}{SHORT:>12,}{SHORT / seconds:>16,.0f}{wait:>16.3g}")
+        verdict(f"{SERVERS} servers on one thread against Ciw", rates[SERVERS] * seconds / SHORT, 200)
+
+
+def replays():
+    rng, jobs = np.random.default_rng(1), 20_000
+    trace = lc.Trace(rng.exponential(1 / LOAD, jobs).cumsum(), rng.exponential(1, jobs))
+    print(f"\n{f'replay of {jobs:,} jobs':<34}{'ms':>12}")
+    for servers, capacity in ((1, None), (20, None), (20, 30)):
+        options = {"speed": 1 / servers, "servers": servers, "capacity": capacity}
+        seconds, _ = least_seconds(partial(trace.replay, lc.Impatience(LIMIT), **options), 30)
+        print(f"{f'servers={servers}, capacity={capacity}':<34}{1000 * seconds:>12.2f}")
+
+
+def verdict(name, factor, target):
+    print(f"{name}: {factor:,.2f}x, target {target}x, {'met' if factor >= target else 'MISSED'}")
+
+
+def installed(name):
+    found = importlib.util.find_spec(name.lower()) is not None
+    if not found:
+        print(f"{name} is not installed, and is left out")
+    return found
+
+
+def main():
     print(f"M/M/1 at load {LOAD} with patience {LIMIT:g}: the loss probability is {EXACT:.6f}")
     print(f"{'':<34}{'arrivals':>12}{'arrivals/s':>16}{'error of loss':>16}{'cores used':>12}")
     one, every = "levelcross, one thread", f"levelcross, {os.cpu_count()} cores"
     loops = numba_loops() if installed("Numba") else {}
-    rates = two_sided({every: ours(None), one: ours(1), **loops}, LONG, ROUNDS)
+    rates = two_sided({every: ours(None), one: ours(1), f"{one}, laws": ours(1, laws=True), **loops}, LONG, ROUNDS)
     two_sided({name: run for name, run in (("Ciw", with_ciw), ("SimPy", with_simpy)) if installed(name)}, SHORT, 1)
     print()
-    for peer in loops:
-        for name, target in ((every, 1.5), (one, 0.5)):
-            factor = rates[name] / rates[peer]
-            print(f"{name} against {peer}: {factor:.2f}x, target {target}x, {'met' if factor >= target else 'MISSED'}")
+    if loops:
+        verdict(f"{every} against Numba, default_rng", rates[every] / rates["Numba, default_rng"], 2)
+    many_servers()
+    replays()
     other_models()
 
 

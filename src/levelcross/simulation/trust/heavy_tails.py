@@ -44,7 +44,9 @@ class Need(NamedTuple):
     order: float
 
     def is_met(self) -> bool:
-        if self.order <= 0 or self.law.moment(math.ceil(self.order)) < math.inf:
+        if self.order == math.inf:  # the speed vanishes far out
+            return False
+        if not self.order > 0 or self.law.moment(math.ceil(self.order)) < math.inf:
             return True
         if self.law.moment(math.floor(self.order)) == math.inf:
             return False
@@ -89,7 +91,7 @@ def _needs(motion: Motion, measure: str, order: int, lets_huge_jobs_in: bool) ->
     if order == 2 and measure in _PER_TIME and isinstance(motion.arrivals, Renewal):
         yield Need("gaps", motion.arrivals.law, 2)
 
-    # A law with a fourth moment meets every need, and the rates are then not asked far out.
+    # Unless the speed falls, no need is higher than this, so a light tail spares asking the rates far out.
     heavy = [each for each in _huge_amounts(motion, lets_huge_jobs_in) if each[1].moment(2 * order) == math.inf]
     if not heavy:
         return
@@ -114,7 +116,7 @@ def _huge_amounts(motion: Motion, lets_huge_jobs_in: bool) -> Iterator[tuple[str
     elif not caps_jobs(motion):
         yield "work", motion.work, 0.0
     elif motion.limit is not None and motion.highest_limit == math.inf:
-        yield "work", motion.work, min(_tail_index(motion.limit), 4.0)
+        yield "work", motion.work, _tail_index(motion.limit)
 
 
 def _needed_order(motion: Motion, measure: str, order: int) -> float:
@@ -162,7 +164,8 @@ def _queued_power(motion: Motion, draining: float) -> float:
 def _power(rate: Function, motion: Motion) -> float:
     """The power of the level as which a rate grows far out; minus infinity if it vanishes."""
     near = motion.typical_level * _NEAR
-    low, high = rate(near).max(), rate(near * _RATIO).max()
+    low = rate(near).max()
+    high = rate(near * _RATIO).max()
     return round(math.log(high / low, _RATIO), _POWER_DECIMALS) if low and high else -math.inf
 
 
