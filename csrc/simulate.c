@@ -13,29 +13,29 @@ typedef struct {
 } descent;
 
 /* One server at a constant speed, which has had the time to do the work `drop`. */
-static inline void fall_straight(descent *d, double start, double drop, double speed) {
+static inline void fall_straight(descent *d, double start, double drop, double slowness) {
     d->start = start;
-    d->found = drop * (1 + SIM_TIE) < start ? start - drop : 0;
-    d->idle_time = (start * (1 + SIM_TIE) < drop ? drop - start : 0) / speed;
+    d->found = sim_when(drop * (1 + SIM_TIE) < start, start - drop);
+    d->idle_time = sim_when(start * (1 + SIM_TIE) < drop, drop - start) * slowness;
 }
 
 static inline descent descend_straight(const sim_walker *w, double gap) {
     double drop = gap * w->speed;
     descent d = {.time = gap, .server_time = gap, .now = sim_after(w->now, drop), .arrives = 1};
     if (w->servers.count == 1) {
-        fall_straight(&d, w->level, drop, w->speed);
+        fall_straight(&d, w->level, drop, w->slowness);
         return d;
     }
     d.server = sim_servers_choose(&w->servers, w->routes ? w->routes + w->next : NULL);
     sim_backlog backlog = w->servers.backlogs[d.server];
     drop = sim_between(backlog.since, d.now);
-    d.server_time = drop / w->speed;
-    fall_straight(&d, backlog.level, drop, w->speed);
+    d.server_time = drop * w->slowness;
+    fall_straight(&d, backlog.level, drop, w->slowness);
     return d;
 }
 
 /* One server, whose level uses the gap up along a curve: the clock, or the hazard if arrivals depend on the level. */
-static void fall_curved(descent *d, const sim_walker *w, double gap) {
+static inline void fall_curved(descent *d, const sim_walker *w, double gap) {
     const sim_curve *clock = &w->fall.clock;
     const sim_curve *gauge = w->by_hazard ? &w->hazard : clock;
     double at_start = sim_curve_integral(gauge, w->level);
@@ -57,7 +57,7 @@ static void fall_curved(descent *d, const sim_walker *w, double gap) {
     }
 }
 
-static descent descend_curved(const sim_walker *w, double gap) {
+static inline descent descend_curved(const sim_walker *w, double gap) {
     descent d = {.start = w->level, .found = w->level, .arrives = 1};
     if (gap > 0) fall_curved(&d, w, gap);
     d.server_time = d.time;
@@ -68,7 +68,7 @@ static descent descend_curved(const sim_walker *w, double gap) {
 /* The room whose capacity counts for a job that is offered to this server. */
 static size_t room_of(const sim_walker *w, size_t server) { return w->servers.routing == SIM_LEAST_WORK ? 0 : server; }
 
-static int is_full(sim_walker *w, const descent *d) {
+static inline int is_full(sim_walker *w, const descent *d) {
     sim_present *present = &w->present;
     sim_present_release(present, d->now, SIM_TIE);
     /* A speed that vanishes at zero can leave a sliver of a job, which the work clock would take for a tie. */
@@ -108,7 +108,7 @@ static inline jump apply_policy(const sim_walker *w, double found, double work, 
     }
 }
 
-static sim_status ask_user(const sim_walker *w, double found, double work, jump *j) {
+static inline sim_status ask_user(const sim_walker *w, double found, double work, jump *j) {
     double entered;
     if (w->admit(w->context, found, work, &entered)) return SIM_FAILED;
     if (entered < 0) *j = refusal(found, work);
@@ -117,7 +117,7 @@ static sim_status ask_user(const sim_walker *w, double found, double work, jump 
 }
 
 /* An on-period of a mountain, which lasts for `duration`. */
-static sim_status climb(const sim_walker *w, double found, double duration, jump *j) {
+static inline sim_status climb(const sim_walker *w, double found, double duration, jump *j) {
     const sim_curve *clock = &w->rise.clock;
     double target = sim_curve_integral(clock, found) + duration;
     if (clock->cells && target > clock->totals[clock->cells]) return SIM_NEED_CURVES;
@@ -143,7 +143,7 @@ static inline void count_ends(const sim_walker *w, sim_ends *ends, double low, d
     lower->clock -= clock_at_low;
 }
 
-static void count_curve(const sim_walker *w, const sim_flow *flow, double low, double high, sim_sums *sums) {
+static inline void count_curve(const sim_walker *w, const sim_flow *flow, double low, double high, sim_sums *sums) {
     if (low >= high) return;
     sums->area += sim_curve_integral(&flow->area, high) - sim_curve_integral(&flow->area, low);
     sums->square_area += sim_curve_integral(&flow->square_area, high) - sim_curve_integral(&flow->square_area, low);
@@ -161,7 +161,7 @@ static inline void count_descent(const sim_walker *w, const descent *d, sim_sums
         count_curve(w, &w->fall, low, high, sums);
         return;
     }
-    double slowness = 1 / w->speed;
+    double slowness = w->slowness;
     sums->area += (high * high - low * low) * (slowness / 2);
     sums->square_area += (high * high * high - low * low * low) * (slowness * (1.0 / 3));
     if (w->bins && low < high) count_ends(w, w->ends, low, high, low * slowness, high * slowness);
@@ -197,7 +197,7 @@ static inline void commit(sim_walker *w, const descent *d, jump j, double rise_t
     if (w->log) w->log[w->logged++] = (sim_event){d->time, rise_time, d->found, j.left, j.outcome, (int32_t)d->server};
 }
 
-sim_status sim_walk(sim_walker *w, size_t stop, sim_sums *sums) {
+static inline sim_status walk(sim_walker *w, size_t stop, sim_sums *sums) {
     while (w->next < stop && !(w->log && w->logged == w->log_size)) {
         if (w->level > w->top) return SIM_NEED_CURVES;
         if (w->present.capacity && w->present.count == w->present.space) return SIM_NEED_SPACE;
@@ -235,13 +235,20 @@ sim_status sim_walk(sim_walker *w, size_t stop, sim_sums *sums) {
     return SIM_PAUSED;
 }
 
+sim_status sim_walk(sim_walker *walker, size_t stop, sim_sums *sums) {
+    sim_sums local = *sums; /* which nothing else can point to, so the compiler need not keep reading it again */
+    sim_status status = walk(walker, stop, &local);
+    *sums = local;
+    return status;
+}
+
 void sim_settle(sim_walker *w, sim_sums *sums) {
     if (w->servers.count == 1) return;
     for (size_t server = 0; server < w->servers.count; server++) {
         sim_backlog *backlog = w->servers.backlogs + server;
         double drop = sim_between(backlog->since, w->now);
-        descent d = {.server_time = drop / w->speed};
-        fall_straight(&d, backlog->level, drop, w->speed);
+        descent d = {.server_time = drop * w->slowness};
+        fall_straight(&d, backlog->level, drop, w->slowness);
         count_descent(w, &d, sums);
         *backlog = (sim_backlog){w->now, d.found};
     }

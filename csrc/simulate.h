@@ -5,6 +5,7 @@
 #include <math.h>
 
 #include "simulate_curve.h"
+#include "simulate_draws.h"
 #include "simulate_servers.h"
 
 /* Levels this close, relatively, are equal: three jobs of 0.1 fit under a limit of 0.3. */
@@ -60,6 +61,7 @@ typedef struct {
     /* The model. */
     sim_entry entry;
     double speed;     /* if the level only ever falls in a straight line to the next arrival, and otherwise 0 */
+    double slowness;  /* 1 / speed */
     sim_flow fall, rise;
     int by_hazard;    /* gaps are in units of `hazard`, the integral of arrival rate / speed, and not of time */
     sim_curve hazard, join;
@@ -71,6 +73,8 @@ typedef struct {
     /* The draws. `limits` holds uniform numbers under balking, and has stride 0 if it is constant. */
     const double *gaps, *works, *limits, *vacations;
     const double *routes; /* uniform numbers, under random routing */
+    /* The straight walk may be given these in place of `gaps` or `works`, and then draws exponentials as it goes. */
+    sim_bit_generator *gap_stream, *work_stream;
     double gap_scale, work_scale;
     size_t limit_stride, next, vacation_count, next_vacation;
 
@@ -110,22 +114,30 @@ static inline size_t sim_bin_index(int64_t origin, double level) {
     return index < SIM_BINS ? index : SIM_BINS - 1;
 }
 
-static inline void sim_count_level(sim_bin *table, int64_t origin, double level) {
+static inline double sim_from_bits(int64_t bits) {
+    double x;
+    memcpy(&x, &bits, sizeof x);
+    return x;
+}
+
+/* x if the condition holds, and otherwise 0: by a mask, for a condition that a branch would mispredict. */
+static inline double sim_when(int condition, double x) { return sim_from_bits(sim_bits(x) & -(int64_t)condition); }
+
+/* Adds a level to its bin if `counts` is 1, and does nothing if it is 0. */
+static inline void sim_count_level(sim_bin *table, int64_t origin, double level, int counts) {
     sim_bin *bin = table + sim_bin_index(origin, level);
-    bin->count += 1;
-    bin->marked += fabs(level - bin->mark) <= SIM_TIE * level;
+    bin->count += counts;
+    bin->marked += counts & (fabs(level - bin->mark) <= SIM_TIE * level);
+    level = sim_when(counts, level);
     bin->sum += level;
     bin->squares += level * level;
 }
 
 /* Puts the levels that one job found and left into the bins. */
 static inline void sim_count_levels(const sim_walker *w, double found, double left, int admitted) {
-    if (admitted) {
-        sim_count_level(w->bins + SIM_FOUND_BY_ADMITTED * SIM_BINS, w->bin_origin, found);
-        sim_count_level(w->bins + SIM_LEFT_BY_ADMITTED * SIM_BINS, w->bin_origin, left);
-    } else {
-        sim_count_level(w->bins + SIM_FOUND_BY_REFUSED * SIM_BINS, w->bin_origin, found);
-    }
+    size_t table = admitted ? SIM_FOUND_BY_ADMITTED : SIM_FOUND_BY_REFUSED;
+    sim_count_level(w->bins + table * SIM_BINS, w->bin_origin, found, 1);
+    sim_count_level(w->bins + SIM_LEFT_BY_ADMITTED * SIM_BINS, w->bin_origin, left, admitted);
 }
 
 #endif

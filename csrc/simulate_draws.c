@@ -3,10 +3,10 @@
 #include <math.h>
 
 /* The ziggurat of Marsaglia and Tsang (2000): layers of equal area under exp(-x). The lowest one holds the tail. */
-#define LAYERS 1024
 #define TAIL_START 9.25616454426554369 /* at which the last layer ends at height 1 */
 
-static double widths[LAYERS + 1], heights[LAYERS + 1];
+double sim_layer_widths[SIM_LAYERS + 1];
+static double heights[SIM_LAYERS + 1];
 
 static inline uint64_t next_word(sim_bit_generator *g) {
     uint64_t word = g->a + g->b + g->counter++;
@@ -18,29 +18,39 @@ static inline uint64_t next_word(sim_bit_generator *g) {
 
 static inline double as_uniform(uint64_t word) { return (double)(int64_t)(word >> 11) * 0x1p-53; }
 
-static inline double next_exponential(sim_bit_generator *g) {
-    double passed = 0;
-    for (;;) {
-        uint64_t word = next_word(g);
-        size_t layer = word % LAYERS;
-        double x = as_uniform(word) * widths[layer];
-        if (x < widths[layer + 1]) return passed + x;
+double sim_exponential_from(sim_bit_generator *g, uint64_t word) {
+    for (double passed = 0;; word = next_word(g)) {
+        size_t layer = word % SIM_LAYERS;
+        double x = as_uniform(word) * sim_layer_widths[layer];
+        if (x < sim_layer_widths[layer + 1]) return passed + x;
         if (layer == 0) passed += TAIL_START; /* the tail is the whole law again */
         else if (heights[layer] + as_uniform(next_word(g)) * (heights[layer + 1] - heights[layer]) < exp(-x))
             return passed + x;
     }
 }
 
+static inline double next_exponential(sim_bit_generator *g) {
+    uint64_t word = next_word(g);
+    size_t layer = word % SIM_LAYERS;
+    double x = as_uniform(word) * sim_layer_widths[layer];
+    if (x < sim_layer_widths[layer + 1]) return x;
+    sim_bit_generator copy = *g; /* so that the caller's can stay in registers */
+    x = sim_exponential_from(&copy, word);
+    *g = copy;
+    return x;
+}
+
 void sim_prepare_exponentials(void) {
+    double *widths = sim_layer_widths;
     double area = (TAIL_START + 1) * exp(-TAIL_START);
     widths[0] = TAIL_START + 1;
     widths[1] = TAIL_START;
     heights[1] = exp(-TAIL_START);
-    for (int layer = 2; layer < LAYERS; layer++) {
+    for (int layer = 2; layer < SIM_LAYERS; layer++) {
         heights[layer] = heights[layer - 1] + area / widths[layer - 1];
         widths[layer] = -log(heights[layer]);
     }
-    heights[LAYERS] = 1;
+    heights[SIM_LAYERS] = 1;
 }
 
 void sim_random_words(sim_bit_generator *generator, uint64_t *words, size_t count) {

@@ -14,6 +14,13 @@ void sim_random_words(sim_bit_generator *generator, uint64_t *words, size_t coun
 void sim_prepare_exponentials(void);
 void sim_exponentials(sim_bit_generator *generator, double *draws, size_t count);
 
+/* For vector code that draws the same numbers. A word's low bits choose a layer, and its top 53 a share of that
+ * layer's width. That is the draw if it is within the next layer's width too, as all but 1 in 150 are. */
+#define SIM_LAYERS 1024
+extern double sim_layer_widths[SIM_LAYERS + 1];
+/* The draw that begins with `word`, which has just been taken from the generator. */
+double sim_exponential_from(sim_bit_generator *generator, uint64_t word);
+
 /* A Markov arrival process. Row i of `moves` has the cumulative chances of 2 x phases moves, the silent ones first. */
 typedef struct {
     size_t phases, phase;

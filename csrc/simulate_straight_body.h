@@ -4,8 +4,10 @@
  * finds the system empty, or is admitted, cannot be predicted, so each choice is a mask and not a branch. No step mixes
  * lanes or fuses a product with a sum: every instruction set then gives the same bits.
  *
- * The including file defines KERNEL, the type `vec`, and these: all, gather, store, add, sub, mul, most;
- * the masks below, at_most, either; and when(mask, a), unless(mask, a), pick(mask, a, b). */
+ * The including file defines KERNEL, INLINE, the type `vec`, and these: all, gather, store, add, sub, mul,
+ * most; the masks below, at_most, either; and when(mask, a), unless(mask, a), pick(mask, a, b).
+ * It also defines the type `streams`, which holds a generator in each lane, with load_streams, store_streams and
+ * exponentials. */
 
 #define FIELDS (sizeof(sim_sums) / sizeof(double))
 #define SUM(field) totals[offsetof(sim_sums, field) / sizeof(double)]
@@ -17,7 +19,7 @@ typedef struct {
 } jumps;
 
 /* The twin of apply_policy in simulate.c. */
-KERNEL inline jumps apply_policies(sim_entry entry, vec found, vec work, vec limit) {
+INLINE jumps apply_policies(sim_entry entry, vec found, vec work, vec limit) {
     vec total = add(found, work);
     if (entry == SIM_ALL) {
         vec always = at_most(all(0), all(0));
@@ -37,29 +39,39 @@ KERNEL inline jumps apply_policies(sim_entry entry, vec found, vec work, vec lim
     return (jumps){left, lost_work, admitted, whole};
 }
 
-KERNEL inline void count_in_bins(sim_walker *const *walkers, size_t lanes, vec found, jumps j) {
-    double founds[SIM_LANES], lefts[SIM_LANES], admitted[SIM_LANES];
-    store(founds, found);
-    store(lefts, j.left);
-    store(admitted, when(j.admitted, all(1)));
+/* Levels wait here to be counted one lane at a time, so that the cache need hold only one lane's bins. */
+#define WAITING 512
+typedef struct {
+    double found[WAITING][SIM_LANES], left[WAITING][SIM_LANES], admitted[WAITING][SIM_LANES];
+    size_t count;
+} uncounted;
+
+static void count_in_bins(sim_walker *const *walkers, size_t lanes, uncounted *levels) {
     for (size_t lane = 0; lane < lanes; lane++)
-        sim_count_levels(walkers[lane], founds[lane], lefts[lane], admitted[lane] > 0);
+        for (size_t i = 0; i < levels->count; i++)
+            sim_count_levels(walkers[lane], levels->found[i][lane], levels->left[i][lane],
+                             levels->admitted[i][lane] > 0);
+    levels->count = 0;
 }
 
 KERNEL void walk(sim_walker *const *walkers, size_t lanes, size_t count, sim_sums *const *sums) {
     const sim_walker *model = walkers[0];
     const sim_entry entry = model->entry;
     const int has_bins = model->bins != NULL;
+    const int draws_gaps = model->gap_stream != NULL, draws_works = model->work_stream != NULL;
 
     /* Lanes without a walker repeat the first, and are thrown away. */
-    const double *gaps[SIM_LANES], *works[SIM_LANES], *limits[SIM_LANES];
+    const double *gaps[SIM_LANES] = {0}, *works[SIM_LANES] = {0}, *limits[SIM_LANES];
     const double *levels[SIM_LANES], *highests[SIM_LANES], *sums_so_far[SIM_LANES];
+    sim_bit_generator gap_generators[SIM_LANES] = {{0}}, work_generators[SIM_LANES] = {{0}};
     size_t limit_stride = 0;
     for (size_t lane = 0; lane < SIM_LANES; lane++) {
         size_t own = lane < lanes ? lane : 0;
         const sim_walker *w = walkers[own];
-        gaps[lane] = w->gaps + w->next;
-        works[lane] = w->works + w->next;
+        if (draws_gaps) gap_generators[lane] = *w->gap_stream;
+        else gaps[lane] = w->gaps + w->next;
+        if (draws_works) work_generators[lane] = *w->work_stream;
+        else works[lane] = w->works + w->next;
         limits[lane] = w->limits + w->next * w->limit_stride;
         limit_stride |= w->limit_stride; /* a block of a single draw has stride 0, and then `count` is 1 */
         levels[lane] = &w->level;
@@ -71,14 +83,17 @@ KERNEL void walk(sim_walker *const *walkers, size_t lanes, size_t count, sim_sum
     for (size_t field = 0; field < FIELDS; field++) totals[field] = gather(sums_so_far, field);
     vec level = gather(levels, 0);
     vec highest = gather(highests, 0);
+    streams gap_streams = load_streams(gap_generators, lanes), work_streams = load_streams(work_generators, lanes);
+    uncounted waiting;
+    waiting.count = 0;
 
-    const double slowness = 1 / model->speed;
+    const double slowness = model->slowness;
     const vec speed = all(model->speed), gap_scale = all(model->gap_scale), work_scale = all(model->work_scale);
     const vec fixed_limit = gather(limits, 0), prompt_level = all(model->prompt_level);
     const vec one = all(1), over = all(1 + SIM_TIE);
     for (size_t i = 0; i < count; i++) {
-        vec gap = mul(gather(gaps, i), gap_scale);
-        vec work = mul(gather(works, i), work_scale);
+        vec gap = mul(draws_gaps ? exponentials(&gap_streams) : gather(gaps, i), gap_scale);
+        vec work = mul(draws_works ? exponentials(&work_streams) : gather(works, i), work_scale);
         vec drop = mul(gap, speed);
         vec busy = below(mul(drop, over), level);
         vec found = when(busy, sub(level, drop));
@@ -101,10 +116,18 @@ KERNEL void walk(sim_walker *const *walkers, size_t lanes, size_t count, sim_sum
         ADD_TO(found_squares, found_squared);
         ADD_TO(found_by_admitted, when(j.admitted, found));
         ADD_TO(left_by_admitted, when(j.admitted, j.left));
-        if (has_bins) count_in_bins(walkers, lanes, found, j);
+        if (has_bins) {
+            store(waiting.found[waiting.count], found);
+            store(waiting.left[waiting.count], j.left);
+            store(waiting.admitted[waiting.count], admitted);
+            if (++waiting.count == WAITING) count_in_bins(walkers, lanes, &waiting);
+        }
         level = j.left;
         highest = most(highest, level);
     }
+    count_in_bins(walkers, lanes, &waiting);
+    store_streams(gap_generators, gap_streams);
+    store_streams(work_generators, work_streams);
     ADD_TO(arrivals, all((double)count));
     SUM(server_time) = SUM(time);
 
@@ -117,5 +140,7 @@ KERNEL void walk(sim_walker *const *walkers, size_t lanes, size_t count, sim_sum
         walkers[lane]->level = last_levels[lane];
         walkers[lane]->highest = highest_levels[lane];
         walkers[lane]->next += count;
+        if (draws_gaps) *walkers[lane]->gap_stream = gap_generators[lane];
+        if (draws_works) *walkers[lane]->work_stream = work_generators[lane];
     }
 }

@@ -85,7 +85,14 @@ class Walker:
         self, top: float, fall: Sequence[Curve], rise: Sequence[Curve] | None, hazard: Curve | None, join: Curve | None
     ) -> None: ...
     def set_draws(
-        self, gaps: Array, gap_scale: float, works: Array, work_scale: float, limits: Array, routes: Array | None
+        self,
+        count: int,
+        gaps: Array | Stream,
+        gap_scale: float,
+        works: Array | Stream,
+        work_scale: float,
+        limits: Array,
+        routes: Array | None,
     ) -> None: ...
     def drop_draws(self) -> None: ...
     def set_vacations(self, vacations: Array) -> None: ...

@@ -88,9 +88,12 @@ cdef extern from "simulate.h" nogil:
         sim_job *heap
         size_t count, space
 
+    ctypedef struct sim_bit_generator:
+        uint64_t a, b, c, counter
+
     ctypedef struct sim_walker:
         int entry, by_hazard
-        double speed, rate_when_empty, join_when_empty, top, gap_scale, work_scale
+        double speed, slowness, rate_when_empty, join_when_empty, top, gap_scale, work_scale
         double level, highest, time, horizon, prompt_level
         sim_flow fall, rise
         sim_curve hazard, join
@@ -101,6 +104,8 @@ cdef extern from "simulate.h" nogil:
         const double *limits
         const double *routes
         const double *vacations
+        sim_bit_generator *gap_stream
+        sim_bit_generator *work_stream
         size_t limit_stride, next, vacation_count, next_vacation, log_size, logged
         sim_instant now
         sim_servers servers
@@ -114,7 +119,7 @@ cdef extern from "simulate.h" nogil:
     double sim_curve_integral(const sim_curve *, double)
     double sim_curve_inverse(const sim_curve *, double)
     void sim_servers_prepare(sim_servers *)
-    void sim_count_level(sim_bin *, int64_t, double)
+    void sim_count_level(sim_bin *, int64_t, double, int)
     Status sim_walk(sim_walker *, size_t, sim_sums *)
     void sim_settle(sim_walker *, sim_sums *)
     void sim_walk_straight(sim_walker **, size_t, size_t, sim_sums **)
@@ -122,9 +127,6 @@ cdef extern from "simulate.h" nogil:
 
 
 cdef extern from "simulate_draws.h" nogil:
-    ctypedef struct sim_bit_generator:
-        uint64_t a, b, c, counter
-
     ctypedef struct sim_markov:
         size_t phases, phase
         const double *mean_stays
@@ -235,6 +237,33 @@ cdef int call_admit(void *context, double level, double work, double *entered) n
     return 0
 
 
+cdef class Stream:
+    """Carries on the stream of a NumPy `SFC64` bit generator, which the caller must not use again."""
+
+    cdef sim_bit_generator c
+
+    def __init__(self, bit_generator):
+        self.c.a, self.c.b, self.c.c, self.c.counter = bit_generator.state["state"]["state"].tolist()
+
+    def words(self, uint64_t[::1] out):
+        sim_random_words(&self.c, &out[0], out.shape[0])
+
+    def exponentials(self, double[::1] out):
+        with nogil:
+            sim_exponentials(&self.c, &out[0], out.shape[0])
+
+    def chain_states(self, const double[:, ::1] steps, size_t state, int64_t[::1] out):
+        """The next states of a chain. Row i of `steps` has the cumulative chances of the state after i."""
+        with nogil:
+            sim_chain_states(&steps[0, 0], steps.shape[0], state, &self.c, &out[0], out.shape[0])
+
+
+cdef const double *first_of(const double[::1] draws, Py_ssize_t count) except NULL:
+    if draws.shape[0] != count:
+        raise ValueError("every arrival needs a gap and a work")
+    return &draws[0]
+
+
 cdef class Walker:
     """One path of the workload, with the tallies of what it has met. It must be given a state before it walks."""
 
@@ -254,6 +283,7 @@ cdef class Walker:
                  double join_when_empty, double horizon, double prompt_level):
         self.c.entry = entry
         self.c.speed = speed
+        self.c.slowness = 1 / speed if speed else 0
         self.c.servers.routing = ROUTINGS.index(routing)
         self.c.present.capacity = capacity
         self.c.rate_when_empty = rate_when_empty
@@ -330,22 +360,25 @@ cdef class Walker:
         if join is not None:
             self.c.join = join.c
 
-    def set_draws(self, const double[::1] gaps, double gap_scale, const double[::1] works, double work_scale,
-                  const double[::1] limits, const double[::1] routes):
-        if not 0 < gaps.shape[0] == works.shape[0] or limits.shape[0] not in (1, gaps.shape[0]):
-            raise ValueError("every arrival needs a gap, a work and a limit")
-        if ROUTINGS[self.c.servers.routing] == "random" and (routes is None or routes.shape[0] != gaps.shape[0]):
+    def set_draws(self, Py_ssize_t count, gaps, double gap_scale, works, double work_scale, const double[::1] limits,
+                  const double[::1] routes):
+        """The draws for `count` arrivals. For the straight walk alone, `gaps` and `works` may each be a `Stream`."""
+        if count < 1 or limits.shape[0] not in (1, count):
+            raise ValueError("every arrival needs a limit")
+        if ROUTINGS[self.c.servers.routing] == "random" and (routes is None or routes.shape[0] != count):
             raise ValueError("under random routing every arrival needs a route")
         self.draws = gaps, works, limits, routes
-        self.c.gaps = &gaps[0]
-        self.c.works = &works[0]
+        self.drawn = self.c.next = 0
+        self.c.gap_stream = &(<Stream>gaps).c if isinstance(gaps, Stream) else NULL
+        self.c.work_stream = &(<Stream>works).c if isinstance(works, Stream) else NULL
+        self.c.gaps = NULL if self.c.gap_stream else first_of(gaps, count)
+        self.c.works = NULL if self.c.work_stream else first_of(works, count)
         self.c.limits = &limits[0]
         self.c.routes = NULL if routes is None else &routes[0]
         self.c.gap_scale = gap_scale
         self.c.work_scale = work_scale
         self.c.limit_stride = limits.shape[0] > 1
-        self.c.next = 0
-        self.drawn = gaps.shape[0]
+        self.drawn = count
 
     def drop_draws(self):
         self.drawn = self.c.next
@@ -397,6 +430,8 @@ cdef class Walker:
         """Fills its batches as far as the draws and the log go. Returns the status and the number of events logged."""
         cdef Status status = PAUSED
         cdef size_t stop
+        if self.c.gap_stream or self.c.work_stream:
+            raise ValueError("only the straight walk draws from a stream")
         self.c.log = NULL if log is None else &log[0]
         self.c.log_size = 0 if log is None else log.shape[0]
         self.c.logged = 0
@@ -449,28 +484,7 @@ def count_levels(sim_bin[::1] table, int64_t origin, const double[::1] levels):
         raise ValueError(f"a table has {SIM_BINS} bins")
     with nogil:
         for i in range(levels.shape[0]):
-            sim_count_level(&table[0], origin, levels[i])
-
-
-cdef class Stream:
-    """Carries on the stream of a NumPy `SFC64` bit generator, which the caller must not use again."""
-
-    cdef sim_bit_generator c
-
-    def __init__(self, bit_generator):
-        self.c.a, self.c.b, self.c.c, self.c.counter = bit_generator.state["state"]["state"].tolist()
-
-    def words(self, uint64_t[::1] out):
-        sim_random_words(&self.c, &out[0], out.shape[0])
-
-    def exponentials(self, double[::1] out):
-        with nogil:
-            sim_exponentials(&self.c, &out[0], out.shape[0])
-
-    def chain_states(self, const double[:, ::1] steps, size_t state, int64_t[::1] out):
-        """The next states of a chain. Row i of `steps` has the cumulative chances of the state after i."""
-        with nogil:
-            sim_chain_states(&steps[0, 0], steps.shape[0], state, &self.c, &out[0], out.shape[0])
+            sim_count_level(&table[0], origin, levels[i], 1)
 
 
 cdef class MarkovGaps:

@@ -40,15 +40,21 @@ def stream(entropy: list[int], *key: int) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(entropy, spawn_key=key)))
 
 
+class Exponentials:
+    """A source of exponential draws, whose stream the compiled walk can also draw from as it goes."""
+
+    def __init__(self, mean: float, rng: np.random.Generator) -> None:
+        self.mean = mean
+        self.bits = _compiled_stream(rng)
+        self._buffer = np.empty(LARGEST_BLOCK)
+
+    def __call__(self, count: int) -> tuple[Array, float]:
+        self.bits.exponentials(self._buffer[:count])
+        return self._buffer[:count], self.mean
+
+
 def exponential_source(mean: float, rng: np.random.Generator) -> Source:
-    bits = _compiled_stream(rng)
-    buffer = np.empty(LARGEST_BLOCK)
-
-    def draw(count: int) -> tuple[Array, float]:
-        bits.exponentials(buffer[:count])
-        return buffer[:count], mean
-
-    return draw
+    return Exponentials(mean, rng)
 
 
 def law_source(law: Law, rng: np.random.Generator) -> Source:

@@ -126,7 +126,8 @@ class SuppliedWalker:
     def run_together(walkers: Sequence[SuppliedWalker], sizes: Sequence[Sizes]) -> list[Records]:
         """`run` for up to `core.LANES` walkers of one model. Each gets the same sums as it would alone."""
         batches = [walker._start_batches(own) for walker, own in zip(walkers, sizes, strict=True)]
-        while going := [walker for walker in walkers if walker._can_go_on()]:
+        in_lanes = len(walkers) > 1 and walkers[0]._motion.is_straight
+        while going := [walker for walker in walkers if walker._can_go_on(in_lanes=in_lanes)]:
             if going[0]._motion.is_straight:
                 core.walk_straight([walker.core for walker in going], vector_path() != "portable")
             else:
@@ -166,7 +167,7 @@ class SuppliedWalker:
         self.core.set_batches(batches, sizes)
         return batches
 
-    def _can_go_on(self) -> bool:
+    def _can_go_on(self, *, in_lanes: bool = False) -> bool:
         """Whether there is more to walk. If so, it sees that there are draws to walk with."""
         if self.core.is_done or self.status in (core.Status.PAST_HORIZON, core.Status.NO_ARRIVALS):
             return False
@@ -175,7 +176,7 @@ class SuppliedWalker:
                 raise CancelledError
             if self.core.draws_left:
                 return True
-            self._draw_arrivals()
+            self._draw_arrivals(in_lanes)
 
     def _step(self, log: Records | None) -> int:
         """Walks until the compiled code needs something, and meets that need. Returns the number of events logged."""
@@ -193,18 +194,28 @@ class SuppliedWalker:
         self._top = curves.top
         self.core.set_curves(*curves)
 
-    def _draw_arrivals(self) -> None:
-        gaps, gap_scale = self._gaps(self._block)
+    def _draw_arrivals(self, in_lanes: bool) -> None:
+        """With `in_lanes`, exponentials are left to the straight walk, which draws them for all its lanes at once."""
+        count = self._block
         self._block = min(2 * self._block, draws.LARGEST_BLOCK)
-        if not gaps.size:  # a Markov chain may make a whole block of moves without an arrival
+        gaps, gap_scale = _take(self._gaps, count, in_lanes)
+        if isinstance(gaps, np.ndarray):
+            count = len(gaps)
+        if not count:  # a Markov chain may make a whole block of moves without an arrival
             return
-        works, work_scale = self._works(gaps.size)
-        limits = self._limits(gaps.size)
-        routes = self._choices.random(gaps.size) if self._motion.routing == "random" else None
-        self.core.set_draws(gaps, gap_scale, works, work_scale, limits, routes)
+        works, work_scale = _take(self._works, count, in_lanes)
+        limits = self._limits(count)
+        routes = self._choices.random(count) if self._motion.routing == "random" else None
+        self.core.set_draws(count, gaps, gap_scale, works, work_scale, limits, routes)
 
     def _draw_vacations(self) -> None:
         self.core.set_vacations(np.multiply(*self._vacations(self._block)))
+
+
+def _take(source: draws.Source, count: int, in_lanes: bool) -> tuple[Array | core.Stream, float]:
+    if in_lanes and isinstance(source, draws.Exponentials):
+        return source.bits, source.mean
+    return source(count)
 
 
 def _limit_source(motion: Motion, rng: np.random.Generator) -> Callable[[int], Array]:
