@@ -197,7 +197,7 @@ static inline void commit(sim_walker *w, const descent *d, jump j, double rise_t
     if (w->log) w->log[w->logged++] = (sim_event){d->time, rise_time, d->found, j.left, j.outcome, (int32_t)d->server};
 }
 
-static inline sim_status walk(sim_walker *w, size_t stop, sim_sums *sums) {
+sim_status sim_walk(sim_walker *w, size_t stop, sim_sums *sums) {
     while (w->next < stop && !(w->log && w->logged == w->log_size)) {
         if (w->level > w->top) return SIM_NEED_CURVES;
         if (w->present.capacity && w->present.count == w->present.space) return SIM_NEED_SPACE;
@@ -233,13 +233,6 @@ static inline sim_status walk(sim_walker *w, size_t stop, sim_sums *sums) {
         commit(w, &d, j, rise_time);
     }
     return SIM_PAUSED;
-}
-
-sim_status sim_walk(sim_walker *walker, size_t stop, sim_sums *sums) {
-    sim_sums local = *sums; /* which nothing else can point to, so the compiler need not keep reading it again */
-    sim_status status = walk(walker, stop, &local);
-    *sums = local;
-    return status;
 }
 
 void sim_settle(sim_walker *w, sim_sums *sums) {

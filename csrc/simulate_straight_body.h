@@ -46,7 +46,8 @@ typedef struct {
     size_t count;
 } uncounted;
 
-static void count_in_bins(sim_walker *const *walkers, size_t lanes, uncounted *levels) {
+/* A KERNEL, since older instructions run at a fraction of their speed in the midst of AVX code. */
+KERNEL void count_in_bins(sim_walker *const *walkers, size_t lanes, uncounted *levels) {
     for (size_t lane = 0; lane < lanes; lane++)
         for (size_t i = 0; i < levels->count; i++)
             sim_count_levels(walkers[lane], levels->found[i][lane], levels->left[i][lane],

@@ -105,7 +105,9 @@ def test_both_walks_tally_what_the_events_show(policy, limit, work, arrivals):
 @pytest.mark.parametrize(
     "policy", [lc.AcceptAll(), lc.PartialRejection(stats.expon(scale=3)), lc.CompleteRejection(3), lc.Impatience(2)]
 )
-@pytest.mark.parametrize(("arrivals", "work"), [(BURSTS, stats.expon()), (0.9, stats.expon()), (0.9, stats.uniform(0, 2))])
+@pytest.mark.parametrize(
+    ("arrivals", "work"), [(BURSTS, stats.expon()), (0.9, stats.expon()), (0.9, stats.uniform(0, 2))]
+)
 def test_a_lane_gets_the_same_bits_whatever_its_company_and_the_vector_path(path, policy, arrivals, work):
     queue = lc.Queue(arrivals, work, policy, speed=1.3)
     sizes = [np.array([900 + lane, 5000 - 7 * lane]) for lane in range(3)]

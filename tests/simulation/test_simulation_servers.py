@@ -86,6 +86,11 @@ def test_a_load_of_one_for_each_server_is_unstable_unless_there_is_a_capacity():
     assert holds(lc.Queue(6.0, EXP, servers=3, capacity=500).simulate(N, seed=1).mean_number_in_system, 499)
 
 
+def test_the_jobs_that_were_present_before_the_count_began_are_not_missed():
+    seen = lc.Queue(2.0, 1.0, lc.CompleteRejection(2000)).simulate(20_000, seed=1)
+    assert seen.number_in_system.support()[0] > 1970
+
+
 @pytest.mark.parametrize(
     ("options", "remedy"),
     [

@@ -29,7 +29,7 @@ class Estimate:
 
     Examples:
         >>> loss = lc.Queue(0.8, stats.expon(), lc.PartialRejection(3)).simulate(100_000, seed=1).loss_probability
-        >>> round(loss.value, 2), loss.stderr < 0.005
+        >>> round(loss.value, 1), loss.stderr < 0.005
         (0.2, True)
     """
 

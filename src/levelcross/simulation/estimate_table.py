@@ -25,9 +25,7 @@ class EstimateTable:
     @property
     def error(self) -> float:
         """The largest relative standard error of the scalar measures, leaving out events that were never seen."""
-        # The utilization is the idle probability over again.
-        estimates = (each for name, each in self._estimates().items() if name != "utilization")
-        return max((each.stderr / each.value for each in estimates if each.value > 0), default=math.inf)
+        return _largest_error(self._estimates())
 
     def to_dict(self) -> dict[str, Any]:
         """Each scalar measure's value, standard error and 95% interval as plain numbers, ready for JSON.
@@ -36,9 +34,10 @@ class EstimateTable:
             >>> list(lc.Queue(0.5, stats.expon()).simulate(10_000, seed=1).to_dict()["mean_workload"])
             ['value', 'stderr', 'interval']
         """
-        measures = {name: estimate.to_dict() for name, estimate in self._estimates().items()}
+        estimates = self._estimates()
+        measures = {name: estimate.to_dict() for name, estimate in estimates.items()}
         unit, count = self._length()
-        return {**measures, "error": finite_or_none(self.error), unit: count}
+        return {**measures, "error": finite_or_none(_largest_error(estimates)), unit: count}
 
     def rows(self) -> list[Row]:
         """The table as text: a heading, and then a row for each scalar measure.
@@ -53,8 +52,6 @@ class EstimateTable:
             rows.append((name, f"{estimate.value:.6g}", f"{estimate.stderr:.2g}", f"{low:.6g} to {high:.6g}"))
         return rows
 
-    _rows = rows
-
     def _title(self) -> str:
         unit, count = self._length()
         return f"Simulation of {count:,} {unit}"
@@ -66,6 +63,12 @@ class EstimateTable:
         heading, *body = self.rows()
         rows = [_html_row(heading, "th"), *(_html_row(row, "td") for row in body)]
         return f"<table><caption>{self._title()}</caption>{''.join(rows)}</table>"
+
+
+def _largest_error(estimates: dict[str, Estimate]) -> float:
+    # The utilization is the idle probability over again.
+    distinct = (each for name, each in estimates.items() if name != "utilization")
+    return max((each.stderr / each.value for each in distinct if each.value > 0), default=math.inf)
 
 
 def _html_row(row: Row, tag: str) -> str:

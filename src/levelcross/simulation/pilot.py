@@ -46,6 +46,7 @@ class Pilot:
         settled: Whether it was many times longer than that.
         climbing: Whether the level rose all the way through.
         marks: The candidates for atoms.
+        stay: About the number of arrivals that come while a job waits.
     """
 
     state: WalkState
@@ -54,6 +55,7 @@ class Pilot:
     settled: bool
     climbing: bool
     marks: Array
+    stay: float = 0.0
 
 
 def fly_pilot(motion: Motion, terrain: Terrain, rng: np.random.Generator, arrivals: int) -> Pilot:
@@ -72,8 +74,10 @@ def fly_pilot(motion: Motion, terrain: Terrain, rng: np.random.Generator, arriva
         length *= 2
     means = batches["found"].reshape(_CLIMBING_PARTS, -1).sum(axis=1) / (length / _CLIMBING_PARTS)
     climbing = not settled and bool((np.diff(means) > 0).all())
+    admitted_work = batches["left_by_admitted"].sum() - batches["found_by_admitted"].sum()
+    stay = float(motion.servers * batches["found"].sum() / admitted_work) if admitted_work > 0 else 0.0
     state = walker.state
-    return Pilot(state, float(means[-1]), memory, settled, climbing, _find_marks(motion, walker))
+    return Pilot(state, float(means[-1]), memory, settled, climbing, _find_marks(motion, walker), stay)
 
 
 def memory_of(batches: Records) -> tuple[float, bool]:

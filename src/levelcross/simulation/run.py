@@ -38,6 +38,9 @@ _LANE_LENGTHS = 128
 #: A warm-up is at least this many memories, which leave exp(-16) of its start, and at least this many arrivals.
 _WARM_UP_MEMORIES = 8
 _SHORTEST_WARM_UP = 256
+#: The jobs present at its start must have left, or they would be missing from the counts. A system that is always
+#: nearly full has a short memory and long stays.
+_WARM_UP_STAYS = 2
 #: The first key of each generator. Sample paths have 2.
 _PILOT, _JOBS, _CHOICES, _WARM_UP = 0, 1, 3, 4
 #: Seconds. Ctrl-C cannot break an unlimited wait on Windows.
@@ -105,7 +108,8 @@ class Run:
         lanes = _power_of_two(min(most_lanes, arrivals / (_LANE_LENGTHS * memory))) if pilot.settled else 1
         streams = most_lanes if same_jobs else lanes
         short = max(_SHORTEST_WARM_UP, arrivals // streams // _LANE_LENGTHS)
-        needed = int(min(max(_WARM_UP_MEMORIES * memory, short), max(arrivals, ALLOWANCE)))
+        wanted = max(_WARM_UP_MEMORIES * memory, _WARM_UP_STAYS * pilot.stay, short)
+        needed = int(min(wanted, max(arrivals, ALLOWANCE)))
         lead_in = short if same_jobs else needed
 
         run = cls(motion, Plan(arrivals, entropy, streams, lead_in, lanes, needed - lead_in, same_jobs), pilot, threads)
