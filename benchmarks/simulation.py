@@ -1,6 +1,6 @@
 """Simulation beside its peers: M/M/1 with impatience, M/M/100, and the replay of a log.
 
-The Numba loops count only the losses. levelcross gives every scalar measure with its interval, and in one row four laws.
+The Numba loops count only the losses. levelcross gives every scalar with its interval, and in one row four laws too.
 """
 
 import importlib.util

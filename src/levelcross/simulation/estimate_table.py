@@ -52,6 +52,8 @@ class EstimateTable:
             rows.append((name, f"{estimate.value:.6g}", f"{estimate.stderr:.2g}", f"{low:.6g} to {high:.6g}"))
         return rows
 
+    _rows = rows  # the command line reads it by this name
+
     def _title(self) -> str:
         unit, count = self._length()
         return f"Simulation of {count:,} {unit}"

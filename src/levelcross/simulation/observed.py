@@ -55,7 +55,12 @@ class Observed(Distribution):
         self._masses = masses.weights / total
 
     def support(self) -> tuple[float, float]:
-        """The smallest and the largest value seen, to within a bin."""
+        """The smallest and the largest value seen, to within a bin.
+
+        Examples:
+            >>> lc.Queue(0.8, stats.expon(), lc.PartialRejection(3)).simulate(10_000, seed=1).workload.support()
+            (0.0, 3.0)
+        """
         lowest = np.append(self._points, self._lows).min(initial=math.inf)
         highest = math.inf if self.defect else np.append(self._points, self._highs).max()
         return float(lowest), float(highest)
