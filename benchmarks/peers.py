@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 #: A peer is stopped after a run that takes longer than this, in seconds.
-PATIENCE = 2.0
+LONGEST_RUN = 2.0
 
 
 def _romberg(estimates):
@@ -91,6 +91,6 @@ def search(solver, grids, exact, target=1e-9):
             runs.append((slowest, error))
             if error <= target:
                 return (lambda steps=steps, setting=setting: solver(steps, setting)), runs
-        if slowest > PATIENCE:
+        if slowest > LONGEST_RUN:
             break
     return None, runs

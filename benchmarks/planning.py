@@ -48,7 +48,7 @@ def curves():
 
 
 def sweeps():
-    print("\nA sweep of 10,000 points; targets: under 5 s, and two threads 1.6 times as fast as one.")
+    print("\nA sweep of 10,000 points; targets: under 5 s, and two threads 1.7 times as fast as one.")
     print(f"{'model':26}{'one, s':>8}{'two, s':>8}{'ratio':>7}{'worst error':>13}")
     lc.sweep(SWEEPS["expon, partial"])  # loads pandas
     for name, queue in SWEEPS.items():
@@ -60,7 +60,7 @@ def sweeps():
                 seconds.append(time.perf_counter() - start)
         one, two = seconds
         figures = f"{one:8.2f}{two:8.2f}{one / two:7.2f}{table['error'].max(skipna=False):13.0e}"
-        print(f"{name:26}{figures}  time {verdict(two < 5)}, threads {verdict(one >= 1.6 * two)}")
+        print(f"{name:26}{figures}  time {verdict(two < 5)}, threads {verdict(one >= 1.7 * two)}")
 
 
 def main():

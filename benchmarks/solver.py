@@ -42,10 +42,10 @@ class Case(NamedTuple):
 
 # The exact values: partial fractions; Romberg on 40,960 steps; inversion in 60 digits (two); collocation of order 14.
 CASES = [
-    Case("gamma(2), limit 20", 0.8, stats.gamma(2, scale=0.5), 20, 0.0011906505622841551, 10),
-    Case("lognorm(1), limit 50", 0.5, stats.lognorm(1.0), 50, 0.0030866100998870084, 50),
-    Case("gamma(0.5), limit 20", 0.75, stats.gamma(0.5, scale=2), 20, 0.006340665058011384, 1000),
-    Case("lomax(2.5), limit 10000", 0.75, stats.lomax(2.5, scale=1.5), 10000, 1.106839135601261e-09, 1000),
+    Case("gamma(2), limit 20", 0.8, stats.gamma(2, scale=0.5), 20, 0.0011906505622841551, 30),
+    Case("lognorm(1), limit 50", 0.5, stats.lognorm(1.0), 50, 0.0030866100998870084, 200),
+    Case("gamma(0.5), limit 20", 0.75, stats.gamma(0.5, scale=2), 20, 0.006340665058011384, 3000),
+    Case("lomax(2.5), limit 10000", 0.75, stats.lomax(2.5, scale=1.5), 10000, 1.106839135601261e-09, 3000),
     Case(
         "lognorm(1), varying rates, complete",
         lambda x: 2 / (1 + 0.1 * x),

@@ -14,6 +14,12 @@
 #define MOST_STRETCHES 100
 #define NEGLIGIBLE_STRETCH 1e-17
 
+/* Where the crossings fall steeply, the errors of many cells add up. If the low-order solution is then further away
+ * than this share of the tolerance, one more march is tried with tighter tolerances, but none down at rounding. */
+#define CLOSE_ENOUGH 0.3
+#define TIGHTENING 0.03
+#define TIGHTEST 1e-14
+
 typedef struct {
     const lc_plain_queue *queue;
     lc_table work;
@@ -215,7 +221,7 @@ static int solve(workspace *w, lc_plain_totals *totals) {
     return w->march.front < w->queue->limit ? LC_OK : sum_up(w, totals);
 }
 
-int lc_solve_plain(const lc_plain_queue *queue, lc_plain_totals *totals) {
+static int solve_once(const lc_plain_queue *queue, lc_plain_totals *totals) {
     workspace w;
     memset(&w, 0, sizeof w);
     memset(totals, 0, sizeof *totals);
@@ -227,4 +233,13 @@ int lc_solve_plain(const lc_plain_queue *queue, lc_plain_totals *totals) {
     lc_series_free(&w.flow);
     lc_series_free(&w.flow_above);
     return status;
+}
+
+int lc_solve_plain(const lc_plain_queue *queue, lc_plain_totals *totals) {
+    LC_TRY(solve_once(queue, totals));
+    if (!totals->is_solved || totals->distance <= CLOSE_ENOUGH * queue->tolerance) return LC_OK;
+    lc_plain_queue finer = *queue;
+    finer.narrow_tolerance *= TIGHTENING;
+    finer.tolerance = lc_max(finer.tolerance * TIGHTENING, TIGHTEST);
+    return solve_once(&finer, totals);
 }

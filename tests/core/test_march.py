@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import levelcross as lc
 from levelcross._core.quadrature import Table
-from levelcross._core.volterra import March, Source, advance_together
+from levelcross._core.volterra import March, Source
 from levelcross.numerics.legendre import unscale
 
 X = np.array([0.3, 2.0, 7.7, 11.9])
@@ -93,14 +93,6 @@ def test_cells_follow_the_logarithm_of_the_range_for_heavy_tails():
     )
     counts = [solved.advance(end).effort[0] for end in (1e3, 1e6, 1e9)]
     assert counts[2] - counts[1] <= 1.3 * (counts[1] - counts[0]) < 40
-
-
-def test_marches_advance_together():
-    marches = [
-        March(exponential(), (Source(jump=1),), length=1, tolerance=1e-10, weight=(rate,)) for rate in (0.2, 0.7)
-    ]
-    advance_together(marches, [5.0, 9.0])
-    assert [float(m.solution().at(4)) for m in marches] == pytest.approx(np.exp([-3.2, -1.2]), rel=1e-10)
 
 
 def test_hopeless_work_meets_the_cap():

@@ -64,8 +64,8 @@ def test_steps_have_exact_moments(count, lo, width, seed):
 @pytest.mark.parametrize("at", [0.5, 3.0, math.pi, 4.0])
 def test_jumps_are_found(at):
     table = Table(lambda x: np.where(x <= at, 1.0, 3.0), 1.0, reach=8)
-    assert float(table.integral(0, 8)) == pytest.approx(24 - 2 * at, rel=1e-13)
-    assert table.rough == pytest.approx([at], rel=1e-12)
+    assert float(table.integral(0, 8)) == pytest.approx(24 - 2 * at, rel=1e-13, abs=0)
+    assert table.rough == pytest.approx([at], rel=1e-12, abs=0)
 
 
 def test_noise_is_accepted_and_reported():
@@ -106,7 +106,7 @@ def test_blocks_match_a_product_rule(ends):
 def test_scaled_numbers_neither_overflow_nor_forget_their_error():
     huge = Scaled.from_log(5000.0, 1e-9)
     assert float((huge + 1) / (huge * 4)) == 0.25
-    assert (huge * huge).log == pytest.approx(10000, rel=1e-15)
-    assert (huge * huge).error == pytest.approx(2e-9, rel=1e-6)
-    assert float(1 / huge) == 0 and (1 / huge).log == pytest.approx(-5000)
+    assert (huge * huge).log == pytest.approx(10000, rel=1e-15, abs=0)
+    assert (huge * huge).error == pytest.approx(2e-9, rel=1e-6, abs=0)
+    assert float(1 / huge) == 0 and (1 / huge).log == pytest.approx(-5000, rel=1e-6, abs=0)
     assert complex(Scaled(1j) / Scaled(1 + 1j)) == 0.5 + 0.5j

@@ -97,4 +97,4 @@ def test_ctrl_c_stops_a_long_march_and_leaves_the_result_usable():
         timer.start()
         law.logsf(1e9)  # without the interrupt this would end at the solver's cap, with AccuracyError
     timer.join()
-    assert law.logsf(100) == pytest.approx(np.log(1e-3) - 99.9, rel=1e-11)
+    assert law.logsf(100) == pytest.approx(np.log(1e-3) - 99.9, rel=1e-11, abs=0)

@@ -53,15 +53,15 @@ def test_quasi_restricted_admission_in_closed_form(kind):
     state = lc.Queue(1.5, stats.expon(), kind(3, 0.25)).solve()
     top = np.exp(1.5)
     arrivals = 1 + 1.5 * ((top - 1) / 0.5 + top / 2.5)
-    assert state.idle_probability == pytest.approx(1 / arrivals, rel=1e-9)
-    assert state.loss_probability == pytest.approx(top * (1 + 1.5 / 2.5) / arrivals, rel=1e-9)
-    assert state.workload.sf(13) == pytest.approx(0.6 * top * np.exp(-25) / arrivals, rel=1e-9)
+    assert state.idle_probability == pytest.approx(1 / arrivals, rel=1e-9, abs=0)
+    assert state.loss_probability == pytest.approx(top * (1 + 1.5 / 2.5) / arrivals, rel=1e-9, abs=0)
+    assert state.workload.sf(13) == pytest.approx(0.6 * top * np.exp(-25) / arrivals, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("work", [stats.gamma(2), stats.weibull_min(0.7), 1.3], ids=["smooth", "singular", "constant"])
 def test_a_stated_kernel_matches_the_built_in_one(work):
     mine, built_in = (lc.Queue(0.8, work, policy).solve() for policy in (Whole(), lc.CompleteRejection(4)))
-    assert measures(mine) == pytest.approx(measures(built_in), rel=2e-9)
+    assert measures(mine) == pytest.approx(measures(built_in), rel=2e-9, abs=0)
 
 
 def test_the_same_policy_simulates():

@@ -38,7 +38,9 @@ def test_rows_are_what_solve_gives(policy):
 
 def test_a_failing_point_becomes_a_row_with_its_reason():
     frame = lc.sweep(QUEUE.replace(policy=lc.AcceptAll()), speed=[2, 0.5, -1, lambda x: {}[0], 4])
-    assert frame["idle_probability"].tolist() == pytest.approx([0.6, np.nan, np.nan, np.nan, 0.8], nan_ok=True)
+    assert frame["idle_probability"].tolist() == pytest.approx(
+        [0.6, np.nan, np.nan, np.nan, 0.8], nan_ok=True, rel=1e-6, abs=0
+    )
     assert [reason.split(":")[0] for reason in frame["reason"].dropna()] == ["UnstableError", "ModelError", "KeyError"]
 
 

@@ -9,7 +9,7 @@ cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, NAN, fabs
 from libc.stdint cimport int64_t
-from libc.stdlib cimport calloc, free, malloc
+from libc.stdlib cimport calloc, free
 
 from levelcross._core.native cimport *
 from levelcross._core.quadrature cimport Table, as_vector, check, data_of, set_factor, shared_rules
@@ -21,6 +21,10 @@ MAX_CELLS = 100_000
 #: Work is counted in blocks applied and quadrature rules summed, of which some four million take a second.
 MAX_WORK = 16_000_000
 
+#: A call of a Python kernel counts as this much work.
+cdef int64_t python_call_work = 6000
+#: Cells between two looks for Ctrl-C.
+cdef Py_ssize_t cells_at_once = 32
 cdef Py_ssize_t max_cells = MAX_CELLS
 cdef int64_t max_work = MAX_WORK
 
@@ -45,7 +49,7 @@ cdef int call_extra(void *context, lc_span span, double *blocks, lc_sum *histori
     cdef March march = <March>context
     cdef int s, i, lanes = 2 * march.march.parts
     PyErr_CheckSignals()
-    march.march.kernel.pairs += 6000  # a Python call is work too
+    march.march.kernel.pairs += python_call_work
     flows = (new_series(lanes),) + march.flows[:march.march.source_count - 1] if march.march.chained else march.flows
     own, earlier, exponents, march.march.extra_noise = march.extra(span.lo, span.hi, flows)
     cdef const double[::1] matrices = as_vector(np.swapaxes(own, 1, 2).reshape(2 * LC_BLOCK))
@@ -81,7 +85,7 @@ cdef class March:
         tolerance: For the last terms of a cell, relative to its smallest value.
         kink_tolerance: The same for a cell with jumps or kinks inside, if that is to be looser.
         narrow_tolerance: The same for a smooth cell only a few jobs wide, if only totals are wanted.
-        breakpoints, break_weights: Sorted points where the solution may be rough, and how rough. Rank infinity forces an edge.
+        breakpoints, break_weights: Sorted points where the solution may be rough, and how rough. A weight of infinity forces an edge.
         chained: Gives Picard's iterates: the kernel acts on the previous source's solution instead of its own.
     """
 
@@ -99,14 +103,23 @@ cdef class March:
         cdef lc_source *target
         cdef int s
         if not sources or len(breakpoints) != len(break_weights) or not 0 < length < INFINITY:
-            raise ValueError("a march needs a source, a rank for each hint and a positive length")
+            raise ValueError("a march needs a source, a weight for each breakpoint and a positive length")
         if len(breakpoints):
             breakpoints, break_weights = as_vector(breakpoints), as_vector(break_weights)
-            m.breakpoints, m.break_weights, m.breakpoint_count = data_of(breakpoints), data_of(break_weights), len(breakpoints)
-        self.held, self.extra = (kernel, sources, weight, gain, killing, breakpoints, break_weights), extra
-        m.start, m.slope, m.mass, m.mirror = start, slope, mass, mirror if kernel is not None else NAN
-        m.q[0], m.q[1], m.parts = q.real, q.imag, 2 if q.imag else 1
-        m.tolerance, m.length, m.step = tolerance, length, step
+            m.breakpoints = data_of(breakpoints)
+            m.break_weights = data_of(break_weights)
+            m.breakpoint_count = len(breakpoints)
+        self.held = (kernel, sources, weight, gain, killing, breakpoints, break_weights)
+        self.extra = extra
+        m.start = start
+        m.slope = slope
+        m.mass = mass
+        m.mirror = NAN if kernel is None else mirror
+        m.q[0], m.q[1] = q.real, q.imag
+        m.parts = 2 if q.imag else 1
+        m.tolerance = tolerance
+        m.length = length
+        m.step = step
         m.kink_tolerance = max(kink_tolerance, tolerance)
         m.narrow_tolerance = max(narrow_tolerance, tolerance)
         if kernel is not None:
@@ -144,9 +157,9 @@ cdef class March:
             if is_spent(&self.march):
                 raise AccuracyError(
                     f"the solver stopped at level {self.march.front:.6g} of {to:.6g}, at its cap of {MAX_CELLS:,} cells "
-                    "or a few seconds of work; lower the limit, loosen rtol, or use asymptotics() or simulate()"
+                    "or a few seconds of work; lower the limit, or use asymptotics() or simulate()"
                 )
-            batch = <int>min(left, 32)
+            batch = <int>min(left, cells_at_once)
             with nogil:
                 status = lc_march_advance(&self.march, to, batch)
             check(status)
@@ -190,42 +203,6 @@ cdef class March:
 
 cdef inline bint is_spent(const lc_march *march) noexcept nogil:
     return march.sources[0].solution.count >= max_cells or march.kernel.pairs > max_work
-
-
-def advance_together(list marches, list levels):
-    """Starts many marches toward their levels under one release of the GIL, so that threads seldom wait for it.
-
-    Each goes a bounded way and only if it calls no Python. `advance` does the rest and reports any failure.
-    """
-    cdef Py_ssize_t i, count = len(marches)
-    cdef const double[::1] ends = as_vector(levels)
-    cdef lc_march **pointers = <lc_march **>malloc((count + 1) * sizeof(lc_march *))
-    if pointers == NULL:
-        raise MemoryError
-    try:
-        for i in range(count):
-            pointers[i] = &(<March?>marches[i]).march
-        with nogil:
-            for i in range(min(count, len(ends))):
-                if is_compiled(pointers[i]):
-                    lc_march_advance(pointers[i], ends[i], 256)
-    finally:
-        free(pointers)
-
-
-cdef inline bint calls_python(const lc_table *table) noexcept nogil:
-    return table != NULL and (table.batched or calls_python(table.addend))
-
-
-cdef bint is_compiled(const lc_march *m) noexcept nogil:
-    cdef int i
-    for i in range(2):
-        if calls_python(m.gain.tables[i]) or calls_python(m.weight.tables[i]) or calls_python(m.killing.tables[i]):
-            return False
-    for i in range(m.source_count):
-        if calls_python(m.sources[i].table):
-            return False
-    return m.extra == NULL and not calls_python(m.kernel.table)
 
 
 @cython.final

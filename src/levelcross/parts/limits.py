@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from levelcross._core.quadrature import FALLING, TERMS, Table
 from levelcross._core.scaled import Scaled
@@ -21,9 +22,18 @@ from levelcross.parts.found import Found
 from levelcross.parts.laws.base import Law, merge_atoms
 
 #: The logarithm of less than the smallest float.
-_UNDERFLOW = -750.0
+_LOG_TINY = -750.0
 #: The logarithm of a chance of admission that no load makes up for.
 _SELDOM = -100.0
+#: In e-folds: limits this much rarer than those at hand add less than a hundredth of a rounding to a mean.
+_NEGLIGIBLE = 42.0
+#: A level is sought only until a logarithm lies within so many e-folds below its goal.
+_SLACK = 50.0
+#: A total over limits grows by stretches in which their tail falls by the first number of e-folds, until the rest lies
+#: the second below it.
+_STRETCH, _SETTLED = 20.0, 34.0
+#: The most pairs of a job's size and a limit that are listed, and the most atoms of a limit that get an edge.
+_MOST_PAIRS, _MOST_EDGES = 4_000_000, 4096
 
 
 def reached(limit: Law, y: Array) -> Array:
@@ -67,7 +77,7 @@ def fitting(work: Law, limit: float) -> Table:
 
 def fitting_by_atoms(work: Law, limit: Law) -> Table | None:
     """The same under a random limit, if both laws are discrete and their pairs of values can be listed."""
-    if work.continuous_mass or limit.continuous_mass or len(work.atoms.masses) * len(limit.atoms.masses) > 4e6:
+    if work.continuous_mass or limit.continuous_mass or len(work.atoms.masses) * len(limit.atoms.masses) > _MOST_PAIRS:
         return None
     spare = np.subtract.outer(limit.atoms.positions, work.atoms.positions).ravel()
     levels, masses = merge_atoms(spare, np.outer(limit.atoms.masses, work.atoms.masses).ravel())
@@ -93,13 +103,13 @@ class Density:
 
     def __init__(self, limit: Law, *, atoms: bool = False, finest: float = math.inf) -> None:
         self.limit = limit
-        self._finest = finest
-        self._above = limit.table() if atoms else limit.continuous_table(0.0, False)
-        self._below = limit.table(lower=True) if atoms else limit.continuous_table(0.0, True)
-        self._below.resolving(finest)
-        self._smooth = (
-            self._above if not atoms else limit.continuous_table(0.0, False) if limit.continuous_mass else None
-        )
+        self._smooth = limit.continuous_table(0.0, False) if limit.continuous_mass else None
+        if atoms or self._smooth is None:
+            self._above = limit.table()
+            self._below = limit.table(lower=True).resolving(finest)
+        else:
+            self._above = self._smooth
+            self._below = limit.continuous_table(0.0, True).resolving(finest)
         self._bottom, self._top = limit.support()
         self._atom_at_bottom = np.bool_(atoms and limit.mass_at(self._bottom))
 
@@ -111,7 +121,7 @@ class Density:
         """The logarithm of `mass_above` at many levels."""
         return self._above.log_means(x, x)
 
-    def reach(self, x: float, depth: float = 42.0) -> float:
+    def reach(self, x: float, depth: float = _NEGLIGIBLE) -> float:
         """A level above which lies a share `exp(-depth)` of what lies above x."""
         floor, before, end = self.mass_above(x).log - depth, x, x + self.limit.scale
         while end < min(self._top, FARTHEST * self.limit.scale) and self.mass_above(end).log > floor:
@@ -127,9 +137,9 @@ class Density:
     @cached_property
     def _onset(self) -> float:
         """Below this level the law has less than the smallest float."""
-        if self._below.at(self._bottom + 1e-3 * (self.limit.scale - self._bottom)).log > _UNDERFLOW:
+        if self._below.at(self._bottom + 1e-3 * (self.limit.scale - self._bottom)).log > _LOG_TINY:
             return 0.0
-        return _just_past(lambda level: self._below.at(level).log, _UNDERFLOW, 50.0, self.limit.scale, self._bottom)
+        return _just_past(lambda level: self._below.at(level).log, _LOG_TINY, _SLACK, self.limit.scale, self._bottom)
 
     def edges(self, lo: float, hi: float) -> Array:
         """Ends of intervals on which 16 terms describe the density."""
@@ -151,9 +161,8 @@ class Density:
             inner = unscale(means, power - top) @ DERIVATIVE[:count, :count]
             ends = unscale(last, last_power - top) - unscale(first, first_power - top) * SIGNS[:count]
             moments[mine], exponents[mine] = sign * (ends - 2 * inner), top
-        moments[(hi < self._bottom) | ((hi == self._bottom) & ~self._atom_at_bottom)] = (
-            0.0  # a table's value at the foot of the support is rounding
-        )
+        # A table's value at the foot of the support is rounding.
+        moments[(hi < self._bottom) | ((hi == self._bottom) & ~self._atom_at_bottom)] = 0.0
         return Pieces(lo, hi, moments, exponents)
 
 
@@ -168,33 +177,42 @@ def over_room(
         mine = (y <= position if above is None else starts < position) & (position < math.inf)
         total[mine] += mass * np.exp(table.log_means(position - y[mine], position - y[mine]))
     if limit.continuous_mass and len(y):
-        density = Density(limit)
-        highest = max(min(starts.max(), density.vanishes_at(starts.max())), starts.min())
-        edges = density.edges(starts.min(), max(density.reach(highest), highest))
-        whole = density.on(edges[:-1], edges[1:])
-        first = np.minimum(np.searchsorted(edges, starts, "right"), len(edges) - 1)
-        depths = np.maximum.accumulate(-density.log_mass_above(edges))
-        last = np.searchsorted(depths, depths[first] + 42, "right")
-        owner, piece = np.nonzero(
-            (np.arange(len(edges) - 1) >= first[:, None]) & (np.arange(len(edges) - 1) < last[:, None])
-        )
-        near = edges[piece] - y[owner] < (math.inf if far else _underflows_at(table, scale, edges[-1]))
-        owner, piece = owner[near], piece[near]
-        open_ = np.flatnonzero(edges[first] > starts)
-        partial = density.on(starts[open_], edges[first[open_]])
-        pieces = Pieces(*(np.concatenate([part, rest[piece]]) for part, rest in zip(partial, whole, strict=True)))
-        owner = np.concatenate([open_, owner])
-        means, exponents = table.moments(pieces.lo - y[owner], pieces.hi - y[owner], TERMS)
-        np.add.at(total, owner, unscale((means * NORMS * pieces.moments).sum(axis=1), exponents + pieces.exponents))
+        owners, pieces = _pieces_above(Density(limit), starts, y, table if not far else None, scale)
+        means, exponents = table.moments(pieces.lo - y[owners], pieces.hi - y[owners], TERMS)
+        np.add.at(total, owners, unscale((means * NORMS * pieces.moments).sum(axis=1), exponents + pieces.exponents))
     return total.reshape(shape)
+
+
+def _pieces_above(
+    density: Density, starts: Array, y: Array, falling: Table | None, scale: float
+) -> tuple[NDArray[np.intp], Pieces]:
+    """The pieces of a density that matter above each start, and for each piece the index of its start.
+
+    A piece does not matter if the density has fallen too far, or if a `falling` table underflows at its room over y.
+    """
+    highest = max(min(starts.max(), density.vanishes_at(starts.max())), starts.min())
+    edges = density.edges(starts.min(), max(density.reach(highest), highest))
+    first = np.minimum(np.searchsorted(edges, starts, "right"), len(edges) - 1)
+    depths = np.maximum.accumulate(-density.log_mass_above(edges))
+    last = np.searchsorted(depths, depths[first] + _NEGLIGIBLE, "right")
+    places = np.arange(len(edges) - 1)
+    owners, chosen = np.nonzero((places >= first[:, None]) & (places < last[:, None]))
+    if falling is not None:
+        is_near = edges[chosen] - y[owners] < _underflows_at(falling, scale, edges[-1])
+        owners, chosen = owners[is_near], chosen[is_near]
+    whole = density.on(edges[:-1], edges[1:])
+    inside = np.flatnonzero(edges[first] > starts)  # these start within a piece, and get the rest of it
+    partial = density.on(starts[inside], edges[first[inside]])
+    pieces = Pieces(*(np.concatenate([part, rest[chosen]]) for part, rest in zip(partial, whole, strict=True)))
+    return np.concatenate([inside, owners]), pieces
 
 
 def _underflows_at(table: Table, scale: float, farthest: float) -> float:
     """A point beyond which a falling table is below the smallest float, or else one past `farthest`."""
     x = scale
-    while x <= farthest and table.at(x).log > _UNDERFLOW:
+    while x <= farthest and table.at(x).log > _LOG_TINY:
         x *= 2
-    return _just_past(lambda level: table.at(level).log, _UNDERFLOW, 50.0, 0.0, x)
+    return _just_past(lambda level: table.at(level).log, _LOG_TINY, _SLACK, 0.0, x)
 
 
 def last_admission(limit: Law, farthest: float) -> float:
@@ -244,13 +262,13 @@ def _total_over_room(limit: Law, table: Table, found: Found) -> Scaled:
         return total
     density, (hi, top) = Density(limit, finest=found.scale), limit.support()
     while hi < min(top, FARTHEST * limit.scale):
-        lo, hi = hi, min(density.reach(hi, 20.0), max(3 * hi, found.front + found.scale))
+        lo, hi = hi, min(density.reach(hi, _STRETCH), max(3 * hi, found.front + found.scale))
         edges = density.edges(lo, hi)
         pieces = density.on(edges[:-1], edges[1:])
         terms, exponents = found.projection(table, pieces.lo, pieces.hi)
         total += scaled_sum(np.einsum("nli,ni->nl", terms, pieces.moments), exponents + pieces.exponents)
         most = found.convolution_so_far(table, hi) if hi >= found.front else found.total()
-        if not most or (density.mass_above(hi) * most).log < total.log - 34:
+        if not most or (density.mass_above(hi) * most).log < total.log - _SETTLED:
             break
     return total
 
@@ -287,4 +305,4 @@ def _total_excess(limit: Law, work: Law, found: Found, table: Table) -> Scaled:
 
 
 def _few(points: Array, lo: float, hi: float) -> Array:
-    return points[(points > lo) & (points < hi)][:4096]
+    return points[(points > lo) & (points < hi)][:_MOST_EDGES]

@@ -11,16 +11,27 @@ from levelcross._core.volterra import March, Source
 from levelcross._lazy import cached_property
 from levelcross._types import Array
 from levelcross.errors import UnsupportedError
+from levelcross.parts.admission import Admission
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.system import System, speeds_at
 from levelcross.solvers.breakpoints import kink_sizes, spread_breakpoints
 from levelcross.solvers.far_field import FarField, look_far
-from levelcross.solvers.origin import NO_FLOOR, find_floor, look_near
+from levelcross.solvers.origin import NO_FLOOR, ZERO_POWER, find_floor, look_near
 from levelcross.solvers.rate_tables import check_speed, first_step, tabulate_rates
 
 Factor = tuple[float | Table, ...]
 
 _NO_BREAKPOINTS = np.empty(0), np.empty(0)
+#: In typical jobs: how far the jumps of the rates are sought, to spread as breakpoints. Later ones just get an edge.
+_SEARCHED_JOBS = 32
+#: With up to this many job sizes, each level from which one just reaches a break of a user's policy gets an edge.
+_FEW_SIZES = 24
+
+
+def _is_fixed(admission: Admission) -> bool:
+    """Whether the policy has at most a fixed limit, or a fixed chance of joining."""
+    parts = (admission.limit, admission.join)
+    return admission.is_built_in and all(part is None or part.constant is not None for part in parts)
 
 
 class Equation:
@@ -51,40 +62,38 @@ class Equation:
     ) -> None:
         if not isinstance(system.arrivals, Poisson):
             raise UnsupportedError(f"this measure needs Poisson arrivals, not {system.arrivals!r}; use simulate()")
-        self.system, self.rate = system, system.arrivals.rate
+        self.system = system
+        self.rate = system.arrivals.rate
         self.admission = system.admission
-        self.end = self.defined_to = end = system.ceiling if end is None else end
-        scale = system.work.scale
-        self.length = end if 0 < end < scale else scale
-        self.floor, self.start, self._first_step = NO_FLOOR, start or 0.0, 0.0
-        self.ratio: Factor
-        self.inverse_speed: Factor
-        rate, speed = self.rate.constant, system.speed.constant
-        self.has_constant_rates = rate is not None and speed is not None
-        if rate is not None and speed is not None:
-            self.idle_rate, self.ratio, self.inverse_speed = rate, (rate / speed,), (1 / speed,)
-        elif end <= self.start:
-            self.idle_rate, self.ratio, self.inverse_speed = self.rate.at(self.start), (0.0,), (1.0,)
-        else:
-            self.idle_rate, ratio, singular = look_near(self.rate, system.speed, self.start, self.length)
-            self._first_step = first_step(ratio, self.length)
-            if singular:
-                self.floor = find_floor(system, self.rate, self.length)
-                self.start = self.floor.level
-            if end == math.inf:
-                self.defined_to = self.far_field.defined_to
-            self.ratio, self.inverse_speed = tabulate_rates(
-                self.rate, system.speed, self.length, self.start, self.defined_to
-            )
-        rule = system.policy.rule() if self.has_constant_rates else None
-        varying = rule and (rule.limit or rule.join)
-        self.is_plain_far_out = rule is not None and (varying is None or varying.constant is not None)
-        if end == math.inf and not self.is_plain_far_out:
+        self.start = start or 0.0
+        self.end = self.defined_to = system.ceiling if end is None else end
+        self.length = self.end if 0 < self.end < system.work.scale else system.work.scale
+        self.floor = NO_FLOOR
+        self._first_step = 0.0
+        self.has_constant_rates = self.rate.constant is not None and system.speed.constant is not None
+        self.is_plain_far_out = self.has_constant_rates and _is_fixed(self.admission)
+        self.idle_rate, self.ratio, self.inverse_speed = self._read_rates()
+        if self.end == math.inf and not self.is_plain_far_out:
             self.defined_to = self.far_field.defined_to
         self.kernel = self.admission.kernel(self.defined_to)
         self.empty_share = self.floor.emptying
         if self.floor.level and self.empty_share:
             self._split_floor(steady)
+
+    def _read_rates(self) -> tuple[float, Factor, Factor]:
+        """`idle_rate`, `ratio` and `inverse_speed`. It moves the start to a floor, if one is needed."""
+        rate, speed = self.rate, self.system.speed
+        if rate.constant is not None and speed.constant is not None:
+            return rate.constant, (rate.constant / speed.constant,), (1 / speed.constant,)
+        if self.end <= self.start:
+            return rate.at(self.start), (0.0,), (1.0,)
+        idle_rate, first_ratio, is_singular = look_near(rate, speed, self.start, self.length)
+        self._first_step = first_step(first_ratio, self.length)
+        if is_singular:
+            self.floor = find_floor(self.system, rate, self.length)
+            self.start = self.floor.level
+        end = self.far_field.defined_to if self.end == math.inf else self.end
+        return idle_rate, *tabulate_rates(rate, speed, self.length, self.start, end)
 
     @cached_property
     def far_field(self) -> FarField:
@@ -167,16 +176,16 @@ class Equation:
             self.kernel.table.integral(0.0, min(work.span, self.end))
             found = self.kernel.table.rough
         sizes, weights = kink_sizes(work, found)
-        seeds, break_weights = system.admission.breakpoints()
+        seeds, break_weights = self.admission.breakpoints()
         groups = [(seeds, break_weights), (np.array([self.start]), np.ones(1))]
         for factor in self.ratio + self.kernel.weight:
             if isinstance(factor, Table) and len(sizes):
-                factor.integral(self.start, min(self.defined_to, self.start + 32 * work.scale))
+                factor.integral(self.start, min(self.defined_to, self.start + _SEARCHED_JOBS * work.scale))
                 jumps = np.array([*factor.rough, *self.rate.breaks, *system.speed.breaks])
                 groups.append((jumps, np.ones(len(jumps))))
         if not math.isnan(self.kernel.mirror):
             groups.append((self.kernel.mirror - sizes, weights))
-        if self.kernel.table is None and len(sizes) <= 24:  # a stated kernel may jump where a job just reaches a break
+        if self.kernel.table is None and len(sizes) <= _FEW_SIZES:
             fitting = np.subtract.outer(seeds, sizes).ravel()
             groups.append((fitting, np.full(len(fitting), math.inf)))
         if system.vacation is not None:
@@ -197,7 +206,7 @@ class Equation:
         if system.vacation is not None:
             empty = 1.0
         elif abs(empty - above) <= 1e-12 + 1e3 * abs(above - higher):
-            return
+            return  # the chance of admission changes no more at zero than rounding and its own slope explain
         elif not steady or joins is None:
             raise UnsupportedError(
                 f"policy {system.policy!r} jumps at level 0, where the speed vanishes; use simulate() or sample_path()"
@@ -206,7 +215,7 @@ class Equation:
         if above and 1 - emptying > 1e-8:
             on_the_way = (1 - emptying) / above
         else:
-            on_the_way = offered / self.floor.power if self.floor.power > 1e-7 else math.inf
+            on_the_way = offered / self.floor.power if self.floor.power > ZERO_POWER else math.inf
         self.empty_share = share = emptying / (emptying + empty * on_the_way) if empty else 1.0
         if joins is not None and system.vacation is None:
             mixed = share * joins(0.0) + (1 - share) * joins(start)

@@ -17,6 +17,19 @@ from levelcross.parts.system import System
 
 #: Fractions of the natural length, in half octaves, from 1/4 down to about 1e-60.
 _FRACTIONS = 2.0 ** -np.arange(2, 200, 0.5)
+_HALF_OCTAVE = math.log(2) / 2
+#: No floor lies below this place among them, about 1e-45, which leaves room for the cells above it to be graded.
+_LOWEST = 300
+#: From this place on, about 2e-4, a sound speed looks like a power; and the rounding of its logarithm's bend.
+_POWER_FROM, _BEND_ROUNDING = 20, 1e-11
+#: A level below this share of a job is lost when one is added; and fewer jobs than the second number do not count.
+_LOST_LEVEL, _FEW_JOBS = 1e-15, 1e-13
+_FINE_STEPS = 511
+#: A power below this in size counts as zero, which makes the number of arrivals a logarithm.
+ZERO_POWER = 1e-7
+#: A rate that changes by less than this factor over thirty decades has a limit at zero.
+_SETTLED = 1.001
+#: The fractions at which that is tested.
 _FAR_APART = np.array([0.0, 1e-60, 1e-30, 1e-15])
 #: Levels that the workload is this many e-folds less likely to visit are left out.
 _DEPTH = 800.0
@@ -35,7 +48,7 @@ class Floor(NamedTuple):
         """The chance of falling from the floor to x before a job is admitted."""
         with np.errstate(all="ignore"):
             logs = np.log(x / self.level)
-            jobs = -logs if abs(self.power) < 1e-7 else -np.expm1(self.power * logs) / self.power
+            jobs = -logs if abs(self.power) < ZERO_POWER else -np.expm1(self.power * logs) / self.power
             return np.exp(-self.strength * jobs) if self.strength else np.ones(x.shape)
 
     @property
@@ -61,8 +74,14 @@ def look_near(rate: Rate, speed: Rate, start: float, length: float) -> tuple[flo
         idle, first, second, third = rate.unchecked(levels).tolist()
     except ArithmeticError:  # exp(-1 / x) and the like, written with the math module
         return rate.at(0.0), 0.0, True
-    regular = 0 < near <= 1.001 * nearest and first * near <= (1.001 * second + 1e-30 * third) * nearest
-    return idle if 0 <= idle < 1e300 else rate.at(0.0), first / nearest if regular else 0.0, not regular
+    if not 0 <= idle < 1e300:
+        idle = rate.at(0.0)  # which raises the proper error
+    is_speed_regular = 0 < near <= _SETTLED * nearest
+    # The last term lets a rate that vanishes at zero pass, whatever its rounding there.
+    is_ratio_regular = first * near <= (_SETTLED * second + 1e-30 * third) * nearest
+    if is_speed_regular and is_ratio_regular:
+        return idle, first / nearest, False
+    return idle, 0.0, True
 
 
 def is_singular(rate: Rate, speed: Rate, length: float) -> bool:
@@ -71,34 +90,42 @@ def is_singular(rate: Rate, speed: Rate, length: float) -> bool:
 
 
 def find_floor(system: System, rate: Rate, length: float) -> Floor:
-    """The floor for a system that is singular at zero."""
+    """The floor for a system that is singular at zero: the highest level that meets any of three tests."""
     levels = length * _FRACTIONS
     work, speeds = system.work, system.speed(levels)
+    # 1. It is lost in the rounding of a job, and next to no job is smaller.
+    smaller_jobs = work.cdf(levels) - work.mass_at(0.0)
+    index = _first((levels <= _LOST_LEVEL * length) & (smaller_jobs <= _FEW_JOBS), _LOWEST)
+    # 2. The speed has no digits left below it.
+    index = min(index, _first_noisy(speeds))
+    # 3. The workload is next to never found below it.
     with np.errstate(all="ignore"):
-        per_octave = rate(levels) / speeds * levels
-        bends = abs(np.diff(np.log(speeds), 2))
-    small = work.cdf(levels) - work.mass_at(0.0)
-    index = _first((levels <= 1e-15 * length) & (small <= 1e-13), 2 * 150)
-    # A formula such as 1 - exp(-x) loses its digits near zero, where a sound one looks ever more like a power.
-    noisy = ~(bends[20:] <= 3 * np.minimum.accumulate(bends[20:]) + 1e-11)
-    index = min(index, 20 + _first(noisy, index))
-
+        arrivals = rate(levels) / speeds * levels  # for each e-fold of the level
     lifts = system.admission.crossing(np.full(index + 1, levels[0]), levels[: index + 1])
     with np.errstate(invalid="ignore"):
-        growth = np.cumsum(np.minimum(per_octave[: index + 1], per_octave[1 : index + 2]) * lifts) * math.log(2) / 2
-    index = _first(~(growth < _DEPTH), index)
+        depths = np.cumsum(np.minimum(arrivals[: index + 1], arrivals[1 : index + 2]) * lifts) * _HALF_OCTAVE
+    index = _first(~(depths < _DEPTH), index)
     level = float(levels[index])
-    if index > 0 and not growth[index] < 3 * _DEPTH:  # so steep that half an octave is too long a step
-        steep = np.geomspace(levels[index - 1], level, 512)
+    if index > 0 and not depths[index] < 3 * _DEPTH:  # so steep that half an octave is too long a step
+        steep = np.geomspace(levels[index - 1], level, _FINE_STEPS + 1)
         with np.errstate(all="ignore"):
-            more = np.cumsum(rate(steep) / system.speed(steep) * steep) * lifts[index] * math.log(2) / 1022
-        level = float(steep[_first(~(more < _DEPTH), 511)])
+            more = np.cumsum(rate(steep) / system.speed(steep) * steep) * lifts[index] * _HALF_OCTAVE / _FINE_STEPS
+        level = float(steep[_first(~(more < _DEPTH), _FINE_STEPS)])
+
     admitted = float(system.admission.crossing(np.array([level]), np.array([level]))[0])
     here, above = (rate.at(x) / system.speed.at(x) * x for x in (level, 2 * level))
     power = math.log2(above / here) if here > 0 and above > 0 else 1.0
     # A job below the floor passes for one with no work. That matters only if another arrives before it has drained.
     overlap = 1 - Floor(level, here, power).emptying
-    return Floor(level, here * admitted, power, float(small[index]) * overlap + level / length)
+    return Floor(level, here * admitted, power, float(smaller_jobs[index]) * overlap + level / length)
+
+
+def _first_noisy(speeds: Array) -> int:
+    """A formula such as 1 - exp(-x) loses its digits near zero, where a sound one looks ever more like a power."""
+    with np.errstate(all="ignore"):
+        bends = abs(np.diff(np.log(speeds), 2))[_POWER_FROM:]
+    is_noisy = ~(bends <= 3 * np.minimum.accumulate(bends) + _BEND_ROUNDING)
+    return _POWER_FROM + _first(is_noisy, len(speeds))
 
 
 def _first(holds: np.ndarray, default: int) -> int:

@@ -62,7 +62,7 @@ def test_no_steady_state(queue):
 
 def test_a_stretch_of_overload_far_out_is_not_missed():
     state = lc.Queue(lambda x: 3.0 if 200 < x <= 400 else 0.5, EXPON).solve()
-    assert state.workload.mean() == pytest.approx(401.5, rel=1e-9)
+    assert state.workload.mean() == pytest.approx(401.5, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_degenerate_models(queue, loss, idle, throughput):
     assert (state.loss_probability, state.idle_probability, state.throughput) == pytest.approx(
         (loss, idle, throughput), rel=1e-12, abs=0
     )
-    assert state.workload.cdf(0) == pytest.approx(idle, rel=1e-12)
+    assert state.workload.cdf(0) == pytest.approx(idle, rel=1e-12, abs=0)
     assert 0 <= state.lost_work_fraction <= 1
 
 
@@ -112,7 +112,7 @@ def test_infinite_mean_under_a_limit():
         ),
         lc.PartialRejection(10),
     )
-    assert state.loss_probability == pytest.approx(cut.solve().loss_probability, rel=1e-9)
+    assert state.loss_probability == pytest.approx(cut.solve().loss_probability, rel=1e-9, abs=0)
     assert state.lost_work_fraction == 1
 
 
@@ -120,15 +120,15 @@ def test_infinite_mean_under_a_limit():
 @pytest.mark.parametrize("rate", [1.5, 100.0])
 def test_a_long_buffer_in_overload(rate, limit):
     state = lc.Queue(rate, stats.expon(), lc.PartialRejection(limit)).solve()
-    assert state.loss_probability == pytest.approx(1 - 1 / rate, rel=1e-9)
-    assert state.waiting_time.mean() == pytest.approx(limit - 1 / (rate - 1), rel=1e-9)
+    assert state.loss_probability == pytest.approx(1 - 1 / rate, rel=1e-9, abs=0)
+    assert state.waiting_time.mean() == pytest.approx(limit - 1 / (rate - 1), rel=1e-9, abs=0)
     assert state.waiting_time.ppf(1e-6) > 0
 
 
 def test_a_limit_too_far_to_march_to():
     state = lc.Queue(0.5, EXPON, lc.PartialRejection(1e9)).solve()
-    assert (state.loss_probability, state.idle_probability) == (0, pytest.approx(0.5, rel=1e-12))
-    assert state.log_loss_probability == pytest.approx(math.log(0.5) - 5e8, rel=1e-9)
+    assert (state.loss_probability, state.idle_probability) == (0, pytest.approx(0.5, rel=1e-12, abs=0))
+    assert state.log_loss_probability == pytest.approx(math.log(0.5) - 5e8, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -136,9 +136,9 @@ def test_a_limit_too_far_to_march_to():
 )
 def test_a_narrow_law_is_not_missed(work, rate, limit):
     state, load = lc.Queue(rate, work, lc.CompleteRejection(limit)).solve(), rate * work.mean()
-    assert state.idle_probability == pytest.approx(1 - load, rel=1e-9)
+    assert state.idle_probability == pytest.approx(1 - load, rel=1e-9, abs=0)
     assert state.waiting_time.mean() == pytest.approx(
-        rate * (work.var() + work.mean() ** 2) / (2 * (1 - load)), rel=1e-9
+        rate * (work.var() + work.mean() ** 2) / (2 * (1 - load)), rel=1e-9, abs=0
     )
 
 
@@ -160,15 +160,15 @@ def test_falling_short_is_never_silent():
 def test_a_distant_limit_with_a_growing_speed():
     queue = lc.Queue(1.0, EXPON, speed=lambda x: 1 + x)
     state = queue.replace(policy=lc.PartialRejection(1e7)).solve()
-    assert (state.loss_probability, state.idle_probability) == (0, pytest.approx(0.5, rel=1e-10))
+    assert (state.loss_probability, state.idle_probability) == (0, pytest.approx(0.5, rel=1e-10, abs=0))
     log_loss = queue.replace(policy=lc.PartialRejection(1e3)).solve().log_loss_probability
-    assert log_loss == pytest.approx(math.log(1001 / 2) - 1e3, rel=1e-12)
+    assert log_loss == pytest.approx(math.log(1001 / 2) - 1e3, rel=1e-12, abs=0)
 
 
 def test_heavy_overload_where_few_jobs_fit():
     # The room is about Rayleigh distributed, and the jobs that fit come at the rate times the room.
     state = lc.Queue(1e6, EXPON, lc.CompleteRejection(5)).solve()
-    assert state.throughput == pytest.approx(math.sqrt(math.pi / 2 * 1e6), rel=2e-3)
+    assert state.throughput == pytest.approx(math.sqrt(math.pi / 2 * 1e6), rel=2e-3, abs=0)
 
 
 def test_a_speed_that_almost_vanishes():
@@ -182,18 +182,18 @@ def test_a_speed_that_almost_vanishes():
 @pytest.mark.parametrize(("work", "rate", "limit"), [(stats.rice(2), 0.2, 90), (stats.gompertz(1), 0.6, 30)])
 def test_a_density_that_underflows_or_falls_superexponentially(work, rate, limit):
     state = lc.Queue(rate, work, lc.PartialRejection(limit)).solve()
-    assert state.idle_probability == pytest.approx(1 - rate * work.mean(), rel=1e-8)
+    assert state.idle_probability == pytest.approx(1 - rate * work.mean(), rel=1e-8, abs=0)
 
 
 def test_a_limit_just_above_the_least_job():
     state = lc.Queue(0.5, stats.uniform(1, 0.125), lc.CompleteRejection(1 + 2.0**-16)).solve()
-    assert state.throughput == pytest.approx(0.5 * 2.0**-13 / (1 + 0.5 * 2.0**-13), rel=1e-7)
+    assert state.throughput == pytest.approx(0.5 * 2.0**-13 / (1 + 0.5 * 2.0**-13), rel=1e-7, abs=0)
 
 
 def test_a_bounded_random_limit_under_which_the_chance_to_fit_vanishes_steeply():
     state = lc.Queue(0.8, stats.lognorm(1, scale=0.6), lc.CompleteRejection(stats.triang(0.6, scale=9))).solve()
     admitted_work = state.sojourn_time.mean() - state.waiting_time.mean()
-    assert state.throughput * admitted_work == pytest.approx(1 - state.idle_probability, rel=1e-8)
+    assert state.throughput * admitted_work == pytest.approx(1 - state.idle_probability, rel=1e-8, abs=0)
 
 
 @pytest.mark.parametrize("power", [0.5, 0.92])
@@ -201,7 +201,9 @@ def test_a_policy_that_admits_only_to_the_empty_system_under_a_speed_that_vanish
     queue = lc.Queue(0.2, stats.expon(), lc.Impatience(0), speed=lambda x: x**power)
     busy = 0.2 * math.gamma(2 - power) / (1 - power)  # arrivals while one job drains
     state = queue.solve()
-    assert (state.loss_probability, state.idle_probability) == pytest.approx((busy / (1 + busy), 1 / (1 + busy)), 1e-9)
+    assert (state.loss_probability, state.idle_probability) == pytest.approx(
+        (busy / (1 + busy), 1 / (1 + busy)), 1e-9, abs=0
+    )
     with pytest.raises(lc.UnsupportedError, match="jumps at level 0"):
         queue.busy_period()
 
@@ -209,13 +211,13 @@ def test_a_policy_that_admits_only_to_the_empty_system_under_a_speed_that_vanish
 def test_balking_thins_the_arrivals_also_with_vacations_and_a_speed_that_vanishes():
     thinned = lc.Queue(0.1, stats.expon(), speed=lambda x: x**0.92, vacation=0.5)
     balking = thinned.replace(arrivals=0.4, policy=lc.Balking(0.25))
-    assert balking.solve().workload.mean() == pytest.approx(thinned.solve().workload.mean(), rel=1e-9)
+    assert balking.solve().workload.mean() == pytest.approx(thinned.solve().workload.mean(), rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("policy", [lc.PartialRejection, lc.CompleteRejection])
 def test_a_narrow_random_limit_is_nearly_a_fixed_one(policy):
     narrow, fixed = (lc.Queue(0.8, EXPON, policy(limit)).solve() for limit in (stats.lognorm(1e-3, scale=5), 5))
-    assert narrow.loss_probability == pytest.approx(fixed.loss_probability, rel=1e-4)
+    assert narrow.loss_probability == pytest.approx(fixed.loss_probability, rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize("work", [stats.weibull_min(30), stats.lognorm(1e-3)])
@@ -223,17 +225,17 @@ def test_a_narrow_random_limit_is_nearly_a_fixed_one(policy):
 def test_narrow_work_whose_tail_vanishes_beyond_the_limit(work, limit):
     state, load = lc.Queue(0.8, work, lc.Impatience(limit)).solve(), 0.8 * work.mean()
     waits = lc.Queue(0.8, work).solve().waiting_time.sf(limit)
-    assert state.loss_probability == pytest.approx((1 - load) * waits / (1 - load * waits), rel=1e-9)
+    assert state.loss_probability == pytest.approx((1 - load) * waits / (1 - load * waits), rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("work", [stats.weibull_min(30), stats.lognorm(0.01), stats.foldnorm(2, scale=0.5)])
 def test_the_cycle_maximum_of_work_that_is_rarely_small(work):
     dam = lc.Queue(0.8, work, lc.PartialRejection(4)).solve()
-    assert lc.Queue(0.8, work).cycle_maximum().sf(4) == pytest.approx(dam.loss_probability, rel=1e-9)
+    assert lc.Queue(0.8, work).cycle_maximum().sf(4) == pytest.approx(dam.loss_probability, rel=1e-9, abs=0)
 
 
 def test_narrow_work_in_overload_at_a_speed_that_varies():
     work, speed = stats.lognorm(1e-3), lambda x: 1 + x / 10
     narrow, constant = (lc.Queue(30, law, lc.Impatience(7.5), speed=speed).solve() for law in (work, 1.0))
-    assert narrow.loss_probability == pytest.approx(constant.loss_probability, rel=1e-5)
-    assert narrow.workload.sf(8.0) == pytest.approx(constant.workload.sf(8.0), rel=1e-4)
+    assert narrow.loss_probability == pytest.approx(constant.loss_probability, rel=1e-5, abs=0)
+    assert narrow.workload.sf(8.0) == pytest.approx(constant.workload.sf(8.0), rel=1e-4, abs=0)

@@ -36,21 +36,24 @@ def test_a_law_behaves_like_a_frozen_distribution(mm1):
 def test_the_tail_goes_to_underflow_and_beyond(mm1):
     law = mm1.workload
     assert law.sf(1380) == pytest.approx(0.5 * math.exp(-690), rel=1e-9, abs=0)
-    assert law.isf(1e-300) == pytest.approx(2 * math.log(0.5e300), rel=1e-11)
-    assert law.logsf(5000) == pytest.approx(math.log(0.5) - 2500, rel=1e-12)
-    assert law.sf(1e12) == 0 and law.cdf(1e12) == pytest.approx(1) and law.pdf(1e12) == 0
+    assert law.isf(1e-300) == pytest.approx(2 * math.log(0.5e300), rel=1e-11, abs=0)
+    assert law.logsf(5000) == pytest.approx(math.log(0.5) - 2500, rel=1e-12, abs=0)
+    assert law.sf(1e12) == 0 and law.cdf(1e12) == pytest.approx(1, rel=1e-6, abs=0) and law.pdf(1e12) == 0
 
 
 def test_quantiles_land_on_atoms():
     state = lc.Queue(0.5, 1.0, lc.PartialRejection(2.5), speed=3.0).solve()
     peaks = state.workload_after_arrival
-    assert peaks.atoms == pytest.approx({1.0: state.idle_probability, 2.5: state.loss_probability}, rel=1e-9)
+    assert peaks.atoms == pytest.approx({1.0: state.idle_probability, 2.5: state.loss_probability}, rel=1e-9, abs=0)
     assert peaks.support() == (1.0, 2.5)
     assert peaks.ppf([0.1, 1 - state.loss_probability / 2]).tolist() == [1.0, 2.5]
-    assert state.sojourn_time.cdf(1 / 3) == pytest.approx(state.idle_probability, rel=1e-9)
-    assert state.workload.atoms == pytest.approx({0.0: state.idle_probability}) and state.workload.ppf(0.5) == 0
+    assert state.sojourn_time.cdf(1 / 3) == pytest.approx(state.idle_probability, rel=1e-9, abs=0)
+    assert (
+        state.workload.atoms == pytest.approx({0.0: state.idle_probability}, rel=1e-6, abs=0)
+        and state.workload.ppf(0.5) == 0
+    )
     mass = integrate.quad(peaks.pdf, 1, 2.5, points=[2])[0]
-    assert mass + sum(peaks.atoms.values()) == pytest.approx(1, rel=1e-8)
+    assert mass + sum(peaks.atoms.values()) == pytest.approx(1, rel=1e-8, abs=0)
 
 
 @pytest.mark.parametrize("rate", [0.01, 0.5, 40.0])
@@ -60,7 +63,7 @@ def test_shot_noise_is_a_gamma_law(rate):
     assert state.idle_probability == 0 and state.workload.atoms == {}
     for name in ("cdf", "sf", "pdf"):
         assert_allclose(getattr(state.workload, name)(x), getattr(exact, name)(x), rtol=2e-9)
-    assert state.workload.median() == pytest.approx(exact.median(), rel=1e-7)
+    assert state.workload.median() == pytest.approx(exact.median(), rel=1e-7, abs=0)
 
 
 def test_a_law_of_many_atoms_has_an_accurate_distribution():
@@ -90,20 +93,25 @@ def test_a_very_heavy_tail_is_closed():
 
 
 def test_variance_far_from_the_origin():
-    assert lc.Queue(2.0, stats.expon(), lc.PartialRejection(1e7)).solve().workload.var() == pytest.approx(1, rel=1e-7)
+    assert lc.Queue(2.0, stats.expon(), lc.PartialRejection(1e7)).solve().workload.var() == pytest.approx(
+        1, rel=1e-7, abs=0
+    )
 
 
 def test_results_travel(mm1):
     copy = pickle.loads(pickle.dumps(mm1))
     assert json.loads(json.dumps(copy.to_dict(), allow_nan=False)) == mm1.to_dict()
-    assert mm1.to_dict()["mean_number_in_system"] == pytest.approx(1) and mm1.to_dict()["log_loss_probability"] is None
-    assert pickle.loads(pickle.dumps(mm1.waiting_time)).sf(3) == pytest.approx(0.5 * math.exp(-3), rel=1e-9)
+    assert (
+        mm1.to_dict()["mean_number_in_system"] == pytest.approx(1, rel=1e-6, abs=0)
+        and mm1.to_dict()["log_loss_probability"] is None
+    )
+    assert pickle.loads(pickle.dumps(mm1.waiting_time)).sf(3) == pytest.approx(0.5 * math.exp(-3), rel=1e-9, abs=0)
 
 
 def test_results_with_lambdas_travel():
     state = lc.Queue(1.0, stats.expon(), speed=lambda x: 1 + x).solve()
-    assert pickle.loads(pickle.dumps(state)).idle_probability == pytest.approx(0.5)
-    assert pickle.loads(pickle.dumps(state.workload)).cdf(0) == pytest.approx(0.5)
+    assert pickle.loads(pickle.dumps(state)).idle_probability == pytest.approx(0.5, rel=1e-6, abs=0)
+    assert pickle.loads(pickle.dumps(state.workload)).cdf(0) == pytest.approx(0.5, rel=1e-6, abs=0)
 
 
 def test_times_need_a_constant_speed():
@@ -116,5 +124,5 @@ def test_logarithms_and_intervals():
     law = lc.Queue(0.5, stats.expon()).solve().sojourn_time  # exponential with mean 2
     x = np.array([1e-6, 1.0, 200.0])
     assert law.logcdf(x) == pytest.approx(stats.expon(scale=2).logcdf(x), rel=1e-8, abs=0)
-    assert law.logpdf(x) == pytest.approx(stats.expon(scale=2).logpdf(x), rel=1e-8)
-    assert law.interval(0.9) == pytest.approx(stats.expon(scale=2).interval(0.9), rel=1e-8)
+    assert law.logpdf(x) == pytest.approx(stats.expon(scale=2).logpdf(x), rel=1e-8, abs=0)
+    assert law.interval(0.9) == pytest.approx(stats.expon(scale=2).interval(0.9), rel=1e-8, abs=0)

@@ -60,7 +60,7 @@ _FROM_EMPTY = (Source(jump=1.0),)
 
 
 def solve_poisson(system: System, rtol: float, prepared: PoissonBalance | None = None) -> PoissonBalance:
-    """The balance, to `rtol` if refinement can bring it there. `prepared` is a first one that is not finished."""
+    """The balance, to `rtol` if refinement can bring it there. `prepared` is a first one, not yet finished."""
     first = (prepared or PoissonBalance(system, rtol, QUICK)).finish()
     return first if first.error <= rtol else refine(first, lambda balance: balance.error)
 

@@ -19,7 +19,14 @@ from levelcross.results.distribution import Distribution
 from levelcross.solvers.march.measure import Measure
 from levelcross.solvers.origin import NO_FLOOR, Floor
 
-_MOMENT_ROUNDING = 64 * UNIT_ROUNDOFF
+#: The share of a level, and of a job, by which the march goes past it.
+_MARGIN = 1e-3
+#: The relative step of a one-sided difference of second order, at which truncation and rounding are alike.
+_STEP = 2e-6
+#: A drop of the crossings at a limit is an atom if it is this many times the tolerance, against their size nearby.
+_LEAST_DROP = 100
+#: The rounding of a sum of many terms.
+_SUM_ROUNDING = 64 * UNIT_ROUNDOFF
 #: Where the peaks below a level are less than this share of the jobs that found less, they are summed directly.
 _CANCELLING = 1 / 8
 
@@ -71,6 +78,10 @@ class LevelLaw(Distribution):
     def _scale(self) -> float:
         return self._top if self._top <= self._profile.front else 4 * self._profile.scale
 
+    def _just_past(self, x: Array) -> float:
+        """A level to march to, so that none of these lies at the front, where a value from above is not yet known."""
+        return float(x.max()) * (1 + _MARGIN) + _MARGIN * self._profile.scale
+
     def _head(self, x: Array) -> Array:
         """The mass up to x that the measure's atom stands for."""
         floor = self._floor
@@ -105,7 +116,7 @@ class LevelLaw(Distribution):
         return self._tail(x, math.inf)
 
     def _pdf(self, x: Array) -> Array:
-        self._profile.reach(1.001 * x.max() + 1e-3 * self._profile.scale)
+        self._profile.reach(self._just_past(x))
         values = self._measure.density.values(x, self._total)
         floor = self._floor
         if (low := (x < floor.level) & (x > 0)).any() and floor.emptying < 1:
@@ -128,7 +139,7 @@ class LevelLaw(Distribution):
         moment = None if self.error_of is None else self.scaled_moment(order)
         if moment is None or self.error_of is None:
             return self.error
-        return self.error_of(moment.error) + _MOMENT_ROUNDING
+        return self.error_of(moment.error) + _SUM_ROUNDING
 
     def _variance(self) -> float:
         if not self._profile.is_complete:
@@ -166,21 +177,11 @@ class PeakLaw(LevelLaw):
         return min(found + self._system.work.support()[1], self._system.admission.ceiling())
 
     def support(self) -> tuple[float, float]:
-        rule = self._system.policy.rule()
-        least = self._system.work.support()[0] if rule is not None else 0.0
-        if rule is not None and rule.limit is not None and self._cuts_jobs:
-            least = min(least, rule.limit.support()[0])
+        admission = self._system.admission
+        least = self._system.work.support()[0] if admission.is_built_in else 0.0
+        if admission.limit is not None and admission.cuts_jobs:
+            least = min(least, admission.limit.support()[0])
         return min(least, self._top), self._top
-
-    @cached_property
-    def _cuts_jobs(self) -> bool:
-        """Whether a job can leave less than its own size."""
-        size = np.array([self._system.work.support()[0]])
-        policy, work = self._system.policy, self._system.work
-        return bool(
-            policy.crossing(np.nextafter(size, 0), 0 * size, work)[0]
-            < (1 - 1e-12) * policy.acceptance(0 * size, work)[0]
-        )
 
     def _log_crossed(self, x: Array) -> Array:
         """The logarithm of the share of these jobs that cross x."""
@@ -193,11 +194,11 @@ class PeakLaw(LevelLaw):
         return np.asarray(logs)
 
     def _tail(self, x: Array, cell_budget: float) -> Array:
-        self._profile.reach(1.001 * x.max() + 1e-3 * self._profile.scale, cell_budget)
+        self._profile.reach(self._just_past(x), cell_budget)
         return np.logaddexp(super()._tail(x, cell_budget), self._log_crossed(x))
 
     def _cdf(self, x: Array) -> Array:
-        self._profile.reach(1.001 * x.max() + 1e-3 * self._profile.scale)
+        self._profile.reach(self._just_past(x))
         values, found = self._difference(x)
         if self._low is not None and (low := values < _CANCELLING * found).any():
             values[low] = self._low.cdf(x[low])
@@ -232,7 +233,7 @@ class PeakLaw(LevelLaw):
             # Where a cell's polynomial misses jumps, so does its derivative: take differences of Sloan-iterated values.
             cells = np.clip(np.searchsorted(crossings.edges, x, "right") - 1, 0, len(crossings) - 1)
             rough = (crossings.defects[cells] > 2 * self._profile.rtol) & (x > 0)
-            step = np.where(x[rough] * (1 + 1e-5) < self._top, 2e-6, -2e-6) * x[rough]
+            step = np.where(x[rough] * (1 + 5 * _STEP) < self._top, _STEP, -_STEP) * x[rough]
             a, b, c = (crossings.values(x[rough] + k * step, self._total) for k in range(3))
             slopes[rough] = (4 * (b - a) - (c - a)) / (2 * step)
         if self._vacations and self._system.vacation is not None:
@@ -245,32 +246,33 @@ class PeakLaw(LevelLaw):
 
     @cached_property
     def atoms(self) -> dict[float, float]:
-        work, start = self._system.work, self._profile.start
         with self._lock:
-            # Jobs of a favoured size that find the system empty, then jobs that are cut at a favoured limit.
-            sizes = work.atoms.positions[(work.atoms.positions > 0) & (work.atoms.positions <= self._top)]
-            before, at = (self._system.admission.crossing(x, 0 * x) for x in (np.nextafter(sizes, 0), sizes))
-            share = float(self._jump * self._emptying / self._total)
-            masses = dict(
-                zip(
-                    sizes.tolist(),
-                    np.where(before - at > 1e-14 * before, share * (before - at), 0.0).tolist(),
-                    strict=True,
-                )
-            )
-            levels = self._system.admission.breakpoints()[0]
-            levels = levels[(levels > start) & (levels <= self._top) & (levels < math.inf)]
-            if len(levels):
-                self._profile.reach(1.001 * levels.max())
-                before = np.exp(self._log_crossed(levels * (1 - 4e-16)))
-                at = np.where(levels < self._top, np.exp(self._log_crossed(levels)), 0.0)
-                around = np.exp(self._log_crossed(np.maximum(levels - 0.01 * self._profile.scale, levels / 2)))
-                for level, drop, noise in zip(levels.tolist(), (before - at).tolist(), around.tolist(), strict=True):
-                    if drop > 100 * self._profile.rtol * noise:
-                        masses[level] = drop
-            if not start and (work.mass_at(0.0) or self._top == 0):
+            masses = self._atoms_at_sizes() | self._atoms_at_limits()
+            if not self._profile.start and (self._system.work.mass_at(0.0) or self._top == 0):
                 masses[0.0] = float(self._cdf(np.zeros(1))[0]) if self._top else 1.0
         return {position: masses[position] for position in sorted(masses) if masses[position] > 0}
+
+    def _atoms_at_sizes(self) -> dict[float, float]:
+        """From jobs of a favoured size that find the system empty."""
+        sizes = self._system.work.atoms.positions
+        sizes = sizes[(sizes > 0) & (sizes <= self._top)]
+        before, at = (self._system.admission.crossing(x, 0 * x) for x in (np.nextafter(sizes, 0), sizes))
+        drops = np.where(before - at > _SUM_ROUNDING * before, before - at, 0.0)
+        share = float(self._jump * self._emptying / self._total)
+        return dict(zip(sizes.tolist(), (share * drops).tolist(), strict=True))
+
+    def _atoms_at_limits(self) -> dict[float, float]:
+        """From jobs that are cut at a favoured limit."""
+        profile, levels = self._profile, self._system.admission.breakpoints()[0]
+        levels = levels[(levels > profile.start) & (levels <= self._top) & (levels < math.inf)]
+        if not len(levels):
+            return {}
+        profile.reach((1 + _MARGIN) * levels.max())
+        before = np.exp(self._log_crossed(levels * (1 - 4 * UNIT_ROUNDOFF)))
+        at = np.where(levels < self._top, np.exp(self._log_crossed(levels)), 0.0)
+        nearby = np.exp(self._log_crossed(np.maximum(levels - 10 * _MARGIN * profile.scale, levels / 2)))
+        is_atom = before - at > _LEAST_DROP * profile.rtol * nearby
+        return dict(zip(levels[is_atom].tolist(), (before - at)[is_atom].tolist(), strict=True))
 
     def scaled_moment(self, order: int) -> Scaled | None:
         found, crossed = self._measure.moment(order), self._crossings.moment(order - 1)

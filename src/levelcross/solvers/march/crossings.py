@@ -17,6 +17,8 @@ from levelcross.solvers.far_field import SCANNED
 
 #: A sum to infinity is closed once what is unknown of the rest is below this share of the tolerance.
 CLOSURE_SHARE = 1 / 64
+#: Or this share where rates vary, as the fall that was seen may slacken and the rest be ten times its estimate.
+_VARYING_CLOSURE_SHARE = CLOSURE_SHARE / 32
 #: Or this share, where the load tends to one: going further would add more rounding than the closure has error.
 _CRITICAL_CLOSURE_SHARE = 1 / 4
 #: So many e-folds below an integral, no slowly falling tail or rising rate could bring the rest back into it.
@@ -180,9 +182,7 @@ class Crossings:
             self.front,
             lambda level: None if is_rest_negligible() else self.extend(level, cell_budget),
             farthest=FARTHEST * self.scale,
-            rtol=self.rtol
-            * (_CRITICAL_CLOSURE_SHARE if self._is_near_critical else CLOSURE_SHARE)
-            * math.exp(-self._headroom()),
+            rtol=self._closure_tolerance(),
             regular_from=0.0 if self.regular else min(self.regular_from, SCANNED * self.scale),
             envelope=lambda a, b: larger.integral(a, b, power),
         )
@@ -203,6 +203,12 @@ class Crossings:
     def _is_near_critical(self) -> bool:
         """Whether the load tends to one like one over the level, which alone makes a tail regular so early."""
         return self.regular_from - self.start < SCANNED * self.scale / 2
+
+    def _closure_tolerance(self) -> float:
+        if self.regular:
+            return self.rtol * CLOSURE_SHARE
+        share = _CRITICAL_CLOSURE_SHARE if self._is_near_critical else _VARYING_CLOSURE_SHARE
+        return self.rtol * share * math.exp(-self._headroom())
 
     def _headroom(self) -> float:
         """How many e-folds the solution may yet gain beyond the front."""
