@@ -87,6 +87,29 @@ def erlang_a(rng):
     yield "delayed", state.workload_at_arrival.sf(0), found[servers:].sum(), state.workload_at_arrival.error
 
 
+def poisson_erlang_a(rng):
+    """The offered wait of M/M/c+M, by incomplete gamma functions."""
+    servers, hurry = int(10 ** rng.uniform(0.4, 3)), 10 ** rng.uniform(-0.7, 1)
+    rate = servers + rng.uniform(-1, 1) * min(6 * math.sqrt(servers), 0.9 * servers)
+    state = lc.Queue(rate, stats.expon(), lc.Impatience(stats.expon(scale=1 / hurry)), servers=servers).solve()
+    at_once = weight = mp.mpf(1)
+    for busy in range(servers - 1, 0, -1):
+        weight *= busy / mp.mpf(rate)
+        at_once += weight
+    coming, serving = rate / mp.mpf(hurry), servers / mp.mpf(hurry)
+
+    def above(x, shape):
+        return mp.exp(coming) * coming ** (1 - shape) * mp.gammainc(shape, 0, coming * mp.exp(-hurry * mp.mpf(x)))
+
+    total, admitted, wait = at_once + above(0, serving), at_once + above(0, serving + 1), state.waiting_time
+    yield "loss", state.loss_probability, 1 - admitted / total, state.error
+    yield "mean wait", wait.mean(), -mp.diff(lambda s: above(0, s), serving + 1) / hurry / admitted, wait.error
+    for x in 10 ** rng.uniform(-2, 0.7, 3) / math.sqrt(servers):
+        yield "wait sf", wait.sf(x), above(x, serving + 1) / admitted, wait.error
+        yield "wait cdf", wait.cdf(x), 1 - above(x, serving + 1) / admitted, wait.error
+        yield "offered sf", state.workload_at_arrival.sf(x), above(x, serving) / total, wait.error
+
+
 def finite_room(rng):
     """MAP/M/c/K."""
     servers, room = int(rng.integers(1, 12)), int(rng.integers(1, 40))
@@ -164,12 +187,12 @@ def constant_service(rng):
     yield "mean wait", wait.mean(), (excess / n).sum(), wait.error
 
 
-KINDS = (fixed_patience, erlang_a, finite_room, general_work, staged_work, constant_service)
+KINDS = (fixed_patience, erlang_a, poisson_erlang_a, finite_room, general_work, staged_work, constant_service)
 
 
 def values(seed):
     kind = KINDS[seed % len(KINDS)]
-    with mp.workdps(40):
+    with mp.workdps(60):
         found = list(kind(np.random.default_rng(seed)))
     for label, value, exact, stated in found:
         yield f"{kind.__name__} {label}", value, exact, stated

@@ -11,6 +11,8 @@ from libc.stdint cimport int64_t
 
 #: Terms below this are dropped, since subnormal products are slow.
 cdef double NEGLIGIBLE = 1e-305
+#: A term below this share of a sum adds nothing to it, even if ten thousand like it are dropped.
+cdef double OUTWEIGHED = 1e-20
 #: From this count on, three terms of Stirling's series are exact to rounding.
 cdef Py_ssize_t STIRLING_FROM = 40
 #: Multiplications between two looks at Ctrl-C.
@@ -65,6 +67,22 @@ cdef void renew(double *blocks, const double *direct, const double *ratio, doubl
             blocks[block * size + i] = spare[i]
 
 
+cdef double row_sum(const double *row, Py_ssize_t count, Py_ssize_t m) noexcept nogil:
+    """The sum of one row through `count` blocks."""
+    cdef Py_ssize_t block = 0, j
+    cdef double a = 0, b = 0, c = 0, d = 0
+    while m == 1 and block + 4 <= count:  # four sums run side by side
+        a += row[block]
+        b += row[block + 1]
+        c += row[block + 2]
+        d += row[block + 3]
+        block += 4
+    for block in range(block, count):
+        for j in range(m):
+            a += row[block * m * m + j]
+    return (a + b) + (c + d)
+
+
 def eliminate(const double[:, :, ::1] first, const double[:, :, ::1] later, const double[:, ::1] down,
               const double[::1] factors):
     """Takes the counts out of a chain from the bottom up. The highest count is `len(factors)`.
@@ -79,7 +97,7 @@ def eliminate(const double[:, :, ::1] first, const double[:, :, ::1] later, cons
         matrix holds the moves between the phases of the highest count, when only that count is watched.
     """
     cdef Py_ssize_t top = len(factors), band = first.shape[0], m = first.shape[1], size = m * m
-    cdef Py_ssize_t n, i, j, count, last
+    cdef Py_ssize_t n, i, j, last
     cdef double work = 0
     result = np.zeros((top + 1, m, m))
     result[:min(band, top)] = first[:min(band, top)]
@@ -89,16 +107,11 @@ def eliminate(const double[:, :, ::1] first, const double[:, :, ::1] later, cons
     cdef double[:, :, ::1] at_least = np.cumsum(np.asarray(later)[::-1], axis=0)[::-1].copy()
     cdef double[:, ::1] stay = np.empty((m, m))
     cdef double[::1] exits = np.empty(m), spare = np.empty(size)
-    cdef double total
     with nogil:
         for n in range(top):
             last = min(n + band, top)
             for i in range(m):
-                total = 0
-                for count in range(n + 1, last + 1):
-                    for j in range(m):
-                        total += blocks[count, i, j]
-                exits[i] = total
+                exits[i] = row_sum(&blocks[n + 1, i, 0], last - n, m)
                 for j in range(m):
                     stay[i, j] = blocks[n, i, j]
                     blocks[n, i, j] = factors[n] * down[i, j]
@@ -149,24 +162,32 @@ cdef double log_poisson(Py_ssize_t count, double mean) noexcept nogil:
 
 
 def poisson_sums(const double[::1] means, const double[::1] weights, Py_ssize_t counts):
-    """For each count below `counts`, the sum of its Poisson chances under these means, with these weights."""
-    result = np.zeros(counts)
-    cdef double[::1] sums = result, inverses = 1 / np.arange(1.0, counts + 1)
-    cdef Py_ssize_t node, n, peak
-    cdef double mean, highest, term
+    """For each count below `counts`, the sum of its Poisson chances under these rising means, with these weights.
+
+    Each mean's chances are followed outward from their peak. They fall ever further behind those of the means that
+    they move toward, so those are summed first, and a mean is dropped once it adds nothing to them.
+    """
+    parts = np.zeros((2, counts))
+    cdef double[::1] below = parts[0], above = parts[1], inverses = 1 / np.arange(1.0, counts + 1)
+    cdef double[::1] highest = np.empty(means.shape[0])
+    cdef Py_ssize_t node, n
+    cdef double mean, inverse, term
     with nogil:
         for node in range(means.shape[0]):
             mean = means[node]
-            peak = <Py_ssize_t>min(mean, counts - 1)
-            highest = weights[node] * exp(log_poisson(peak, mean))
-            term, n = highest, peak
-            while n < counts and term > NEGLIGIBLE:
-                sums[n] += term
+            inverse = 1 / mean
+            n = <Py_ssize_t>min(mean, counts - 1)
+            term = highest[node] = weights[node] * exp(log_poisson(n, mean))
+            while n > 0 and term > NEGLIGIBLE and term > OUTWEIGHED * below[n]:
+                term *= n * inverse
+                n -= 1
+                below[n] += term
+        for node in range(means.shape[0] - 1, -1, -1):
+            mean = means[node]
+            n = <Py_ssize_t>min(mean, counts - 1)
+            term = highest[node]
+            while n < counts and term > NEGLIGIBLE and term > OUTWEIGHED * above[n]:
+                above[n] += term
                 term *= mean * inverses[n]
                 n += 1
-            term, n = highest, peak
-            while n > 0 and term > NEGLIGIBLE:
-                term *= n / mean
-                n -= 1
-                sums[n] += term
-    return result
+    return parts[0] + parts[1]

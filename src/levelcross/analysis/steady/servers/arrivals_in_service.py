@@ -17,6 +17,8 @@ from levelcross.parts.laws.base import Law
 FINE_RULE, COARSE_RULE = gauss(16), gauss(12)
 #: A Poisson count is below its mean with a chance under 1e-40 when their square roots are this far apart.
 _ROOT_REACH = 10.0
+#: The width of a cell in that square root: four standard deviations, which the coarse rule integrates to rounding.
+_CELL_WIDTH = 2.0
 #: The logarithm of the least chance that the sums keep.
 _LOG_LEAST = -705.0
 #: Shares of a largest job at which cells end, since a high count comes from the very largest jobs.
@@ -59,10 +61,27 @@ class EventsInAJob:
         atoms, density = self._of_atoms, self._from_density(rule)
         return EventCounts(atoms.exactly + density.exactly, atoms.above + density.above, atoms.excess + density.excess)
 
+    def above(self, rule: tuple[Array, Array]) -> Array:
+        """Only that part of `counted`."""
+        if not self._work.continuous_mass:
+            return self._of_atoms.above
+        sizes, lengths = self._nodes(rule)
+        outlasting = lengths * np.exp(self._log_above(sizes))
+        return self._of_atoms.above + poisson_sums(self._rate * sizes, outlasting, self._counts)
+
+    def _nodes(self, rule: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Sizes of jobs, in order, and the mean events in the stretch that each stands for."""
+        nodes, weights = rule
+        widths = np.diff(self._edges)[:, None]
+        sizes = self._edges[:-1, None] + widths * (1 + nodes) / 2
+        return sizes.ravel(), self._rate * (widths * weights).ravel()
+
     def _from_atoms(self) -> EventCounts:
         from scipy.special import gammainc
 
         counts, (positions, masses) = self._counts, self._work.atoms
+        if not len(masses):
+            return EventCounts(np.zeros(counts), np.zeros(counts), 0.0)
         means, masses = self._rate * positions, np.ascontiguousarray(masses, float)
         exactly = poisson_sums(means, masses, counts)
         reaching, passing = gammainc(counts, means), gammainc(counts + 1, means)
@@ -73,10 +92,9 @@ class EventsInAJob:
         """More than n events come if the job outlasts event n + 1, whose time has a Poisson chance for its density."""
         from scipy.special import gammainc, gammaincc
 
-        counts, mass, (nodes, weights) = self._counts, self._work.continuous_mass, rule
-        widths = np.diff(self._edges)[:, None]
-        sizes = (self._edges[:-1, None] + widths * (1 + nodes) / 2).ravel()
-        means, lengths = self._rate * sizes, self._rate * (widths * weights).ravel()
+        counts, mass = self._counts, self._work.continuous_mass
+        sizes, lengths = self._nodes(rule)
+        means = self._rate * sizes
         outlasting = lengths * np.exp(self._log_above(sizes))
         above = poisson_sums(means, outlasting, counts)
         exactly = -np.diff(above, prepend=mass)
@@ -85,7 +103,8 @@ class EventsInAJob:
             at_most = poisson_sums(means, done, counts)
             at_most += mass * gammaincc(np.arange(1, counts + 1), self._rate * self._edges[-1])
             exactly = np.where(at_most < above, np.diff(at_most, prepend=0.0), exactly)
-        excess = float(outlasting @ gammainc(counts, means)) + self._beyond_the_cells
+        reaching = math.sqrt(counts) - np.sqrt(means) < math.sqrt(-_LOG_LEAST)
+        excess = float(outlasting[reaching] @ gammainc(counts, means[reaching])) + self._beyond_the_cells
         return EventCounts(np.maximum(exactly, 0.0), above, excess)
 
     def _cells(self) -> Array:
@@ -105,7 +124,7 @@ class EventsInAJob:
         lo, widths = lo[kept], widths[kept]
         roots_lo = np.sqrt(self._rate * lo - np.clip(at_lo[kept], _LOG_LEAST, 0.0))
         roots_hi = np.sqrt(self._rate * (lo + widths) - np.clip(near_hi[kept], 2 * _LOG_LEAST, 0.0))
-        parts = np.maximum(np.ceil(roots_hi - roots_lo), 1).astype(int)
+        parts = np.maximum(np.ceil((roots_hi - roots_lo) / _CELL_WIDTH), 1).astype(int)
         cell = np.repeat(np.arange(len(lo)), parts)
         shares = (np.arange(len(cell)) - np.repeat(np.cumsum(parts) - parts, parts)) / parts[cell]
         # Even steps in the square root of the size, which for an exponential tail are even in that root too.

@@ -112,3 +112,9 @@ def solve_births_and_deaths(system: System, capacity: int, joins: float) -> Coun
 def mean_arrival_rate(system: System) -> float:
     """For arrivals that do not depend on the workload."""
     return system.arrivals.rate.at(0.0) if isinstance(system.arrivals, Poisson) else system.arrivals.mean_rate
+
+
+def join_chance_at_once(system: System) -> float:
+    """The chance that a job which finds a free server is admitted, under a policy that goes by the level."""
+    join = system.admission.join
+    return 1.0 if join is None else join.at(0.0)

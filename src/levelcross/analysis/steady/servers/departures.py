@@ -70,10 +70,10 @@ def solve_departures(system: System, rtol: float, capacity: int, joins: float) -
             or followed * (min(followed, capacity) * phases**3 + _STEP_OVERHEAD) > _MOST_OPERATIONS
         ):
             break
-    coarse = events.counted(COARSE_RULE)
-    quadrature = (capacity + 1) * _distance(counts.above, coarse.above)
+    quadrature = (capacity + 1) * _distance(counts.above, events.above(COARSE_RULE))
     if quadrature > rtol / 10:  # the worst chance may be one that hardly counts
-        other = DeparturesBalance(system, _service(coarse, arrivals, capacity), offered, joins, capacity)
+        coarse = _service(events.counted(COARSE_RULE), arrivals, capacity)
+        other = DeparturesBalance(system, coarse, offered, joins, capacity)
         quadrature = max(
             _distance(np.exp(balance.log_time), np.exp(other.log_time)),
             _distance(np.exp(balance.log_found), np.exp(other.log_found)),

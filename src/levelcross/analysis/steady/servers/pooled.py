@@ -22,7 +22,13 @@ from levelcross.analysis.steady.servers.count_chain import (
     shares_below,
 )
 from levelcross.analysis.steady.servers.count_laws import ListedCount, count_label
-from levelcross.analysis.steady.servers.counted import LABELS, mean_arrival_rate, solve_births_and_deaths
+from levelcross.analysis.steady.servers.counted import (
+    LABELS,
+    join_chance_at_once,
+    mean_arrival_rate,
+    solve_births_and_deaths,
+)
+from levelcross.analysis.steady.servers.erlang import in_closed_form
 from levelcross.analysis.steady.servers.wait_laws import PlusExponential, WithZero
 from levelcross.errors import AccuracyError, UnstableError, UnsupportedError
 from levelcross.numerics.floats import UNDERFLOW
@@ -42,13 +48,13 @@ def solve_pooled(system: System, rtol: float, joins: float | None) -> PooledBala
     """The balance. `joins` is the chance of admission, if that is the same at every level."""
     servers = system.servers
     arrivals = PhaseRates.of(system.arrivals)
-    joins_at_once = float(system.admission.acceptance(np.zeros(1))[0])
+    joins_at_once = join_chance_at_once(system)
     admitted = arrivals.thinned(joins_at_once)
     ratios = eliminate_births_and_deaths(admitted, system.speed.at(0.0) / system.work.mean(), servers, servers - 1)[:-1]
     pooled = system.replace(work=Stretched(system.work, 1 / servers), servers=1)
     try:
         if isinstance(system.arrivals, Poisson):
-            balance = choose_workload_solver(pooled, None)[0](pooled, rtol)
+            balance = in_closed_form(pooled, joins) or choose_workload_solver(pooled, None)[0](pooled, rtol)
             idle_phases = np.array([balance.idle_probability])
         else:
             # A spell with fewer busy servers takes no time at the pooled server, but it moves the phase.

@@ -5,10 +5,8 @@ from __future__ import annotations
 import math
 from functools import partial
 
-import numpy as np
-
 from levelcross.analysis.steady.one_server import Solver, as_poisson, choose_workload_solver
-from levelcross.analysis.steady.servers.counted import mean_arrival_rate, solve_births_and_deaths
+from levelcross.analysis.steady.servers.counted import join_chance_at_once, mean_arrival_rate, solve_births_and_deaths
 from levelcross.analysis.steady.servers.departures import solve_departures
 from levelcross.analysis.steady.servers.pooled import solve_pooled
 from levelcross.analysis.steady.servers.split import SplitBalance, is_constant_service, one_of_the_servers
@@ -40,7 +38,7 @@ def choose_servers_solver(system: System, rtol: float | None) -> tuple[Solver, T
     _require(system.admission.is_by_level or _admits_all(system), f"{system.policy!r}")
     is_exponential = system.work.exponential_rate is not None
     capacity = _places(system)
-    joins = _joins_at_once(system) if capacity == system.servers else _constant_join(system)
+    joins = join_chance_at_once(system) if capacity == system.servers else _constant_join(system)
     tolerance = accuracy.tolerance(rtol)
     if capacity is None:
         _require(is_exponential, "a shared line and work that is not exponential, or constant with no policy")
@@ -100,7 +98,7 @@ def _stays_empty(system: System) -> bool:
     """Whether no work is ever let in, so that the servers and the capacity make no difference."""
     if system.vacation is not None:
         return False
-    if system.admission.is_by_level and _joins_at_once(system) == 0:
+    if system.admission.is_by_level and join_chance_at_once(system) == 0:
         return True
     return system.work.constant == 0 or mean_arrival_rate(system) == 0
 
@@ -109,10 +107,6 @@ def _places(system: System) -> int | None:
     """The most jobs that can be present. Jobs with no patience leave the waiting room empty."""
     limit = system.admission.limit
     return system.servers if limit is not None and limit.constant == 0 else system.capacity
-
-
-def _joins_at_once(system: System) -> float:
-    return float(system.admission.acceptance(np.zeros(1))[0])
 
 
 def _admits_all(system: System) -> bool:
