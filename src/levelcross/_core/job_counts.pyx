@@ -191,3 +191,35 @@ def poisson_sums(const double[::1] means, const double[::1] weights, Py_ssize_t 
                 term *= mean * inverses[n]
                 n += 1
     return parts[0] + parts[1]
+
+
+def log_poisson_chances(Py_ssize_t count, const double[::1] means):
+    """The logarithm of the chance of this count, under each mean."""
+    return np.array([log_poisson(count, means[i]) for i in range(means.shape[0])])
+
+
+def log_poisson_tails(Py_ssize_t count, const double[::1] means, bint at_least):
+    """The logarithm of the chance of a lower count than this, or else of at least this, under each finite mean.
+
+    The tail that lies away from the mean is summed outward, and the other is its complement.
+    """
+    result = np.empty(means.shape[0])
+    cdef double[::1] logs = result
+    cdef Py_ssize_t i, n
+    cdef double mean, term, total
+    cdef bint upward
+    with nogil:
+        for i in range(means.shape[0]):
+            mean = means[i]
+            upward = mean < count
+            n = count if upward else count - 1
+            logs[i] = log_poisson(n, mean)
+            term = total = 1
+            while term > OUTWEIGHED * total:
+                term *= mean / (n + 1) if upward else n / mean
+                n += 1 if upward else -1
+                total += term
+            logs[i] += log(total)
+            if upward != at_least:
+                logs[i] = log1p(-exp(logs[i]))
+    return result

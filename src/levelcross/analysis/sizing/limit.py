@@ -76,7 +76,7 @@ def least_limit(search: Search, system: System, system_at: Family) -> float:
 def _remedy(search: Search) -> str:
     if [goal.name for goal in search.goals] == ["idle"]:
         return "less work comes than the speed takes away, so lower the speed or relax the target"
-    return REMEDIES["limit"]
+    return REMEDIES["limit" if _is_about_losses(search) else "capacity"]
 
 
 def _is_about_losses(search: Search) -> bool:

@@ -14,7 +14,7 @@ from levelcross.numerics.tails import table_tail
 from levelcross.parts.laws.base import Law
 
 #: Gauss rules for the integrals, and for the estimate of their error.
-FINE_RULE, COARSE_RULE = gauss(16), gauss(12)
+FINE_RULE, COARSE_RULE = gauss(16), gauss(13)
 #: A Poisson count is below its mean with a chance under 1e-40 when their square roots are this far apart.
 _ROOT_REACH = 10.0
 #: The width of a cell in that square root: four standard deviations, which the coarse rule integrates to rounding.

@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 #: Convolutions cost the square of the counts, and take seconds at this many.
 _MOST_CONVOLVED = 2**15
+#: Chances below the first number are dropped. Times the second, the products of the others are all ordinary floats.
+_LEAST_CHANCE, _LIFT = 1e-300, 2.0**500
 
 
 def count_label(at_arrival: bool) -> str:
@@ -89,9 +91,13 @@ class _Head(NamedTuple):
     above: Array
 
     def plus(self, other: _Head) -> _Head:
-        size = len(self.exactly)
-        exactly = np.convolve(self.exactly, other.exactly)[:size]
-        return _Head(exactly, self.above + np.convolve(self.exactly, other.above)[:size])
+        return _Head(_convolved(self.exactly, other.exactly), self.above + _convolved(self.exactly, other.above))
+
+
+def _convolved(first: Array, second: Array) -> Array:
+    """Both are lifted, since products that underflow are a hundred times slower than others."""
+    lifted = [np.where(chances > _LEAST_CHANCE, chances * _LIFT, 0.0) for chances in (first, second)]
+    return np.convolve(*lifted)[: len(first)] / _LIFT**2
 
 
 class SummedCount(CountLaw):
@@ -113,7 +119,11 @@ class SummedCount(CountLaw):
             )
         if n[-1] >= len(self._known.exactly):
             counts = np.arange(2.0 ** int(n[-1]).bit_length())
-            one = _Head(self._law.pmf(counts), self._law.sf(counts))
+            reach = 1
+            while reach < len(counts) and self._law.sf(reach) > _LEAST_CHANCE:
+                reach *= 2
+            chances = [self._law.pmf(counts[:reach]), self._law.sf(counts[:reach])]
+            one = _Head(*np.pad(chances, [(0, 0), (0, len(counts) - reach)]))
             self._known = _repeated(one, self._copies, _Head.plus)
         return self._known
 

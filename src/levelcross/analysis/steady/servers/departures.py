@@ -71,7 +71,7 @@ def solve_departures(system: System, rtol: float, capacity: int, joins: float) -
         ):
             break
     quadrature = (capacity + 1) * _distance(counts.above, events.above(COARSE_RULE))
-    if quadrature > rtol / 10:  # the worst chance may be one that hardly counts
+    if quadrature > rtol / 4:  # the worst chance may be one that hardly counts
         coarse = _service(events.counted(COARSE_RULE), arrivals, capacity)
         other = DeparturesBalance(system, coarse, offered, joins, capacity)
         quadrature = max(

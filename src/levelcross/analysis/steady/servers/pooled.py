@@ -16,6 +16,7 @@ from levelcross._types import Array
 from levelcross.analysis.steady.one_server import choose_workload_solver
 from levelcross.analysis.steady.servers.count_chain import (
     MOST_ENTRIES,
+    CountShares,
     PhaseRates,
     eliminate_births_and_deaths,
     log_sum,
@@ -97,9 +98,11 @@ class PooledBalance(Balance):
         joins: float | None,
     ) -> None:
         self.system, self._pooled, self._joins, self.lock = system, pooled, joins, pooled.lock
-        self._log_time, log_found, rounding = _free_servers(ratios, idle_phases, PhaseRates.of(system.arrivals))
-        self._fewer_time = Scaled.from_log(log_sum(self._log_time[:-1]))
-        self._fewer_found = Scaled.from_log(log_sum(log_found[:-1]))
+        arrivals = PhaseRates.of(system.arrivals)
+        shares, unit = _free_servers(ratios, idle_phases)
+        log_time = shares.logs()
+        self._fewer_time = unit * Scaled.from_log(log_sum(log_time[:-1]))
+        self._fewer_found = unit * Scaled.from_log(log_sum(shares.logs(arrivals.rates)[:-1]))
         self._fewer_admitted = self._fewer_found * joins_at_once
         self._found = self._fewer_found + pooled.arrival_rate
         self._admitted = self._fewer_admitted + pooled.throughput
@@ -109,9 +112,9 @@ class PooledBalance(Balance):
         self.arrival_rate = mean_arrival_rate(system)
         self.throughput = self.arrival_rate * min(float(self._admitted / self._found), 1.0)
         free = np.arange(system.servers, 0, -1.0) / system.servers
-        self.idle_probability = min(float(Scaled.from_log(log_sum(self._log_time + np.log(free))) / self._time), 1.0)
+        self.idle_probability = min(float(unit * float(np.exp(log_time) @ free) / self._time), 1.0)
         #: The error of the weight of the added time. The pooled server's own measures add theirs.
-        self._weights_error = pooled.error * float(self._fewer_time / self._time) + rounding
+        self._weights_error = pooled.error * float(self._fewer_time / self._time) + shares.rounding
         self.error = pooled.error + self._weights_error
 
     def log_loss(self) -> float:
@@ -172,13 +175,12 @@ class PooledBalance(Balance):
         return ListedCount(logs, label, head.error, float(logs[-1] - logs[-2]))
 
 
-def _free_servers(ratios: Array, idle_phases: Array, arrivals: PhaseRates) -> tuple[Array, Array, float]:
-    """Logarithms of the time, and of the arrivals, with 0 to c - 1 servers busy; and their relative error."""
+def _free_servers(ratios: Array, idle_phases: Array) -> tuple[CountShares, Scaled]:
+    """The time with 0 to c - 1 servers busy, and its unit."""
     idle = float(idle_phases.sum())
     is_underflow = idle < _SMALLEST_EXACT
-    shares = shares_below(ratios, np.ones(len(idle_phases)) if is_underflow else idle_phases / idle)
-    log_time = shares.logs() - shares.log_scales[-1]
-    if is_underflow and log_time.max() > -math.log(_SMALLEST_EXACT) / 2:
+    shares = shares_below(ratios, np.ones(len(idle_phases)) if is_underflow else np.maximum(idle_phases, 0.0) / idle)
+    growth = -float(shares.log_scales[-1])
+    if is_underflow and growth > -math.log(_SMALLEST_EXACT) / 2:
         raise AccuracyError("the servers are nearly never all busy, and yet then stay so for ever; use simulate()")
-    shift = (math.log(idle) if idle else -math.inf) - shares.log_scales[-1]
-    return shares.logs() + shift, shares.logs(arrivals.rates) + shift, shares.rounding
+    return shares, Scaled.from_log(growth) * idle

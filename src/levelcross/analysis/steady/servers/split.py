@@ -7,9 +7,9 @@ import numpy as np
 from levelcross._core.scaled import Scaled
 from levelcross.analysis.steady.servers.count_chain import PhaseRates
 from levelcross.analysis.steady.servers.count_laws import SummedCount, count_label
+from levelcross.analysis.steady.servers.erlang_gaps import ErlangGaps
 from levelcross.errors import ModelError, UnsupportedError
 from levelcross.parts.arrivals import Arrivals, Poisson, Renewal
-from levelcross.parts.laws.families import Family
 from levelcross.parts.markov_work import MarkovWork
 from levelcross.parts.system import System
 from levelcross.results.counts import CountLaw, PoissonCount
@@ -44,9 +44,9 @@ def _every_turn(system: System) -> Arrivals:
     servers = system.servers
     if isinstance(system.arrivals, Poisson) and system.capacity is None and system.markov_work is None:
         has_dual = system.work.exponential_rate is not None and system.admission.limit is None
-        needs_phases = system.vacation is not None or not system.admission.is_built_in
+        needs_phases = system.vacation is not None or system.speed.constant is None or not system.admission.is_built_in
         if not needs_phases and (has_dual or servers > _FEW_SERVERS):
-            return Renewal(Family(None, "gamma", servers, 0.0, 1 / system.arrivals.rate.at(0.0)))
+            return Renewal(ErlangGaps(servers, system.arrivals.rate.at(0.0)))
     arrivals = PhaseRates.of(system.arrivals)
     if (phases := servers * len(arrivals.silent)) > MOST_PHASES:
         raise UnsupportedError(
