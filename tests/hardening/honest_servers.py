@@ -177,7 +177,7 @@ def staged_work(rng):
 
 def constant_service(rng):
     """M/D/c by Spitzer's identities."""
-    servers = int(10 ** rng.uniform(0.4, 2))
+    servers = int(10 ** rng.uniform(0.4, 3.5))
     rate = servers - rng.uniform(0.4, 1.2) * math.sqrt(servers)
     wait = lc.Queue(rate, 1.0, servers=servers).solve().waiting_time
     n = np.arange(1, 3000)

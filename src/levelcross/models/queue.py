@@ -254,7 +254,7 @@ class Queue(Frozen):
         """
         from levelcross.simulation import simulate
 
-        return simulate(self._system, arrivals, seed, threads)  # type: ignore[arg-type, unused-ignore]
+        return simulate(self._system, arrivals, seed, threads)
 
     def sample_path(self, duration: float, *, start: float = 0, seed: Seed = None) -> SamplePath:
         """A simulated path of the workload, which unpacks as `times, levels`.

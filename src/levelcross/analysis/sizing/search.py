@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from levelcross.analysis.sizing.goals import NAMES, Goal, Sought, driving
+from levelcross.analysis.sizing.goals import NAMES, Goal, Sought, driving, may_turn
 from levelcross.errors import AccuracyError, ModelError, UnstableError
 
 #: The relative width at which a bracket is closed, unless the caller gives one.
@@ -261,7 +261,9 @@ class Search:
 
     def unreachable(self, remedy: str, digits: int = 6) -> ModelError:
         """The error for a target that no trial has met. `digits` is how well the trials have found the floor."""
-        for goal in self.goals:
+        # Where one of several goals turns, the trials have looked for all at once, and not for the best of each.
+        knows_floors = len(self.goals) == 1 or not may_turn(self.goals, self.sought)
+        for goal in self.goals if knows_floors else ():
             if all(self._excess(goal, trial.readings[goal]) > 0 for trial in self.trials.values()):
                 return self.below_floor(goal, float(f"{self.floor(goal):.{digits}g}"), remedy)
         if not any(trial.is_stable for trial in self.trials.values()):

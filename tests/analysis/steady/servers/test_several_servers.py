@@ -80,6 +80,10 @@ def test_constant_service_by_spitzers_identity(servers):
     assert state.service_level(0) == close(math.exp(-(special.gammainc(n * servers, n * rate) / n).sum()), 1e-7)
     assert state.utilization == close(rate / servers, 1e-7)
     assert state.sojourn_time.sf(1.001) == close(state.waiting_time.sf(0.001), 1e-7)
+    workload = state.workload
+    assert workload.mean() == close(rate / servers * (0.5 + state.mean_waiting_time), 1e-7)
+    assert workload.sf(1.0) == close(rate / servers * state.mean_waiting_time, 1e-7)
+    assert workload.cdf(0.5) + workload.sf(0.5) == close(1, 1e-7)
 
 
 def test_random_routing_sums_independent_servers():
@@ -141,6 +145,7 @@ def test_results_travel():
         lc.Queue(0.5, search_servers.RUNS, capacity=4),
     ],
 )
+@pytest.mark.filterwarnings("ignore:arrivals is 20000")
 def test_what_has_no_exact_route_can_be_simulated(queue):
     with pytest.raises(lc.UnsupportedError, match=r"use simulate\(\)"):
         queue.solve()

@@ -15,17 +15,20 @@ from levelcross.parts.laws.base import Law
 
 
 class ErlangGaps(Law):
-    """The gaps at a server that gets every `stages`-th arrival of a Poisson process with this rate."""
+    """The gaps at a server that gets every `stages`-th arrival of a Poisson process with this rate.
+
+    `common` is taken off each gap. A shorter gap must be too rare to count.
+    """
 
     continuous_mass = 1.0
 
-    def __init__(self, stages: int, rate: float) -> None:
-        self._stages, self._rate = stages, rate
-        self.scale = stages / rate
+    def __init__(self, stages: int, rate: float, common: float = 0.0) -> None:
+        self._stages, self._rate, self._common = stages, rate, common
+        self.scale = stages / rate - common
         self.span = 4 * self.scale
 
     def _means(self, x: ArrayLike) -> Array:
-        return np.clip(self._rate * np.ravel(x), 0.0, np.finfo(float).max)
+        return np.clip(self._rate * (np.ravel(x) + self._common), 0.0, np.finfo(float).max)
 
     def log_part(self, lower: bool) -> Function:
         def logs(x: Array) -> Array:
@@ -42,7 +45,9 @@ class ErlangGaps(Law):
         return 0.0, math.inf
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        return rng.gamma(self._stages, 1 / self._rate, size)
+        return np.maximum(rng.gamma(self._stages, 1 / self._rate, size) - self._common, 0.0)
 
     def _moment(self, order: int) -> float:
+        if self._common:
+            return self.scale if order == 1 else super()._moment(order)
         return math.prod((self._stages + step) / self._rate for step in range(order))

@@ -6,6 +6,7 @@ import math
 from functools import partial
 
 from levelcross.analysis.steady.one_server import Solver, as_poisson, choose_workload_solver
+from levelcross.analysis.steady.servers.constant_service import solve_shortened
 from levelcross.analysis.steady.servers.counted import join_chance_at_once, mean_arrival_rate, solve_births_and_deaths
 from levelcross.analysis.steady.servers.departures import solve_departures
 from levelcross.analysis.steady.servers.pooled import solve_pooled
@@ -69,7 +70,10 @@ def _choose_split(system: System, rtol: float | None) -> tuple[Solver, Tolerance
         solver, tolerance = (choose_workload_solver if one.capacity is None else choose_servers_solver)(one, rtol)
 
     def solve(system: System, rtol: float) -> Balance:
-        return SplitBalance(system, one, solver(one, rtol))
+        takes_turns = system.routing != "random" and is_constant_service(system)
+        return SplitBalance(
+            system, one, solve_shortened(solver, system, one, rtol) if takes_turns else solver(one, rtol)
+        )
 
     return solve, tolerance
 
