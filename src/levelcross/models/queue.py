@@ -231,8 +231,8 @@ class Queue(Frozen):
 
         Examples:
             >>> dam = lc.Queue(lc.Renewal(1.0), stats.expon(), lc.PartialRejection(4))
-            >>> type(dam.dual()).__name__
-            'Dual'
+            >>> print(f"{dam.dual().level(1):.1f}")
+            3.0
         """
         from levelcross.models.dual import dual_of_queue
 

@@ -20,6 +20,11 @@ from levelcross.parts.rates import rate_table
 _NOISE = 3e-14
 #: Sums of polynomials are trusted while what they add and take away is at most this many times their result.
 _MOST_CANCELLED = 30.0
+#: The sizes alone may cancel this many times further, since rounding is far below the tolerance.
+_ROUNDING_ROOM = 1e3
+#: A difference that has magnified the noise this many times is also taken from the other end.
+_WORTH_ANOTHER_SUM = 100
+#: The load is tabulated with a break for each of so many job sizes.
 _MOST_KINKS = 5000
 
 
@@ -33,7 +38,8 @@ class ImpatienceCurve(SharedCurve):
     def _from_polynomials(self, limits: Array) -> Array:
         if self.ratio is None:
             return self._with_varying_load(limits)
-        load, density, first = self.ratio * self.system.work.mean(), self.found.density, self._first
+        load = self.ratio * self.system.work.mean()
+        density, first = self.found.density, self._first
         if load < 1:
             lost = accumulated(density, self.balance.lost, 1 - load, self.limit, downward=True)
         else:
@@ -44,32 +50,41 @@ class ImpatienceCurve(SharedCurve):
     def _with_varying_load(self, limits: Array) -> Array:
         density = self.found.density
         count = int(np.searchsorted(density.edges[:-1], self.limit))
-        edges, (terms, exponents) = density.edges[: count + 1], (part[:count] for part in density.terms())
+        edges = density.edges[: count + 1]
+        terms, exponents = density.terms()
+        found, exponents = terms[:count, 0], exponents[:count]
         load = self._overlap.on_cells(self._survival, edges)
         load[:, 0] += self._far_load
         defects = np.maximum(density.defects[:count], abs(load[:, -2:]).sum(axis=1) * _MOST_CANCELLED / 4)
-        brought = product(load, terms[:, 0])
-        slope, growth = (
-            Series(edges, np.stack([part, part], axis=1), exponents) for part in (brought - terms[:, 0], brought)
-        )
-        arrivals = accumulated(growth, Scaled(self.found.atom + self._first), 1.0, self.limit)
+        brought = product(load, found)
+
+        def series(terms: Array) -> Series:
+            return Series(edges, np.stack([terms, terms], axis=1), exponents)
+
+        slope = series(brought - found)
+        arrivals = accumulated(series(brought), Scaled(self.found.atom + self._first), 1.0, self.limit)
+        losses, is_chosen = np.full(len(limits), math.nan), np.zeros(count, bool)
+        cells = np.clip(np.searchsorted(edges, limits, "right") - 1, 0, count - 1)
         with np.errstate(all="ignore"):
-            bulks = np.log(np.diff(edges) * abs(brought - terms[:, 0]).sum(axis=1)) + exponents * math.log(2)
-            chosen, losses = np.zeros(count, bool), np.full(len(limits), math.nan)
-            cells = np.clip(np.searchsorted(edges, limits, "right") - 1, 0, count - 1)
-            for start, order in ((Scaled(self._first), 1), (self.balance.lost, -1)):
-                lost = accumulated(slope, start, order, self.limit, downward=order < 0)
-                # A cell is as good as the worst that the sum has passed through, by the share that this one gave.
-                passed, flawed = (
-                    np.logaddexp.accumulate(logs[::order])[::order] for logs in (bulks, bulks + np.log(defects))
-                )
-                at_edges = lost.values(edges, log=True)
-                least = np.minimum(at_edges[:-1], at_edges[1:])
-                good = (passed - least < math.log(1e3 * _MOST_CANCELLED)) & (defects <= self._most_defect) & ~chosen
-                good &= flawed - least < math.log(_MOST_CANCELLED * self._most_defect)
-                mine, chosen = good[cells], chosen | good
+            log_sizes = np.log(np.diff(edges) * abs(brought - found).sum(axis=1)) + exponents * math.log(2)
+            for start, direction in ((Scaled(self._first), 1), (self.balance.lost, -1)):
+                lost = accumulated(slope, start, direction, self.limit, downward=direction < 0)
+                is_good = self._trusted(lost.values(edges, log=True), log_sizes, defects, direction) & ~is_chosen
+                is_chosen |= is_good
+                mine = is_good[cells]
                 losses[mine] = quotient(lost, arrivals, limits[mine], math.inf)
         return losses
+
+    def _trusted(self, log_sums: Array, log_sizes: Array, defects: Array, direction: int) -> Array:
+        """The cells in which a running sum is good. Each is as good as those passed through, by what they gave."""
+
+        def running(logs: Array) -> Array:
+            return np.logaddexp.accumulate(logs[::direction])[::direction]
+
+        least = np.minimum(log_sums[:-1], log_sums[1:])
+        is_above_rounding = running(log_sizes) - least < math.log(_ROUNDING_ROOM * _MOST_CANCELLED)
+        is_above_defects = running(log_sizes + np.log(defects)) - least < math.log(_MOST_CANCELLED * self._most_defect)
+        return is_above_rounding & is_above_defects & (defects <= self._most_defect)
 
     def _logs(self, limits: Array, low_order: bool) -> tuple[Array, Array]:
         def parts(side: str) -> tuple[Array, Array]:
@@ -81,12 +96,10 @@ class ImpatienceCurve(SharedCurve):
         admitted, brought = parts("below")
         total = self._with_atom(np.logaddexp(np.log(self._first), brought))
         lost, uncertainty = _difference(np.log(self._first), brought, admitted, _NOISE)
-        if (uncertainty > 100 * _NOISE).any():
+        if (uncertainty > _WORTH_ANOTHER_SUM * _NOISE).any():
             other, other_uncertainty = _difference(self.balance.lost.log, *parts("above"), self.balance.error)
-            lost, uncertainty = (
-                np.where(other_uncertainty < uncertainty, other, lost),
-                np.minimum(other_uncertainty, uncertainty),
-            )
+            lost = np.where(other_uncertainty < uncertainty, other, lost)
+            uncertainty = np.minimum(other_uncertainty, uncertainty)
         return lost - total, uncertainty
 
     @cached_property
@@ -142,4 +155,5 @@ def _difference(first: float, added: Array, taken: Array, error: float) -> tuple
     gained = np.logaddexp(first, added)
     logs = np.where(taken == -math.inf, gained, gained + np.log(-np.expm1(taken - gained)))
     uncertainty = _NOISE * np.exp(taken - logs) + error * np.exp(first - logs)
-    return logs, np.where(gained == -math.inf, 0.0, np.where(uncertainty == uncertainty, uncertainty, math.inf))
+    uncertainty = np.where(np.isnan(uncertainty), math.inf, uncertainty)
+    return logs, np.where(gained == -math.inf, 0.0, uncertainty)

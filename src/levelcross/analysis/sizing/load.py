@@ -63,23 +63,27 @@ def _no_boundary(search: Search, last: float, before: float) -> float:
     return math.inf if last > before else 0.0
 
 
-def loads_at(system: System, levels: Array) -> Array:
-    """The work offered to each server for each unit that it does, at these levels. Nothing is checked."""
-    arrivals, mean = system.arrivals, system.work.mean()
+def _arrivals_per_work(system: System, levels: Array) -> Array:
+    """At each server, for each unit of work that it does at these levels. Nothing is checked."""
+    arrivals = system.arrivals
     with np.errstate(all="ignore"):
         rates = arrivals.rate.unchecked(levels) if isinstance(arrivals, Poisson) else arrivals.mean_rate
-        return rates / system.speed.unchecked(levels) * mean / system.servers
+        return rates / system.speed.unchecked(levels) / system.servers
+
+
+def loads_at(system: System, levels: Array) -> Array:
+    """The load at these levels."""
+    with np.errstate(all="ignore"):
+        return _arrivals_per_work(system, levels) * system.work.mean()
 
 
 def typical_load(system: System) -> float:
     """Roughly the load among the levels that matter. A typical job stands in for a mean that is 0 or infinite."""
-    limit, work, arrivals = system.admission.limit, system.work, system.arrivals
+    limit, work = system.admission.limit, system.work
     top = work.scale if limit is None else limit.scale
     levels = min(top, system.ceiling or top) * _SAMPLED
-    with np.errstate(all="ignore"):
-        rates = arrivals.rate.unchecked(levels) if isinstance(arrivals, Poisson) else arrivals.mean_rate
-        ratio = float(np.median(rates / system.speed.unchecked(levels)))
-    load = ratio * (work.mean() if 0 < work.mean() < math.inf else work.scale) / system.servers
+    size = work.mean() if 0 < work.mean() < math.inf else work.scale
+    load = float(np.median(_arrivals_per_work(system, levels))) * size
     return load if 0 < load < math.inf else 1.0
 
 

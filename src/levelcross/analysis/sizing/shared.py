@@ -22,6 +22,10 @@ from levelcross.parts.rates import rate_table
 
 #: Limits within this factor of a floor would have had a lower floor of their own.
 _ABOVE_FLOOR = 1e9
+#: The last terms of a polynomial bound its error, and may be this many times rtol: less if it has kinks inside.
+_SMOOTH_DEFECT, _KINKED_DEFECT = 2.0, 0.25
+#: The logarithm of the smallest float.
+_LOG_SMALLEST = math.log(math.ulp(0.0))
 
 
 class SharedCurve:
@@ -29,12 +33,13 @@ class SharedCurve:
 
     def __init__(self, balance: PoissonBalance, limit: float) -> None:
         self.balance, self.limit = balance, limit
-        self.system, self.profile, self.found = balance.system, balance.profile, balance.found
+        self.system = balance.system
+        self.profile = balance.profile
+        self.found = balance.found
         rate, speed = balance.equation.rate.constant, self.system.speed.constant
         #: The arrivals for each unit of work done, if that is the same at all levels.
         self.ratio = None if rate is None or speed is None else rate / speed
-        # The last terms of a polynomial bound its error, unless it has jumps inside.
-        self._most_defect = balance.rtol * (0.25 if balance.has_many_kinks else 2)
+        self._most_defect = balance.rtol * (_KINKED_DEFECT if balance.has_many_kinks else _SMOOTH_DEFECT)
 
     def smooth(self, limits: Array) -> Array:
         """Straight from the polynomials, at the accuracy of the balance. NaN where they are not good enough."""
@@ -45,18 +50,19 @@ class SharedCurve:
 
     def rough(self, limits: Array) -> tuple[Array, Array]:
         """More slowly, with the error of each. That is infinite where no finer mesh would help."""
-        losses, errors = np.zeros(len(limits)), np.where(limits >= self._faded_from(), 0.0, math.inf)
+        losses = np.zeros(len(limits))
+        errors = np.where(limits >= self._faded_from(), 0.0, math.inf)
         known = (limits >= self._lowest()) & (limits < self.profile.front)
-        if known.any():
-            with np.errstate(all="ignore"):
-                own, uncertainty = self._logs(limits[known], False)
-                low_order = self._logs(limits[known], True)[0]
-                distance = np.where((own < -745) & (low_order < -745), 0.0, abs(own - low_order))
-                error = np.maximum(self.balance.error_of(0.0) + self.balance.safety * distance, self.balance.error)
-                errors[known] = np.where(
-                    (uncertainty < self.balance.rtol) & (error == error), np.maximum(error, uncertainty), math.inf
-                )
-                losses[known] = np.minimum(np.exp(own), 1.0)
+        if not known.any():
+            return losses, errors
+        with np.errstate(all="ignore"):
+            own, uncertainty = self._logs(limits[known], low_order=False)
+            low_order = self._logs(limits[known], low_order=True)[0]
+            distance = np.where(np.maximum(own, low_order) < _LOG_SMALLEST, 0.0, abs(own - low_order))
+            error = np.maximum(self.balance.error_of(0.0) + self.balance.safety * distance, self.balance.error)
+            can_be_refined = (uncertainty < self.balance.rtol) & ~np.isnan(error)
+            errors[known] = np.where(can_be_refined, np.maximum(error, uncertainty), math.inf)
+            losses[known] = np.minimum(np.exp(own), 1.0)
         return losses, errors
 
     def refined(self) -> SharedCurve | None:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from levelcross._core.scaled import Scaled
 from levelcross._pickling import Recipe, answered, stored
-from levelcross._types import Values
+from levelcross._types import Values, elementwise
 from levelcross.analysis.steady.one_server import Solver, as_poisson, choose_workload_solver
 from levelcross.errors import AccuracyError, UnsupportedError
 from levelcross.parts.system import System, make_system
@@ -161,6 +161,7 @@ class SteadyState:
         """
         return self._once("mean_wait", lambda: self.waiting_time.mean())
 
+    @elementwise
     def service_level(self, wait: ArrayLike) -> Values:
         """The share of all arrivals that are admitted and start within this time.
 

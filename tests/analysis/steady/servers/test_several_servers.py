@@ -182,7 +182,7 @@ def test_bad_input_is_named(bad):
 
 
 def test_too_few_servers_have_no_steady_state():
-    with pytest.raises(lc.UnstableError, match="keep 3.4 servers busy"):
+    with pytest.raises(lc.UnstableError, match=r"keep 3\.4 servers busy"):
         lc.Queue(BURSTS, EXPON, servers=3).solve()
 
 

@@ -121,6 +121,15 @@ def _service(counts: EventCounts, arrivals: PhaseRates, capacity: int) -> Servic
     return Service(ends + longer * state, (time + excess * state) / event_rate, unsettled)
 
 
+def _time_with_room(starts: Array, time: Array) -> Array:
+    """The time at the counts 1 to K - 1, from the services after each count and their time after each arrival."""
+    if len(starts) == 1:
+        return np.empty(0)
+    by_count = starts[1:].copy()
+    by_count[0] += starts[0]
+    return np.sum([np.convolve(*pair)[: len(by_count)] for pair in zip(by_count.T, time.T, strict=True)], axis=0)
+
+
 class DeparturesBalance(CountedBalance):
     """Weights here are for each departure."""
 
@@ -149,15 +158,10 @@ class DeparturesBalance(CountedBalance):
             """Of the time at each count, with a factor for each phase."""
             with np.errstate(divide="ignore"):
                 log_full = log_sum(np.log(full @ by_phase) + log_scales[can_fill])
-                log_idle = np.log(left.rows[0] @ idle_time @ by_phase) + log_scales[0]
-                if phases == 1:  # arrivals see the time average, and leave the counts as departures do
+                if phases == 1:  # arrivals see the time average, and find the counts that departures leave
                     return np.append(left.logs(by_phase) - math.log(arrivals.rates[0]), log_full)
-                weights, waits = starts * np.exp(log_scales)[:, None], service.time[:-1] @ by_phase
-                if capacity > 1:
-                    weights[1] += weights[0]
-                busy = np.zeros(capacity - 1)
-                for phase in range(phases if capacity > 1 else 0):
-                    busy += np.convolve(weights[1:, phase], waits[:, phase])[: capacity - 1]
+                log_idle = np.log(left.rows[0] @ idle_time @ by_phase) + log_scales[0]
+                busy = _time_with_room(starts * np.exp(log_scales)[:, None], service.time[:-1] @ by_phase)
                 return np.concatenate([[log_idle], np.log(busy), [log_full]])
 
         super().__init__(system, logs(np.ones(phases)), logs(offered.rates), joins, 0.0)
