@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar, cast
 
 from levelcross._pickling import answered
 from levelcross.analysis.steady.steady_state import SteadyState, as_poisson, solve
@@ -254,7 +254,7 @@ class Queue(Frozen):
         """
         from levelcross.simulation import simulate
 
-        return simulate(self._system, arrivals, seed, threads)
+        return simulate(self._system, cast(int, arrivals), seed, threads)  # it checks that the number is whole
 
     def sample_path(self, duration: float, *, start: float = 0, seed: Seed = None) -> SamplePath:
         """A simulated path of the workload, which unpacks as `times, levels`.

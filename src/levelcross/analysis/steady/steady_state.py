@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._core.scaled import Scaled
 from levelcross._pickling import Recipe, answered, stored
-from levelcross._types import Values, elementwise
+from levelcross._types import Array, Values
 from levelcross.analysis.steady.one_server import Solver, as_poisson, choose_workload_solver
 from levelcross.errors import AccuracyError, UnsupportedError
 from levelcross.parts.system import System, make_system
@@ -161,8 +161,11 @@ class SteadyState:
         """
         return self._once("mean_wait", lambda: self.waiting_time.mean())
 
-    @elementwise
-    def service_level(self, wait: ArrayLike) -> Values:
+    @overload
+    def service_level(self, wait: float) -> float: ...
+    @overload
+    def service_level(self, wait: ArrayLike) -> Array: ...
+    def service_level(self, wait: ArrayLike) -> float | Values:
         """The share of all arrivals that are admitted and start within this time.
 
         Args:

@@ -97,7 +97,7 @@ class _Head(NamedTuple):
 def _convolved(first: Array, second: Array) -> Array:
     """Both are lifted, since products that underflow are a hundred times slower than others."""
     lifted = [np.where(chances > _LEAST_CHANCE, chances * _LIFT, 0.0) for chances in (first, second)]
-    return np.convolve(*lifted)[: len(first)] / _LIFT**2
+    return np.convolve(lifted[0], lifted[1])[: len(first)] / _LIFT**2
 
 
 class SummedCount(CountLaw):
