@@ -104,7 +104,8 @@ void sim_settle(sim_walker *walker, sim_sums *sums);
 
 /* The straight walk: one server with a `speed`, no capacity, and an entry up to SIM_IMPATIENCE. It takes `count` draws
  * from each of up to SIM_LANES walkers of one model. Both forms give the same bits, whichever walkers go together.
- * To save time it leaves `ends` alone: they are in `bins`, as levels left less levels found. */
+ * To save time it leaves `ends` alone: they are in `bins`, as levels left less levels found. Without bins it
+ * leaves `square_area` alone too. */
 void sim_walk_straight(sim_walker *const *walkers, size_t lanes, size_t count, sim_sums *const *sums);
 void sim_walk_straight_avx2(sim_walker *const *walkers, size_t lanes, size_t count, sim_sums *const *sums);
 

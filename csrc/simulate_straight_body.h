@@ -55,11 +55,11 @@ KERNEL void count_in_bins(sim_walker *const *walkers, size_t lanes, uncounted *l
     levels->count = 0;
 }
 
-KERNEL void walk(sim_walker *const *walkers, size_t lanes, size_t count, sim_sums *const *sums) {
+INLINE void walk_case(sim_walker *const *walkers, size_t lanes, size_t count, sim_sums *const *sums, sim_entry entry,
+                      int is_lean) {
     const sim_walker *model = walkers[0];
-    const sim_entry entry = model->entry;
-    const int has_bins = model->bins != NULL;
-    const int draws_gaps = model->gap_stream != NULL, draws_works = model->work_stream != NULL;
+    const int has_bins = !is_lean && model->bins;
+    const int draws_gaps = is_lean || model->gap_stream, draws_works = is_lean || model->work_stream;
 
     /* Lanes without a walker repeat the first, and are thrown away. */
     const double *gaps[SIM_LANES] = {0}, *works[SIM_LANES] = {0}, *limits[SIM_LANES];
@@ -106,7 +106,6 @@ KERNEL void walk(sim_walker *const *walkers, size_t lanes, size_t count, sim_sum
         ADD_TO(time, gap);
         ADD_TO(idle_time, mul(unused_drop, all(slowness)));
         ADD_TO(area, mul(sub(level_squared, found_squared), all(slowness / 2)));
-        ADD_TO(square_area, mul(sub(mul(level_squared, level), mul(found_squared, found)), all(slowness / 3)));
         ADD_TO(admitted, admitted);
         ADD_TO(losses, unless(j.whole, one));
         ADD_TO(found_empty, unless(busy, one));
@@ -118,6 +117,7 @@ KERNEL void walk(sim_walker *const *walkers, size_t lanes, size_t count, sim_sum
         ADD_TO(found_by_admitted, when(j.admitted, found));
         ADD_TO(left_by_admitted, when(j.admitted, j.left));
         if (has_bins) {
+            ADD_TO(square_area, mul(sub(mul(level_squared, level), mul(found_squared, found)), all(slowness / 3)));
             store(waiting.found[waiting.count], found);
             store(waiting.left[waiting.count], j.left);
             store(waiting.admitted[waiting.count], admitted);
@@ -144,4 +144,15 @@ KERNEL void walk(sim_walker *const *walkers, size_t lanes, size_t count, sim_sum
         if (draws_gaps) *walkers[lane]->gap_stream = gap_generators[lane];
         if (draws_works) *walkers[lane]->work_stream = work_generators[lane];
     }
+}
+
+/* A lean walk draws everything as it goes and keeps no bins, so a test in its loop would be a fair share of its time.
+ * Constant arguments give each such case a loop of its own. */
+KERNEL void walk(sim_walker *const *walkers, size_t lanes, size_t count, sim_sums *const *sums) {
+    const sim_walker *model = walkers[0];
+    int is_lean = !model->bins && model->gap_stream && model->work_stream;
+    if (!is_lean) walk_case(walkers, lanes, count, sums, model->entry, 0);
+    else if (model->entry == SIM_ALL) walk_case(walkers, lanes, count, sums, SIM_ALL, 1);
+    else if (model->entry == SIM_IMPATIENCE) walk_case(walkers, lanes, count, sums, SIM_IMPATIENCE, 1);
+    else walk_case(walkers, lanes, count, sums, model->entry, 1);
 }

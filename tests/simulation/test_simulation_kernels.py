@@ -19,11 +19,12 @@ SPAN = Span(2.0**-32, 1.0, 1.0)
 BURSTS = lc.MarkovArrivals([[-0.5, 0.1], [0.3, -2.3]], [[0.4, 0], [0, 2]])  # its blocks of draws differ in length
 
 
-def walker_of(queue, seed):
+def walker_of(queue, seed, *, bins=True):
     motion, rng = Motion.of_queue(queue._system), np.random.default_rng(seed)
     walker = SuppliedWalker(motion, Terrain(motion), WalkState.at(motion, 0.0), prompt_wait=0.25)
     walker.draw_from(rng, rng)
-    walker.core.start_bins(Bins(1.0).origin, np.zeros(core.BINS))
+    if bins:
+        walker.core.start_bins(Bins(1.0).origin, np.zeros(core.BINS))
     return walker
 
 
@@ -101,6 +102,7 @@ def test_both_walks_tally_what_the_events_show(policy, limit, work, arrivals):
     assert fast.core.bins["squares"] == pytest.approx(general.core.bins["squares"], rel=1e-12, abs=0)
 
 
+@pytest.mark.parametrize("bins", [False, True])
 @pytest.mark.parametrize("path", quadrature.vector_paths())
 @pytest.mark.parametrize(
     "policy", [lc.AcceptAll(), lc.PartialRejection(stats.expon(scale=3)), lc.CompleteRejection(3), lc.Impatience(2)]
@@ -108,14 +110,14 @@ def test_both_walks_tally_what_the_events_show(policy, limit, work, arrivals):
 @pytest.mark.parametrize(
     ("arrivals", "work"), [(BURSTS, stats.expon()), (0.9, stats.expon()), (0.9, stats.uniform(0, 2))]
 )
-def test_a_lane_gets_the_same_bits_whatever_its_company_and_the_vector_path(path, policy, arrivals, work):
+def test_a_lane_gets_the_same_bits_whatever_its_company_and_the_vector_path(path, policy, arrivals, work, bins):
     queue = lc.Queue(arrivals, work, policy, speed=1.3)
     sizes = [np.array([900 + lane, 5000 - 7 * lane]) for lane in range(3)]
-    alone = [walker_of(queue, lane).run(sizes[lane]) for lane in range(3)]
+    alone = [walker_of(queue, lane, bins=bins).run(sizes[lane]) for lane in range(3)]
     before = quadrature.vector_path()
     quadrature.set_vector_path(path)
     try:
-        together = SuppliedWalker.run_together([walker_of(queue, lane) for lane in range(3)], sizes)
+        together = SuppliedWalker.run_together([walker_of(queue, lane, bins=bins) for lane in range(3)], sizes)
     finally:
         quadrature.set_vector_path(before)
     assert [sums.tobytes() for sums in together] == [sums.tobytes() for sums in alone]

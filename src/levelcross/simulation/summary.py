@@ -87,7 +87,9 @@ class Summary:
     def histograms(self) -> Histograms:
         """The counts in the bins. If the first walk kept none, the run is walked again."""
         if self.tally.histograms is None:
-            self.tally.histograms = self.run.tally(histograms=True).histograms
+            again = self.run.tally(histograms=True)
+            self.tally.batches["square_area"] = again.batches["square_area"]  # which only a law needs
+            self.tally.histograms = again.histograms
         assert self.tally.histograms is not None
         return self.tally.histograms
 
@@ -113,7 +115,8 @@ class Summary:
             times += grid.time_in_bins(rises, curves.rise.clock, highest)
         time = self.total("server_time")
         masses = grid.over_time(times, self.total("idle_time"), time, highest)
-        return Observed(name, masses, mean, (mean.value, self.total("square_area") / time))
+        second_moment = float(self.tally.batches["square_area"].sum()) / time
+        return Observed(name, masses, mean, (mean.value, second_moment))
 
     def warn_of_heavy_tails(self, estimates: dict[str, Estimate]) -> None:
         """Warns of those of these measures whose intervals rest on a variance that is infinite."""

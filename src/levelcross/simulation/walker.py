@@ -27,6 +27,8 @@ Sizes = NDArray[np.int64]
 
 #: Blocks of draws double from this size, so that a short path wastes few.
 _FIRST_BLOCK = 2**11
+#: With no draws to hold in memory, a block need only be short enough for Ctrl-C to be prompt.
+_UNBUFFERED_BLOCK = 2**20
 #: What the compiled walk takes for a job that a user's policy turns away.
 _TURNED_AWAY = -1.0
 
@@ -205,6 +207,8 @@ class SuppliedWalker:
             return
         works, work_scale = _take(self._works, count, in_lanes)
         limits = self._limits(count)
+        if isinstance(gaps, core.Stream) and isinstance(works, core.Stream) and len(limits) == 1:
+            count = _UNBUFFERED_BLOCK
         routes = self._choices.random(count) if self._motion.routing == "random" else None
         self.core.set_draws(count, gaps, gap_scale, works, work_scale, limits, routes)
 

@@ -363,8 +363,10 @@ def replay_jobs(
     start_date: datetime | None = None,
 ) -> Replay:
     """Runs jobs, sorted by time, from an empty queue."""
-    system = make_system(1.0, _sizes(work), policy, speed, None, servers, routing, capacity)
+    system = make_system(1.0, float(work.mean()) or 1.0, policy, speed, None, servers, routing, capacity)
     motion = Motion.of_queue(system)
+    if motion.fall.constant is None or motion.join is not None:  # curves must reach as high as the largest job
+        motion = Motion.of_queue(make_system(**system.arguments() | {"work": _sizes(work)}))
     walker = SuppliedWalker(motion, Terrain(motion), WalkState.at(motion, 0.0))
     events, (sums,) = walker.replay(_gaps_before(times), work, draws.stream(draws.entropy_of(seed), 0))
 
@@ -394,7 +396,7 @@ def replay_jobs(
 
 
 def _sizes(work: Array) -> Empirical | float:
-    """Stands for the law of work, of which the walk asks only a typical size and the largest."""
+    """Stands for the law of work, of which the curves ask only a typical size and the largest."""
     largest = work.max()
     return Empirical([work.mean(), largest], [len(work), 1]) if largest else 1.0
 
