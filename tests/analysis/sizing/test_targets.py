@@ -99,7 +99,7 @@ def test_a_loose_answer_is_safe_close_and_takes_few_solves(policy, monkeypatch):
     solves, solve = [], evaluators.Solved.__call__
     monkeypatch.setattr(evaluators.Solved, "__call__", lambda self, value: solves.append(value) or solve(self, value))
     assert precise * (1 - 3e-6) <= queue.required_limit(1e-5, rtol=1e-3) <= precise * (1 + 1e-3)
-    assert len(solves) <= 4
+    assert len(solves) <= 5
 
 
 def test_simulation_errs_on_the_safe_side():

@@ -15,7 +15,7 @@ from levelcross.analysis.sizing.goals import may_turn
 from levelcross.analysis.sizing.load import has_constant_rates, loads_at, refuse_overload
 from levelcross.analysis.sizing.observed import REMEDIES
 from levelcross.analysis.sizing.search import Search
-from levelcross.analysis.sizing.tail_slope import first_guess, follow_slope
+from levelcross.analysis.sizing.tail_slope import approach, first_guess, follow_slope
 from levelcross.errors import AccuracyError
 from levelcross.numerics.tails import FARTHEST
 from levelcross.parts.arrivals import Poisson
@@ -31,8 +31,8 @@ _DENSE = 512
 _CHEAP_EFFORT, _DEAR_EFFORT = (48, 60), (8, 12)
 #: Times a job size: a limit that it does not fit under, even for a solver that treats nearly equal levels as ties.
 _JUST_BELOW = 1 - 1e-9
-#: The accuracy of the solves that find the neighbourhood of a precise answer.
-_ROUGH_RTOL = 1e-3
+#: The accuracy of the solves that find the neighbourhood of the answer.
+_ROUGH_RTOL = 1e-2
 #: A caller who wants no more digits than this does not wait for a scan of a curve that has no large jumps.
 _LOOSE_WIDTH = 1e-5
 #: A loss whose logarithm falls by less than this when the limit doubles, and ever more slowly, is at its floor.
@@ -94,14 +94,12 @@ def _along_the_tail(search: Search, system: System, system_at: Family, lowest: f
     if not _is_about_losses(search) or not has_constant_rates(system):
         return None
     point = first_guess(system, min(goal.bound for goal in search.goals), lowest)
+    rough = Search("limit", Solved(system_at, _ROUGH_RTOL), search.goals, _ROUGH_RTOL)
     try:
-        if point is not None and search.width < _LOOSE_WIDTH:
-            rough = Search("limit", Solved(system_at, _ROUGH_RTOL), search.goals, _ROUGH_RTOL)
-            point = follow_slope(rough, *point, lowest)
-        point = point and follow_slope(search, *point, lowest)
+        point = point and approach(rough, *point, lowest)
+        return None if point is None else follow_slope(search, *point, lowest)
     except AccuracyError:  # the guess may be far harder to solve than the answer
         return None
-    return point and point[0]
 
 
 def _lower_bound(system: System, loss: float | None) -> float:

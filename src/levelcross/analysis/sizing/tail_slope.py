@@ -80,19 +80,46 @@ def _lumps(law: Law, rarest: float) -> tuple[Array, Array]:
     return sizes, -np.diff(above, prepend=1.0, append=0.0)
 
 
-def follow_slope(search: Search, limit: float, slope: float, lowest: float) -> tuple[float, float] | None:
-    """Secant steps from a guess. Returns a limit that just meets the target, with the slope there; or gives up."""
+def approach(rough: Search, limit: float, slope: float, lowest: float) -> tuple[float, float] | None:
+    """Secant steps with rough solves. Returns where the root seems to be, and the slope there; or gives up."""
+
+    def excess(limit: float) -> float:
+        return rough.excess(limit) - rough.trial(limit).error
+
     before = None
     for _ in range(_MOST_STEPS):
-        excess = search.excess(limit)
         if before is not None:
-            slope = (excess - search.excess(before)) / (limit - before)
-            if not slope < 0:
-                return None
-            if search.is_near(limit, slope):
-                return limit, slope
-        root = (limit - excess / slope) * (1 + search.width / 5)
-        before, limit = limit, min(max(root, limit / _LONGEST_STEP, (lowest + limit) / 2.5), limit * _LONGEST_STEP)
-        if limit <= lowest or limit == before:
+            slope = (excess(limit) - excess(before)) / (limit - before)
+        further = _step(limit, excess(limit), slope, lowest)
+        if further is None:
             return None
+        if further == limit or (before is not None and abs(further - limit) < rough.width * limit):
+            return further, slope
+        before, limit = limit, further
     return None
+
+
+def follow_slope(search: Search, limit: float, slope: float, lowest: float) -> float | None:
+    """Secant steps from near the root, each a little to the safe side. Returns a limit that just meets the target."""
+    safe_side, before = 1 + search.width / 5, None
+    for _ in range(_MOST_STEPS):
+        limit *= safe_side
+        if limit == before:
+            return None
+        if before is not None:
+            slope = (search.excess(limit) - search.excess(before)) / (limit - before)
+        if slope < 0 and search.is_near(limit, slope):
+            return limit
+        if (further := _step(limit, search.excess(limit), slope, lowest)) is None:
+            return None
+        before, limit = limit, further
+    return None
+
+
+def _step(limit: float, excess: float, slope: float, lowest: float) -> float | None:
+    """Toward the root of a line. None if the loss does not fall, or if the root lies at the lowest limit."""
+    if not slope < 0:
+        return None
+    root = limit - excess / slope
+    further = min(max(root, (lowest + limit) / _LONGEST_STEP), limit * _LONGEST_STEP)
+    return further if further > lowest else None
