@@ -2,6 +2,11 @@
 
 #include <stdlib.h>
 
+/* The largest slope of P_15, which bounds each order of Taylor's series from the one before; and where that ends. */
+#define STEEPEST_SLOPE 120
+#define NEGLIGIBLE_ORDER 1e-17
+/* A part of a pair that is this many bits below the result so far is left out. */
+#define NEGLIGIBLE_BITS 70
 /* A distant pair: the ends of its range of u are at most this far apart as a ratio, so that 29 terms resolve a power. */
 #define DISTANT_RATIO 3.7
 /* Over that range the table varies by at most so many bits, which its smallest value loses. The bounds that its
@@ -36,6 +41,7 @@ void lc_kernel_free(lc_kernel *kernel) {
  * for reflected terms. Equal cells meet the same triangles again and again, so theirs are kept. */
 static int find_triangle(lc_kernel *kernel, double lo, double hi, int near, int lasting, const struct lc_triangle **out) {
     double width = hi - lo, place = lasting && width > 0 ? fabs(lo / width) : 0;
+    /* Near and far triangles get slots of unlike parity, and each width starts at another slot. */
     uint64_t key = 2 * ((uint64_t)lc_min(place, 1e15) + 37 * (uint64_t)lc_exponent(width)) + (uint64_t)near;
     struct lc_triangle **slot = kernel->slots + (lasting ? key % LC_LASTING_SLOTS : LC_LASTING_SLOTS + key % LC_PASSING_SLOTS);
     struct lc_triangle *triangle = *slot;
@@ -143,11 +149,11 @@ static int add_parallelogram(lc_kernel *kernel, pair *p, double lo, double hi) {
     LC_TRY(lc_table_moments(kernel->table, lo, hi, 1 - ratio, LC_TERMS, derivatives[0], &exponent));
     if (lc_is_zero(exponent)) return LC_OK;
     double step = p->source_is_narrow ? ratio : -ratio;
-    for (double size = 120 * ratio; orders < LC_TERMS && size > 1e-17; orders++) {
+    for (double size = STEEPEST_SLOPE * ratio; orders < LC_TERMS && size > NEGLIGIBLE_ORDER; orders++) {
         const double *before = derivatives[orders - 1];
         double running[2] = {0, 0};
         for (int i = orders; i < LC_TERMS; i++) derivatives[orders][i] = running[i & 1] += step * (2 * i - 1) * before[i - 1];
-        size *= 120 * ratio / ((orders + 1) * (orders + 1));
+        size *= STEEPEST_SLOPE * ratio / ((orders + 1) * (orders + 1));
     }
     double factor = align(p, exponent) * (p->wide - p->narrow);
     if (p->source_is_narrow) factor *= ratio;
@@ -171,7 +177,7 @@ static void corners(lc_span target, lc_span source, double *u) {
 static int is_negligible(const lc_kernel *kernel, const pair *p, double u, double width) {
     if (kernel->table->shape != LC_FALLING || p->bulk == 0) return 0;
     int64_t most = lc_table_bound(kernel->table, u) + p->exponent + lc_exponent(p->size) + lc_exponent(width);
-    return most < p->out_exponent + lc_exponent(p->bulk) - 70;
+    return most < p->out_exponent + lc_exponent(p->bulk) - NEGLIGIBLE_BITS;
 }
 
 static int add_pair(lc_kernel *kernel, lc_span target, lc_span source, pair *p) {

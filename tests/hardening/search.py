@@ -18,6 +18,8 @@ import levelcross as lc
 
 #: A short run's error may rest on four batches, so one that is this far off is settled by a longer and stricter one.
 STANDARD_ERRORS = 6.0
+#: A search of these models fails unless this share of the stable ones is compared with the simulator, with no warning.
+LEAST_COMPARED = 0.9
 
 
 def random_law(rng, mean, heavy=True):
@@ -162,7 +164,8 @@ def main(first, last, make=random_queue, attempt=try_seed):
         if ":" in outcome or seconds > 3:
             print(f"{seed} ({seconds:.1f} s) {outcome[:230]}\n    {make(seed)[1][:260]}", flush=True)
     print(dict(outcomes))
-    return outcomes["FAULT"] > 0
+    compared = outcomes["agreed"] >= LEAST_COMPARED * (outcomes.total() - outcomes["unstable"])
+    return outcomes["FAULT"] > 0 or (attempt is try_seed and make is random_queue and not compared)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,8 @@ GAMMA = stats.gamma(2, scale=0.5)
 
 @pytest.mark.parametrize("seed", range(40))
 def test_random_models(seed):
-    assert try_seed(seed).partition(":")[0] in ("agreed", "solved", "unstable", "warned")
+    """Each is compared with the simulator, unless it is unstable."""
+    assert try_seed(seed) in ("agreed", "unstable")
 
 
 def resident_bytes():

@@ -69,7 +69,7 @@ cdef int check(int status) except -1:
     if status == LC_TABLE_FULL:
         raise AccuracyError(
             f"a law or rate is too rough to resolve in {LC_MAX_PIECES} pieces; "
-            "give its jumps with Piecewise or Empirical, or use simulate()"
+            "give any jumps with Piecewise or Empirical, set a limit if a rate oscillates for ever, or use simulate()"
         )
     raise AccuracyError("the computation overflowed: a law or rate is not finite, or its scale is extreme; use simulate()")
 

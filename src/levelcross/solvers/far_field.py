@@ -57,8 +57,9 @@ class FarField(NamedTuple):
         load: At the highest level seen; or its mean, if it oscillates.
         relieved_to: The last level around which the load is below one; `inf` unless `overloaded_to` is.
         rise: At most how many e-folds the crossings can gain from any level to a higher one.
-        oscillates: Whether the load goes on crossing one. The two levels then leave those swings out, and only a march
-            can tell whether the queue is stable.
+        oscillates: Whether the load goes on crossing one. The two levels then leave those swings out, and go by the
+            mean load. That decides stability only for exponential work; `cycle_profile` decides by a march.
+        swings_from: If it oscillates, the last level around which it is higher than its swings far out.
         regular_from: Beyond this level the crossings follow one power, or fall faster.
     """
 
@@ -69,6 +70,7 @@ class FarField(NamedTuple):
     rise: float = math.inf
     oscillates: bool = False
     regular_from: float = math.inf
+    swings_from: float = 0.0
 
 
 def look_far(system: System, rate: Rate, start: float = 0.0, end: float = math.inf) -> FarField:
@@ -109,7 +111,9 @@ def _oscillating(levels: Array, ratios: Array, loads: Array, jobs: Array, define
     stretches = np.add.reduceat(arrivals[:followed], np.append(0, swings[swings < followed]))
     rise = 2 * float(stretches.max() + arrivals[is_feature].sum())
     relieved_to = _last_level(levels, loads < far.min() / _ABOVE_PEAK)
-    return FarField(defined_to, _last_level(levels, is_feature), float(far.mean()), relieved_to, rise, True)
+    mean, swings_from = float(far.mean()), _last_level(levels, is_feature)
+    overloaded_to = math.inf if mean > 1 else swings_from
+    return FarField(defined_to, overloaded_to, mean, relieved_to, rise, oscillates=True, swings_from=swings_from)
 
 
 def _widths(levels: Array) -> Array:

@@ -79,12 +79,13 @@ def _plan_under_ceiling(profile: Profile, equation: Equation) -> None:
 def _plan_without_ceiling(profile: Profile, equation: Equation) -> None:
     """Where something depends on the level however far out."""
     far = equation.far_field
-    if far.overloaded_to == math.inf:
+    overloaded_to = far.swings_from if far.oscillates else far.overloaded_to
+    if overloaded_to == math.inf:
         raise _unstable(
             f"the load tends to {far.load:.6g}{' or more' if far.load >= HIGHEST_LOAD else ''} at high levels"
         )
-    profile.horizon = max(profile.horizon, _PAST_OVERLOAD * far.overloaded_to)
-    profile.rises_to = _under_limit(equation, math.inf if far.oscillates else _PAST_OVERLOAD * far.overloaded_to)
+    profile.horizon = max(profile.horizon, _PAST_OVERLOAD * overloaded_to)
+    profile.rises_to = _under_limit(equation, math.inf if far.oscillates else _PAST_OVERLOAD * overloaded_to)
     profile.rise = far.rise
     profile.regular_from = far.regular_from
     if far.oscillates and far.load > _DOUBTFUL_LOAD and _keeps_growing(profile, far):
