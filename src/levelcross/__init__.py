@@ -44,7 +44,19 @@ _EXPORTS = {
     "simulation": ["Estimate", "MountainSimulation", "Observed", "ObservedCount", "SamplePath", "Simulation"],
     "simulation.reserve": ["ReservePath", "RuinSimulation"],
     "storage": ["load", "save"],
-    "traces": ["Diagnosis", "FitWarning", "Replay", "Trace", "TraceSource", "TraceWarning", "read_trace"],
+    "traces": [
+        "Comparison",
+        "Diagnosis",
+        "FitWarning",
+        "MeasureComparison",
+        "Replay",
+        "Sizing",
+        "Trace",
+        "TraceSource",
+        "TraceWarning",
+        "compare",
+        "read_trace",
+    ],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 

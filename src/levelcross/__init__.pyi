@@ -32,7 +32,19 @@ from levelcross.results.distribution import Distribution
 from levelcross.simulation import Estimate, MountainSimulation, Observed, ObservedCount, SamplePath, Simulation
 from levelcross.simulation.reserve import ReservePath, RuinSimulation
 from levelcross.storage import load, save
-from levelcross.traces import Diagnosis, FitWarning, Replay, Trace, TraceSource, TraceWarning, read_trace
+from levelcross.traces import (
+    Comparison,
+    Diagnosis,
+    FitWarning,
+    MeasureComparison,
+    Replay,
+    Sizing,
+    Trace,
+    TraceSource,
+    TraceWarning,
+    compare,
+    read_trace,
+)
 
 __version__: str
 
@@ -42,6 +54,7 @@ __all__ = [
     "AccuracyWarning",
     "Asymptotics",
     "Balking",
+    "Comparison",
     "CompleteRejection",
     "Diagnosis",
     "Distribution",
@@ -54,6 +67,7 @@ __all__ = [
     "LevyProcess",
     "MarkovArrivals",
     "MarkovWork",
+    "MeasureComparison",
     "Mixture",
     "ModelError",
     "Mountain",
@@ -75,6 +89,7 @@ __all__ = [
     "SamplePath",
     "ScaleFunction",
     "Simulation",
+    "Sizing",
     "SteadyState",
     "Stretched",
     "Target",
@@ -84,6 +99,7 @@ __all__ = [
     "TraceWarning",
     "UnstableError",
     "UnsupportedError",
+    "compare",
     "load",
     "plots",
     "read_trace",

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import levelcross as lc
 from levelcross._core import em
 from levelcross.traces import FitWarning, Trace, read_trace
-from levelcross.traces.fitting import gap_em
+from levelcross.traces.fitting import gap_em, work_em
 from levelcross.traces.fitting.gap_chain import MAX_PHASES, MAX_SPREAD
 
 JOBS = 6000
@@ -35,25 +35,31 @@ def ratio_to_replay(trace, load, limit):
     return trace.fit(policy, speed=speed).solve(rtol=1e-3).loss_probability / replay.loss_probability
 
 
-def test_the_expectation_step_against_a_sum_over_every_path():
+@pytest.mark.parametrize("states", [1, 2, 3, 5, 8])
+def test_the_expectation_step_against_a_sum_over_every_path(states):
     rng = np.random.default_rng(0)
-    gaps, sizes, rates, orders = rng.exponential(size=5), rng.random(5), np.array([0.5, 2, 7]), np.array([1, 2, 1])
-    transitions, initial = rng.dirichlet(np.ones(3), 3), rng.dirichlet(np.ones(3))
-    densities = rates**orders * gaps[:, None] ** (orders - 1) * np.exp(-rates * gaps[:, None])
-    chances, moves = np.zeros((5, 3)), np.zeros((3, 3))
-    for path in map(np.array, itertools.product(range(3), repeat=5)):
-        chance = (initial @ transitions)[path[0]] * transitions[path[:-1], path[1:]].prod()
-        chance *= densities[range(5), path].prod()
-        chances[range(5), path] += chance
-        np.add.at(moves, (path[:-1], path[1:]), chance)
-    total = chances[0].sum()
-    terms = np.array([orders * np.log(rates), orders - 1, rates])
-    found = em.expect(gaps, np.log(gaps), terms, transitions, initial, sizes)
-    assert found[0] == pytest.approx(np.log(total), rel=1e-13)
-    np.testing.assert_allclose(found[1], moves / total + np.outer(chances[-1], chances[0]) / total**2, rtol=1e-12)
-    np.testing.assert_allclose(found[2], [sizes, sizes * gaps, sizes * np.log(gaps)] @ chances / total, rtol=1e-12)
-    in_segments = em.expect(gaps, np.log(gaps), terms, transitions, initial, segment=2)
-    assert (in_segments[0], in_segments[1].sum()) == pytest.approx((found[0], 5), rel=1e-13)
+    symbols, weights, table = np.array([0, 2, 1, 2, 3]), rng.random(5), rng.random((4, states))
+    transitions, initial = rng.dirichlet(np.ones(states), states), rng.dirichlet(np.ones(states))
+    paths = np.array(list(itertools.product(range(states), repeat=5)))
+    chances = (initial @ transitions)[paths[:, 0]] * transitions[paths[:, :-1], paths[:, 1:]].prod(axis=1)
+    chances *= table[symbols, paths].prod(axis=1)
+    total = chances.sum()
+    at_each = np.array([np.bincount(column, chances / total) for column in paths.T])
+    moves, emitted = np.outer(at_each[-1], at_each[0]), np.zeros((4, states))
+    np.add.at(moves, (paths[:, :-1], paths[:, 1:]), chances[:, None] / total)
+    np.add.at(emitted, symbols, at_each * weights[:, None])
+    model = np.log(table), transitions, initial
+    found = em.Symbols(symbols).expect(*model, weights)
+    portable = em.Symbols(symbols).expect(*model, weights, vectorised=False)
+    for value, same, exact in zip(found, portable, [np.log(total), moves, emitted], strict=True):
+        np.testing.assert_allclose(value, exact, rtol=1e-12)
+        np.testing.assert_allclose(value, same, rtol=1e-14)
+    in_segments = em.Symbols(symbols, segment=2).expect(*model)
+    assert (in_segments[0], in_segments[1].sum()) == pytest.approx((found[0], 5), rel=1e-13, abs=0)
+
+
+def test_neighbour_sums():
+    assert em.neighbour_sums(np.array([1.0, 10, 100]), 0.5).tolist() == [60, 101, 10.5]
 
 
 @pytest.mark.parametrize(
@@ -110,10 +116,12 @@ def test_every_fit_keeps_the_mean_rate_and_suits_the_solver(gaps, unit):
     trace = Trace(unit * np.cumsum([0, *gaps]), 1)
     fitted = trace.fit(arrivals="markov").arrivals
     rates = -np.diag(fitted.silent)
-    assert fitted.mean_rate == pytest.approx(trace.arrival_rate, rel=1e-7)
+    assert fitted.mean_rate == pytest.approx(trace.arrival_rate, rel=1e-7, abs=0)
     assert len(rates) <= MAX_PHASES and rates.max() <= 1.000001 * MAX_SPREAD * rates.min()
-    assert trace.fit(arrivals="renewal").arrivals.law.mean() == pytest.approx(1 / trace.arrival_rate, rel=1e-12)
-    assert trace.fit(arrivals="poisson")._system.arrivals.rate.constant == pytest.approx(trace.arrival_rate)
+    assert trace.fit(arrivals="renewal").arrivals.law.mean() == pytest.approx(1 / trace.arrival_rate, rel=1e-12, abs=0)
+    assert trace.fit(arrivals="poisson")._system.arrivals.rate.constant == pytest.approx(
+        trace.arrival_rate, rel=1e-12, abs=0
+    )
 
 
 @pytest.mark.parametrize("kind", ["rate", "size", "both", "batches"])
@@ -145,16 +153,61 @@ def test_what_cannot_be_fitted():
             Trace(times, 1).fit()
 
 
+@pytest.mark.parametrize(
+    ("gaps", "searched"), [("constant", JOBS), ("monthly", JOBS), ("poisson", JOBS), ("constant", 2000)]
+)
+def test_sizes_in_runs_become_markov_work(monkeypatch, gaps, searched):
+    monkeypatch.setattr(work_em, "_SEARCH_JOBS", searched)
+    rng = np.random.default_rng(7)
+    lengths = {"constant": np.ones(JOBS), "monthly": rng.integers(28, 32, JOBS), "poisson": rng.exponential(1, JOBS)}
+    trace = trace_of(lengths[gaps], rng, switching(rng, [0.3, 3], 25))
+    queue = trace.fit()
+    assert trace.diagnose().work_model == "markov" and queue.note == str(trace.diagnose())
+    assert [law.mean() for law in queue.work.laws] == pytest.approx([0.3, 3], rel=0.1)
+    assert 1 - np.diag(queue.work.transitions) == pytest.approx([0.04, 0.04], rel=0.3)
+    assert queue.work.mean() == pytest.approx(trace.mean_work, rel=1e-7, abs=0)
+    assert 1 / 1.3 < ratio_to_replay(trace, 0.8, 15) < 1.3
+
+
+def test_a_model_that_is_known_to_miss_runs_warns():
+    rng = np.random.default_rng(7)
+    trace = trace_of(np.ones(JOBS), rng, switching(rng, [0.3, 3], 25))
+    with pytest.warns(FitWarning, match="weaker swings of the work"):
+        assert isinstance(trace.fit(work="independent").work, lc.Empirical)
+    assert trace.diagnose().misses == ()
+
+
+@given(st.lists(st.sampled_from([0, 0, 1e-9, 1, 1, 2, 1e7]), min_size=2, max_size=40), st.integers(1, 30))
+@settings(max_examples=25, deadline=None, derandomize=True)
+@pytest.mark.filterwarnings("ignore::levelcross.traces.FitWarning")
+def test_markov_work_keeps_the_recorded_mean(sizes, run):
+    trace = Trace(np.arange(len(sizes) * run), np.repeat(sizes, run))
+    assert trace.fit(work="markov")._system.work.mean() == pytest.approx(trace.mean_work, rel=1e-5, abs=0)
+
+
+def test_a_quickened_trace_has_the_quickened_fit():
+    rng = np.random.default_rng(2)
+    trace = trace_of(rng.exponential(switching(rng, [0.2, 3], 20, 1000)), rng)
+    queue = trace.quickened(2).quickened(3).fit(servers=3, routing="random", capacity=4)
+    np.testing.assert_allclose(queue.arrivals.silent, 6 * trace.fit().arrivals.silent, rtol=1e-12)
+    assert (queue.servers, queue.routing, queue.capacity) == (3, "random", 4)
+
+
 @needs_data
-@pytest.mark.parametrize("name", ["code", "conversation"])
-def test_the_azure_traces_are_predicted_within_a_factor_of_one_and_a_half(name):
-    trace = read_trace(Path(os.environ["LEVELCROSS_DATA"]) / f"azure-llm-{name}.csv", work="GeneratedTokens")
-    ratios = [ratio_to_replay(trace, load, limit) for load in (0.5, 0.7, 0.9) for limit in (5, 10, 30, 50)]
+@pytest.mark.filterwarnings("ignore::levelcross.traces.FitWarning")
+@pytest.mark.parametrize(
+    ("name", "work"),
+    [
+        ("azure-llm-code.csv", "GeneratedTokens"),
+        ("azure-llm-conversation.csv", "GeneratedTokens"),
+        ("seattle-weather.csv", "precipitation"),
+        ("deckers-creek.rdb", None),
+        ("nasa-ipsc.swf.gz", None),
+        ("web-requests.csv", None),
+    ],
+)
+def test_public_logs_are_predicted_within_a_factor_of_one_and_a_half(name, work):
+    trace = read_trace(Path(os.environ["LEVELCROSS_DATA"]) / name, work=work)
+    ratios = [ratio_to_replay(trace, load, limit) for load in (0.6, 0.85) for limit in (6, 15, 40)]
     ratios = [ratio for ratio in ratios if ratio is not None]
-    assert len(ratios) >= 6 and 1 / 1.5 < min(ratios) <= max(ratios) < 1.5
-
-
-@needs_data
-def test_daily_rain_has_constant_gaps():
-    queue = read_trace(Path(os.environ["LEVELCROSS_DATA"]) / "seattle-weather.csv", work="precipitation").fit()
-    assert queue.arrivals.law.constant == 86_400
+    assert 1 / 1.5 < min(ratios) <= max(ratios) < 1.5

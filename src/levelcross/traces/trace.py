@@ -13,17 +13,24 @@ from numpy.typing import ArrayLike, NDArray
 
 from levelcross import _pickling
 from levelcross._types import Array, RateLike, Seed
+from levelcross.analysis.sizing.goals import Sought
 from levelcross.errors import ModelError, TraceError
 from levelcross.models.queue import Queue
 from levelcross.parts import checks
-from levelcross.parts.laws.builtin import Empirical
 from levelcross.parts.policies import AcceptAll
 from levelcross.parts.policy import Policy
-from levelcross.traces.fitting import ArrivalFitter, Diagnosis
+from levelcross.parts.target import Target, as_target
+from levelcross.results.accuracy import tolerance
+from levelcross.simulation import draws
+from levelcross.traces.fitting import Diagnosis, ModelChooser
+from levelcross.traces.log_question import LogQuestion
+from levelcross.traces.log_sizing import Sizing
 from levelcross.traces.reading.jobs import jobs_from_arrays
 from levelcross.traces.replay import Replay, replay_jobs
 from levelcross.traces.source import TraceSource, columns_in_words, span_in_words
 
+#: The relative tolerance for work on logs. A fitted model has two digits of meaning, so four are plenty.
+LOG_RTOL = 1e-4
 _ACCEPT_ALL = AcceptAll()
 
 
@@ -36,6 +43,10 @@ class Trace:
 
     Raises:
         TraceError: If the two differ in length or are empty, or a value is missing, infinite or negative work.
+
+    Examples:
+        >>> lc.Trace([0, 4, 10], [3, 5, 4])
+        Trace(3 jobs, duration=10, arrival_rate=0.2, mean_work=4)
     """
 
     def __init__(self, times: ArrayLike, work: ArrayLike) -> None:
@@ -58,6 +69,9 @@ class Trace:
         self._work = work
         self._order = order
         self._source = source
+        #: The trace whose fit serves this one too, and how many times as fast its jobs come here.
+        self._original: Trace | None = None
+        self._pace = 1.0
         if not math.isfinite(float(times[-1]) - float(times[0])) or not math.isfinite(float(work.max()) * len(work)):
             raise TraceError("the times or the work are too large to add up; give them in larger units")
 
@@ -97,7 +111,12 @@ class Trace:
         return float(self._work.mean())
 
     def load(self, speed: float = 1.0) -> float:
-        """The work offered per unit of time, as a share of a constant speed."""
+        """The work offered per unit of time, as a share of a constant speed.
+
+        Examples:
+            >>> lc.Trace([0, 4, 10], [3, 5, 4]).load(speed=2)
+            0.4
+        """
         if not (isinstance(speed, int | float | np.number) and 0 < speed < math.inf):
             raise ModelError(f"speed is {speed!r}; give a positive number")
         return self.arrival_rate * self.mean_work / speed if self.mean_work else 0.0
@@ -135,44 +154,154 @@ class Trace:
         """
         factor = checks.number(factor, "factor", positive=True)
         source = self._source and replace(self._source, start=None)
-        return Trace._of_source((self._times - self._times[0]) / factor, self._work, self._order, source)
+        trace = Trace._of_source((self._times - self._times[0]) / factor, self._work, self._order, source)
+        trace._original = self._original or self
+        trace._pace = self._pace * factor
+        return trace
 
     def diagnose(self) -> Diagnosis:
-        """The simplest model of the arrivals that the data support, and why. `fit` reuses the work that this does."""
-        return self._fitter.diagnosis
+        """The simplest model that the data support, and why. `fit` reuses the work that this does.
 
-    def fit(self, policy: Policy = _ACCEPT_ALL, *, speed: RateLike = 1.0, arrivals: str = "auto") -> Queue:
+        Examples:
+            >>> rng = np.random.default_rng(0)
+            >>> lc.Trace(rng.exponential(size=1000).cumsum(), 1).diagnose().model
+            'poisson'
+        """
+        return self._chooser.diagnosis
+
+    def fit(
+        self,
+        policy: Policy = _ACCEPT_ALL,
+        *,
+        speed: RateLike = 1.0,
+        arrivals: str = "auto",
+        work: str = "auto",
+        servers: int = 1,
+        routing: str = "least-work",
+        capacity: int | None = None,
+    ) -> Queue:
         """A queue with the trace's mean arrival rate, whose jobs draw their work from the recorded values.
 
         Args:
             policy: What happens to a job that meets the limit.
-            speed: The work done per unit of time.
+            speed: The work that each server does per unit of time.
             arrivals: "poisson"; "renewal", for gaps drawn independently from the recorded ones; "markov", for a fitted
                 `MarkovArrivals`; or "auto", for the simplest of these that the data support.
+            work: "independent"; "markov", for a fitted `MarkovWork`; or "auto", which takes that where sizes come in
+                runs and the arrivals are Poisson or evenly spaced.
+            servers: As for `Queue`.
+            routing: As for `Queue`.
+            capacity: As for `Queue`.
 
         Returns:
             The queue. Its `note` says which model was taken, and why.
 
         Warns:
-            FitWarning: If the data contradict the model that was asked for.
-        """
-        process, note = self._fitter.arrivals(arrivals)
-        work = Empirical(self._work) if np.ptp(self._work) else float(self._work[0])
-        return Queue(process, work, policy, speed=speed, note=note)
+            FitWarning: If the data contradict the model that was asked for, or the model is known to miss something.
 
-    def replay(self, policy: Policy = _ACCEPT_ALL, *, speed: RateLike = 1.0, seed: Seed = None) -> Replay:
+        Examples:
+            >>> queue = lc.Trace(np.arange(200), 0.5).fit(lc.CompleteRejection(3), speed=2)
+            >>> queue.note
+            'renewal arrivals, because the gaps are constant'
+        """
+        process, sizes, note = self._chooser.parts(arrivals, work, self._pace)
+        return Queue(
+            process, sizes, policy, speed=speed, servers=servers, routing=routing, capacity=capacity, note=note
+        )
+
+    def replay(
+        self,
+        policy: Policy = _ACCEPT_ALL,
+        *,
+        speed: RateLike = 1.0,
+        seed: Seed = None,
+        servers: int = 1,
+        routing: str = "least-work",
+        capacity: int | None = None,
+    ) -> Replay:
         """Run the recorded jobs through a queue that starts empty.
 
         Args:
             policy: What happens to a job that meets the limit.
-            speed: The work done per unit of time.
-            seed: For a policy that draws at random, such as balking or a random limit.
+            speed: The work that each server does per unit of time.
+            seed: For anything drawn at random, such as balking, a random limit or random routing.
+            servers: As for `Queue`.
+            routing: As for `Queue`.
+            capacity: As for `Queue`.
+
+        Examples:
+            >>> lc.Trace([0, 1, 2], 3).replay(servers=2).waits.tolist()
+            [0.0, 0.0, 1.0]
         """
-        return replay_jobs(self.times, self.work, self._order, policy, speed, seed)
+        return replay_jobs(
+            self.times,
+            self.work,
+            self._order,
+            policy,
+            speed,
+            seed,
+            servers=servers,
+            routing=routing,
+            capacity=capacity,
+            start_date=self._source.start if self._source else None,
+        )
+
+    def size(
+        self,
+        target: float | Target,
+        *,
+        find: Sought,
+        policy: Policy = _ACCEPT_ALL,
+        speed: RateLike = 1.0,
+        servers: int = 1,
+        routing: str = "least-work",
+        capacity: int | None = None,
+        arrivals: str = "auto",
+        work: str = "auto",
+        seed: Seed = 0,
+        rtol: float = LOG_RTOL,
+    ) -> Sizing:
+        """The limit, speed, arrival rate, servers or capacity that meets a target on this traffic.
+
+        Args:
+            target: A `Target`, or a loss probability.
+            find: "limit", "speed", "arrivals", "servers" or "capacity". The argument of that name is then ignored, as
+                is the policy's own limit. For a speed that is not a number, the answer is the factor to scale it by.
+                For "arrivals" it is the highest mean rate, with all the log's gaps shortened alike.
+            policy: What happens to a job that meets the limit.
+            speed: The work that each server does per unit of time.
+            servers: As for `Queue`.
+            routing: As for `Queue`.
+            capacity: As for `Queue`.
+            arrivals: The model of the arrivals, as for `fit`.
+            work: The model of the work, likewise.
+            seed: For anything drawn at random. With the default, the same question always gets the same answer.
+            rtol: The relative width within which the answer is sought.
+
+        Raises:
+            ModelError: If nothing meets the target.
+
+        Examples:
+            >>> rng = np.random.default_rng(1)
+            >>> trace = lc.Trace(rng.exponential(2, 20_000).cumsum(), rng.exponential(1, 20_000))
+            >>> sizing = trace.size(0.01, find="limit", policy=lc.PartialRejection(1))
+            >>> round(sizing.value), sizing.basis
+            (8, 'replay')
+        """
+        design = {"policy": policy, "speed": speed, "servers": servers, "routing": routing, "capacity": capacity}
+        if find == "servers":
+            design["servers"] = 1
+        elif find == "capacity":
+            design["capacity"] = None
+        tolerance(rtol)
+        # Every replay of the search must draw the same numbers, which a generator that is shared would not.
+        fixed_seed = seed if isinstance(seed, int) else int(draws.stream(draws.entropy_of(seed), 0).integers(2**63))
+        models = {"arrivals": arrivals, "work": work}
+        return Sizing(LogQuestion(self, as_target(target), find, design, models, fixed_seed, rtol or LOG_RTOL))
 
     @cached_property
-    def _fitter(self) -> ArrivalFitter:
-        return ArrivalFitter(self._times, self._work)
+    def _chooser(self) -> ModelChooser:
+        return ModelChooser(self._times, self._work) if self._original is None else self._original._chooser
 
     def __len__(self) -> int:
         return len(self._times)

@@ -1,5 +1,10 @@
-"""From recorded jobs to a model of their arrivals and their work."""
+"""From recorded jobs to a model of their arrivals and their work. `model_choice` is the place to start.
 
-from levelcross.traces.fitting.arrival_fitter import ArrivalFitter, Diagnosis, FitWarning
+Pickles of version 0.1 look for `ArrivalFitter`, `Diagnosis` and `FitWarning` here.
+"""
 
-__all__ = ["ArrivalFitter", "Diagnosis", "FitWarning"]
+from levelcross.traces.fitting.arrival_fitter import ArrivalFitter
+from levelcross.traces.fitting.diagnosis import Diagnosis, FitWarning
+from levelcross.traces.fitting.model_choice import ModelChooser
+
+__all__ = ["ArrivalFitter", "Diagnosis", "FitWarning", "ModelChooser"]

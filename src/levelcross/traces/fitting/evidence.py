@@ -10,14 +10,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from levelcross._core import em
 from levelcross._types import Array
 
+#: A chain is taken if it lowers the misfit of the swings by this much, in squared standard errors.
+PLAINLY_BETTER = 10
 _CHANCE = 1e-3  # of each test's raising a false alarm
-_FEWEST_BLOCKS = 12
+_FEWEST_BLOCKS = 12  # from which a variance is estimated
 _DEPENDENCE_MATTERS = 1.1  # ratio of variances
 _SHAPE_MATTERS = 0.01  # distance between distribution functions
-_SCV_MATTERS = 0.05
+_SCV_MATTERS = 0.05  # difference of the squared coefficient of variation from 1
 _RANKED = 1_000_000  # gaps that are sorted, at most
+_RANKS = 1024  # that many are enough, and are quick to look up
+_FEWEST_PAUSES = 30  # for the chi-square law to hold
+_RARE_PAUSES = 0.1  # share of the gaps; ranks see any that are more common
+#: Kolmogorov's distance with an estimated mean, in the form of Stephens (1974), passes this once in 1,000.
+_STEPHENS_CRITICAL = 1.55
+_SHORTEST_REACH = 8  # neighbours; fewer say more about their own noise than about a drift
+_SMALLEST_LOCAL_SIZE = 0.05  # in mean jobs, since gaps are divided by it
 
 
 def block_lengths(count: int) -> Iterator[int]:
@@ -30,8 +40,12 @@ def block_lengths(count: int) -> Iterator[int]:
 
 def variance_ratios(values: Array) -> dict[int, float]:
     """For each block length, the variance of sums over blocks as a multiple of what independent values would give."""
-    variance, sums, ratios = values.var(ddof=1) if len(values) > 1 else 0, values, {}
-    for length in block_lengths(len(values)) if variance > 0 else ():
+    if len(values) < 2 or not np.ptp(values):
+        return {}
+    variance = values.var(ddof=1)
+    sums = values
+    ratios = {}
+    for length in block_lengths(len(values)):
         sums = sums[:-1:2] + sums[1::2]
         ratios[length] = float(sums.var(ddof=1) / (length * variance))
     return ratios
@@ -43,7 +57,7 @@ def dependence(values: Array) -> tuple[int, float] | None:
     The test is on ranks, so that it holds its level whatever their law.
     """
     levels, counts = np.unique(values[:: 1 + len(values) // _RANKED], return_counts=True)
-    step = 1 + len(levels) // 1024  # that many ranks are enough, and are quick to look up
+    step = 1 + len(levels) // _RANKS
     places = np.minimum(np.searchsorted(levels[::step], values) * step, len(levels) - 1)
     return _plainest_ratio((np.cumsum(counts) - counts / 2)[places])
 
@@ -51,7 +65,7 @@ def dependence(values: Array) -> tuple[int, float] | None:
 def pauses_cluster(gaps: Array) -> tuple[int, float] | None:
     """The same test for gaps longer than the mean, which ranks overlook where they are few."""
     pauses = gaps > gaps.mean()
-    return _plainest_ratio(pauses.astype(float)) if 30 <= pauses.sum() < 0.1 * len(gaps) else None
+    return _plainest_ratio(pauses.astype(float)) if _FEWEST_PAUSES <= pauses.sum() < _RARE_PAUSES * len(gaps) else None
 
 
 def _plainest_ratio(values: Array) -> tuple[int, float] | None:
@@ -78,9 +92,8 @@ def is_exponential(gaps: Array) -> bool:
         return False
     scaled = np.sort(gaps[:: 1 + count // _RANKED]) / gaps.mean()
     distance = np.abs(-np.expm1(-scaled) - (np.arange(len(scaled)) + 0.5) / len(scaled)).max() + 0.5 / len(scaled)
-    # Kolmogorov's distance with an estimated mean, in the form of Stephens (1974); 1.55 is passed once in 1,000.
     statistic = (distance - 0.2 / count) * (math.sqrt(count) + 0.26 + 0.5 / math.sqrt(count))
-    return bool(distance < _SHAPE_MATTERS or statistic < 1.55)
+    return bool(distance < _SHAPE_MATTERS or statistic < _STEPHENS_CRITICAL)
 
 
 def local_sizes(work: Array) -> Array | None:
@@ -92,13 +105,10 @@ def local_sizes(work: Array) -> Array | None:
     found = dependence(work)
     if found is None or found[1] < 1:
         return None
-    from scipy.signal import lfilter
-
     deviations = work / work.mean() - 1
     best, explained = None, 0.0
-    for reach in (length for length in block_lengths(len(work)) if length >= 8):
-        keep = 1 - 1 / reach
-        around = lfilter([0, 1], [1, -keep], deviations) + lfilter([0, 1], [1, -keep], deviations[::-1])[::-1]
+    for reach in (length for length in block_lengths(len(work)) if length >= _SHORTEST_REACH):
+        around = em.neighbour_sums(deviations, 1 - 1 / reach)
         slope = (around @ deviations) / (around @ around)
         if slope * (around @ deviations) > explained and slope > 0:
             best, explained = slope * around, slope * (around @ deviations)
@@ -106,5 +116,5 @@ def local_sizes(work: Array) -> Array | None:
             break
     if best is None:
         return None
-    sizes = np.maximum(1 + best, 0.05)
+    sizes = np.maximum(1 + best, _SMALLEST_LOCAL_SIZE)
     return sizes / sizes.mean()

@@ -37,20 +37,9 @@ class GapChain:
     shares: Array
     log_likelihood: float = -math.inf
 
-    @property
-    def means(self) -> Array:
-        """The mean gap in each state."""
-        return self.orders / self.rates
-
-    def criterion(self, gaps: int) -> float:
-        """The Bayesian information criterion, which is lower for a better model. Steps never taken cost nothing."""
-        steps = np.count_nonzero(self.shares[:, None] * self.transitions * gaps > 0.5)
-        return (steps + np.count_nonzero(self.orders > 1)) * math.log(gaps) - 2 * self.log_likelihood
-
     def normalised(self) -> GapChain:
         """The chain with its fastest phases slowed to what the solver handles, and a mean gap of 1."""
-        rates = np.minimum(self.rates, MAX_SPREAD * self.rates.min())
-        return replace(self, rates=rates * (self.shares @ (self.orders / rates)))
+        return replace(self, rates=normalised_rates(self.orders, self.rates, self.shares))
 
     def matrices(self, mean_gap: float) -> tuple[Array, Array]:
         """D0 and D1 of the Markov arrival process, in the unit of time in which the mean gap is `mean_gap`."""
@@ -61,3 +50,9 @@ class GapChain:
         arriving = np.zeros((len(rates), len(rates)))
         arriving[np.ix_(last, last - self.orders + 1)] = rates[last, None] * self.transitions
         return np.diag(onward[:-1], 1) - np.diag(rates), arriving
+
+
+def normalised_rates(orders: NDArray[np.int64], rates: Array, shares: Array) -> Array:
+    """The rates of `GapChain.normalised`, for one chain or for each in a stack."""
+    rates = np.minimum(rates, MAX_SPREAD * rates.min(axis=-1, keepdims=True))
+    return rates * (shares * orders / rates).sum(axis=-1, keepdims=True)
