@@ -83,6 +83,11 @@ class _Descent:
 
     def run(self, is_cut: bool, most_felt: float) -> Lineage:
         start = Atoms(np.array([self.origin]), np.ones(1))
+        # A step with no atoms ends the lineage at once, unless the policy can leave a level as it is.
+        if is_cut and not len(self.walk.gaps.atoms.masses):
+            return Lineage(self.origin, NO_ATOMS, start, 0.0, 0.0)
+        if not is_cut and not len(self.walk.work.atoms.masses) and not self.walk.stays(start.positions)[0]:
+            return Lineage(self.origin, start, NO_ATOMS, 0.0, 0.0)
         found, left = ([], [start]) if is_cut else ([start], [self._after_job(start)])
         while len(left[-1].masses) and self.pairs < self.budget.all_pairs and self.felt <= most_felt:
             found.append(self._after_gap(left[-1]))
@@ -90,7 +95,7 @@ class _Descent:
         self._drop(left[-1].masses, self._ranks(left[-1]))
         if self.felt > most_felt:
             return Lineage(self.origin, NO_ATOMS, NO_ATOMS, self.dropped, self.felt)
-        # The origin stays, however it break_weights: the equations count on it.
+        # The origin stays, however light it is: the equations count on it.
         both = [self._heaviest(join(parts), keep=self.origin) for parts in (found, left)]
         return Lineage(self.origin, both[0], both[1], self.dropped, self.felt)
 
@@ -126,10 +131,10 @@ class _Descent:
         return Atoms(reached.ravel(), np.multiply.outer(masses[chosen], levels.masses).ravel())
 
     def _heaviest(self, atoms: Atoms, keep: float = math.nan) -> Atoms:
-        break_weights = self._ranks(atoms)
-        chosen = _first(break_weights, self.budget.atoms) & (break_weights > self.least)
+        ranks = self._ranks(atoms)
+        chosen = _first(ranks, self.budget.atoms) & (ranks > self.least)
         chosen |= abs(atoms.positions - keep) <= TIE * keep
-        self._drop(atoms.masses[~chosen], break_weights[~chosen])
+        self._drop(atoms.masses[~chosen], ranks[~chosen])
         return Atoms(atoms.positions[chosen], atoms.masses[chosen])
 
     def _ranks(self, atoms: Atoms) -> Array:
@@ -138,16 +143,16 @@ class _Descent:
         )
         return atoms.masses * np.exp(rarity)
 
-    def _drop(self, masses: Array, break_weights: Array) -> None:
+    def _drop(self, masses: Array, ranks: Array) -> None:
         self.dropped += float(masses.sum())
-        self.felt += float(break_weights.sum())
+        self.felt += float(ranks.sum())
 
 
-def _first(break_weights: Array, count: int) -> Array:
+def _first(ranks: Array, count: int) -> Array:
     """Marks at most `count` of the highest. Of many equals none is taken, since a few of them would not help."""
-    if len(break_weights) <= count:
-        return np.ones(len(break_weights), bool)
-    return np.asarray(break_weights > np.partition(break_weights, -count - 1)[-count - 1] * (1 + 1e-9))
+    if len(ranks) <= count:
+        return np.ones(len(ranks), bool)
+    return np.asarray(ranks > np.partition(ranks, -count - 1)[-count - 1] * (1 + 1e-9))
 
 
 def join(parts: list[Atoms], combine: Callable[..., Array] = np.add.reduceat) -> Atoms:
@@ -166,4 +171,6 @@ def join(parts: list[Atoms], combine: Callable[..., Array] = np.add.reduceat) ->
 
 def on_mesh(atoms: Atoms, edges: Array) -> Atoms:
     """The same atoms, with those that miss an edge by rounding moved onto it."""
+    if not len(atoms.positions):
+        return atoms
     return Atoms(np.clip(snap(atoms.positions, edges), edges[0], edges[-1]), atoms.masses)

@@ -12,27 +12,26 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.legendre import legint
 from numpy.typing import NDArray
 
 from levelcross._core.quadrature import TERMS, Table
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.lindley import snap
-from levelcross.numerics.legendre import DERIVATIVE, NORMS, SIGNS, basis, gauss, unscale
+from levelcross.numerics.cell_rule import ABOVE, FROM_MOMENTS, NODES, VALUES, WEIGHTS
+from levelcross.numerics.legendre import DERIVATIVE, NORMS, SIGNS, basis, unscale
 from levelcross.parts.laws.base import Atoms, Law
 
 ROWS = TERMS + 1
-_NODES, _WEIGHTS = gauss(2 * TERMS)
-_BASIS = basis(_NODES)
 #: From a function's 32 means to a rule for means against it.
-_TO_RULE = (basis(_NODES, 2 * TERMS) * (2 * np.arange(2 * TERMS) + 1) * _WEIGHTS[:, None]).T
-#: At each node, half the integral of P_k from there to the cell's end.
-_REST = -basis(_NODES, ROWS) @ legint(np.eye(TERMS), lbnd=1) / 2
+_TO_RULE = FROM_MOMENTS * WEIGHTS
+#: From the terms of atoms to the rows of a flux that each starts.
+_STARTED = (basis(NODES, ROWS).T * WEIGHTS) @ ABOVE
 _SIGNS = SIGNS[:TERMS]
 #: From a cell's rows to its change, save for what leaves through its upper edge.
 _BY_PARTS = NORMS[:, None] * np.column_stack([_SIGNS, 2 * DERIVATIVE[:TERMS, :TERMS].T])
 #: Entries this far below their cells' units would only slow the arithmetic, as subnormal products.
 _SMALLEST = -480
+_POWERS_OF_TWO = np.append(0.0, np.ldexp(1.0, np.arange(_SMALLEST + 1, 1001)))
 
 
 class Cells:
@@ -45,7 +44,8 @@ class Cells:
     def flux(self, table: Table, upward: bool) -> Array:
         """The flux of a density whose steps exceed u with chance table(u), of shape (cells, 17, cells, 16)."""
         lo, hi, scales = self.lo, self.hi, self.scales
-        target, source = np.tril_indices(self.count) if upward else np.triu_indices(self.count)
+        at_or_above = np.tri(self.count, dtype=bool)
+        target, source = np.nonzero(at_or_above if upward else at_or_above.T)
         if upward:
             blocks, powers = table.blocks(lo[target], hi[target], lo[source], hi[source])
             values, exponents = table.moments(lo[target] - hi[source], lo[target] - lo[source], TERMS)
@@ -65,6 +65,8 @@ class Cells:
         """The flux of atoms that count in units of 2**scale, of shape (cells, 17)."""
         flux = np.zeros((self.count, ROWS))
         positions, masses = atoms
+        if not len(positions):
+            return flux
         cell, atom = np.nonzero(positions <= self.hi[:, None] if upward else positions > self.lo[:, None])
         lo, hi, level = self.lo[cell], self.hi[cell], positions[atom]
         distances = snap(lo - level if upward else level - lo, law.atoms.positions, np.maximum(lo, level))
@@ -85,6 +87,8 @@ class Cells:
         """The unknowns of the polynomials with the same moments as these atoms. One at the floor is in no cell."""
         inside = atoms.positions > self.edges[0]
         positions, masses = atoms.positions[inside], atoms.masses[inside]
+        if not len(positions):
+            return np.zeros((self.count, count))
         cell = np.searchsorted(self.edges, positions) - 1
         places = ((positions - self.lo[cell]) - (self.hi[cell] - positions)) / self.widths[cell]
         terms, scale = np.zeros((self.count, count)), np.broadcast_to(scale, inside.shape)[inside]
@@ -109,7 +113,7 @@ class Cells:
         products = np.broadcast_to(np.eye(TERMS), (self.count, TERMS, TERMS))
         for factor in factors:
             if isinstance(factor, Table):
-                products = ((_BASIS * NORMS).T * self.rules(factor, mirror)[:, None]) @ _BASIS @ products
+                products = ((VALUES * NORMS).T * self.rules(factor, mirror)[:, None]) @ VALUES @ products
             else:
                 products = factor * products
         return products
@@ -122,18 +126,18 @@ class Cells:
         passing = lost[source] * _SIGNS * units(powers[source] + self.scales[source] - self.scales[target])[:, None]
         flux[target, 0, source] = flux[target, 1, source] = passing
         own = np.arange(self.count)
-        flux[own, 1:, own] = (_REST.T * rules[:, None]) @ _BASIS
+        flux[own, 1:, own] = (ABOVE.T * rules[:, None]) @ VALUES
         return flux
 
     def atoms_turned_away(self, atoms: Atoms, scale: int) -> Array:
         """The same for atoms, whose masses are already those turned away."""
         flux, terms = np.zeros((self.count, ROWS)), self.atom_terms(atoms, scale, ROWS)
         below = np.append(0.0, np.cumsum(atoms.masses))[np.searchsorted(atoms.positions, self.lo, "right")]
-        flux[:, 1:] = terms @ ((basis(_NODES, ROWS).T * _WEIGHTS) @ _REST)
+        flux[:, 1:] = terms @ _STARTED
         flux[:, :2] += unscale(below, scale - self.scales)[:, None]
         return flux
 
 
 def units(exponents: NDArray[Any]) -> Array:
     """Powers of two, and zero for those too small to count."""
-    return np.where(exponents > _SMALLEST, np.ldexp(1.0, np.clip(exponents, _SMALLEST, 1000).astype(np.int32)), 0.0)
+    return _POWERS_OF_TWO.take(exponents - _SMALLEST, mode="clip")

@@ -7,7 +7,6 @@ terms a cell gives the low-order solution.
 from __future__ import annotations
 
 import math
-import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,7 +21,10 @@ from levelcross.analysis.steady.renewal.lindley import Lindley, snap
 from levelcross.numerics.legendre import NORMS, SIGNS, unscale
 from levelcross.parts.laws.base import Atoms
 
+#: Cells to one product of matrices: enough for BLAS to be quick, and few enough to skip most of the zeros.
 _CHUNK = 16
+#: Steps of iterative refinement. Two usually reach rounding, and the last measures it.
+_CORRECTIONS = 3
 #: About the square of the number of terms, which is how finely they resolve the ends of a cell.
 SWAMPING = 200.0
 
@@ -55,10 +57,8 @@ class BalanceEquations:
         self.walk, self.cells, self.lineages, self.scales = walk, cells, lineages, scales
         self.size, self.sizes = cells.count * TERMS, sizes
         self.entering = cells.products(walk.kernel.weight) if walk.kernel.weight else None
-        self.found_atoms, self.left_atoms = (
-            np.stack([cells.atom_terms(line[side], scale) for line, scale in self._origins()], axis=-1)  # type: ignore[arg-type]
-            for side in (1, 2)
-        )
+        self.found_atoms = np.stack([cells.atom_terms(line.found, scale) for line, scale in self._origins()], axis=-1)
+        self.left_atoms = np.stack([cells.atom_terms(line.left, scale) for line, scale in self._origins()], axis=-1)
         self.up = self._upward()
         self.down = self._columns(
             cells.flux(walk.gap_table, upward=False),
@@ -199,17 +199,16 @@ def _solve_for_last(matrix: Array) -> tuple[Array, float]:
 
     Iterative refinement makes the error small in each entry, not only in the largest (Skeel, 1980).
     """
-    from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
+    from scipy.linalg.lapack import dgetrf, dgetrs  # unlike lu_factor, these never warn
 
     largest = np.maximum(matrix.max(axis=1), -matrix.min(axis=1))
     matrix /= np.where(largest > 0, largest, 1.0)[:, None]
     goal = np.zeros(len(matrix))
     goal[-1] = 1
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", LinAlgWarning)
-        factors: Any = lu_factor(matrix, check_finite=False)
-        unknowns = lu_solve(factors, goal, check_finite=False)
-        for _ in range(3):
-            step = lu_solve(factors, goal - matrix @ unknowns, check_finite=False)
+    factors, pivots, _ = dgetrf(matrix)
+    with np.errstate(all="ignore"):
+        unknowns = dgetrs(factors, pivots, goal)[0]
+        for _ in range(_CORRECTIONS):
+            step = dgetrs(factors, pivots, goal - matrix @ unknowns)[0]
             unknowns += step
-    return unknowns, float(abs(step).max() / abs(unknowns).max())
+        return unknowns, float(abs(step).max() / abs(unknowns).max())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -20,40 +19,21 @@ from levelcross.analysis.steady.renewal.lindley import Lindley, snap
 from levelcross.analysis.steady.renewal.solution import RenewalSolution
 from levelcross.analysis.steady.renewal.tail_estimate import TailEstimate
 from levelcross.errors import UnsupportedError
+from levelcross.numerics.floats import UNIT_ROUNDOFF
+from levelcross.numerics.lattice import lattice_step
 from levelcross.numerics.legendre import unscale
 from levelcross.parts.laws.base import Atoms
 
-#: The chain may have this many entries, and take this many operations.
+#: Caps on the chain's entries and operations: about 130 MB and a few seconds.
 _MOST_ENTRIES, _MOST_WORK = 1.6e7, 8e9
 _MOST_STATES = 400_000
-#: A size is at most this many spacings. Any numbers at all lie, to rounding, on a finer lattice.
-_FINEST = 10**6
-
-
-def spacing(sizes: Array) -> float:
-    """The largest number of which all these sizes are whole multiples, to rounding; 0 if there is none."""
-    sizes = sizes[sizes > 0]
-    if not len(sizes):
-        return 0.0
-    least, parts = float(sizes.min()), 1
-    while True:
-        counts = sizes * (parts / least)
-        if counts.max() > _FINEST * 100 or parts > _FINEST:
-            return 0.0
-        misses = abs(counts - np.rint(counts)) > 0.1 * TIE * counts
-        if not misses.any():
-            return least / parts
-        count = float(counts[misses].min())
-        fraction = Fraction(count).limit_denominator(max(int(math.sqrt(1e-2 / TIE / count)), 1))
-        if fraction.denominator == 1 or abs(fraction - count) > 0.1 * TIE * count:
-            return 0.0
-        parts *= fraction.denominator
 
 
 def walk_spacing(walk: Lindley, top: float) -> float:
     """The spacing of the two laws' atoms. A step that is longer than the domain may be anything."""
     sizes = np.append(walk.work.atoms.positions, walk.gaps.atoms.positions)
-    return spacing(sizes[sizes <= top * (1 + TIE)]) if ((sizes > 0) & (sizes <= top * (1 + TIE))).any() else 2 * top
+    sizes = sizes[(sizes > 0) & (sizes <= top * (1 + TIE))]
+    return lattice_step(sizes) if len(sizes) else 2 * top
 
 
 def solve_on_lattice(walk: Lindley, tail_estimate: TailEstimate) -> LatticeSolution | None:
@@ -103,20 +83,16 @@ class LatticeSolution(RenewalSolution):
         rises: int,
         falls: int,
     ) -> None:
-        self.walk, self.tail_estimate, self.period, self._levels, self._stride = (
-            walk,
-            tail_estimate,
-            step,
-            levels,
-            stride,
-        )
+        self.walk, self.tail_estimate = walk, tail_estimate
+        self.period = step
+        self._levels, self._stride = levels, stride
         self._moves = self._job_moves(rises)
         stays = walk.stays(levels)
         self._moves[:, 0] += stays
         band = self._band(falls)
         _keep_closed_class(band, falls)
         self._masses, self._exponents = stationary(band, falls)
-        self.uncertainty = 2.0**-50 * (16 + math.sqrt(len(levels) * (1 + rises)) + len(levels) / 16)
+        self.uncertainty = 8 * UNIT_ROUNDOFF * (16 + math.sqrt(len(levels) * (1 + rises)) + len(levels) / 16)
         self.found = self._measure(self._masses, self._exponents, walk.work.atoms.positions)
         self.left = self._measure(*self._pushed(self._moves), walk.gaps.atoms.positions)
 

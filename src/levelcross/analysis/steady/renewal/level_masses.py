@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
+from numpy.polynomial.legendre import legint
 from numpy.typing import NDArray
 
 from levelcross._core.quadrature import TERMS, Table
@@ -18,7 +19,8 @@ from levelcross._core.simulate import TIE
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.lindley import snap
 from levelcross.numerics.legendre import NORMS, SIGNS, add_scaled, common_scale, factor_values, scaled_sum, unscale
-from levelcross.parts.laws.base import Atoms
+from levelcross.numerics.tails import log_tails
+from levelcross.parts.laws.base import Atoms, Law
 from levelcross.solvers.march.measure import Measure
 
 if TYPE_CHECKING:
@@ -32,6 +34,8 @@ LAW_LABELS = {
     "after_arrival": "workload after an arrival",
 }
 _NOWHERE = np.empty(0)
+#: From the terms of a density to those of its integral from the start of the cell, over the cell's width.
+INTEGRATED = legint(np.eye(TERMS), lbnd=-1).T / 2
 
 
 class Points(NamedTuple):
@@ -168,6 +172,24 @@ class LevelMasses(Measure):
             if means.any():
                 own[index], powers[index] = masses.T @ means * NORMS, top
         return add_scaled(terms, exponents, own, powers)
+
+    def excess(self, law: Law, survival: Table) -> Scaled:
+        """The integral of E(value - level)+ for a law with this survival table.
+
+        For a level in a cell, that is the excess over the cell's end and the integral of the table up to there.
+        """
+        lo, hi = self.edges[:-1], self.edges[1:]
+        terms, exponents = self.density.terms()
+        widths = (hi - lo)[:, None]
+        means, powers = survival.moments(lo, hi, TERMS + 1)
+        within = np.einsum("clk,ck->cl", terms @ INTEGRATED, means) * widths
+        logs = log_tails(survival, np.append(hi, self.points.positions), law.span, law.support()[1]) / math.log(2)
+        logs = np.maximum(logs, -1e9)
+        whole = np.floor(logs).astype(np.int64)
+        sizes, size_powers = np.frexp(widths)
+        masses = np.vstack([terms[:, :, 0] * sizes, self.points.masses]) * np.exp2(logs - whole)[:, None]
+        own = np.append(exponents + size_powers[:, 0], self.points.exponents)
+        return scaled_sum(np.vstack([within * sizes, masses]), np.append(own[: len(lo)] + powers, own + whole))
 
     def mirrored(self, sizes: Array = _NOWHERE) -> LevelMasses:
         """The same measure of minus the level, so that convolutions look upward."""

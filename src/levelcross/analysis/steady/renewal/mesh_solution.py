@@ -23,19 +23,22 @@ from levelcross.analysis.steady.renewal.solution import RenewalSolution
 from levelcross.analysis.steady.renewal.tail_estimate import TailEstimate
 from levelcross.analysis.steady.renewal.transition_form import TransitionEquations
 from levelcross.errors import AccuracyError
+from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.numerics.legendre import NORMS, SIGNS
 from levelcross.parts.laws.base import Atoms
 from levelcross.results.accuracy import MANY_ATOMS_RTOL, tolerance
 
 _LN2 = math.log(2)
-_ROUNDING = 2.0**-50
-#: The low-order solution's distance is multiplied by this.
+#: The error is this multiple of the low-order solution's distance: more where convergence is irregular.
 _SAFETY, _JAGGED_SAFETY = 3.0, 6.0
 #: At a rough law's default tolerance, more cells than this would cost seconds and gain less than a digit.
 _JAGGED_CELLS = 104
 #: Where convergence is slow and irregular the low-order solution may agree by chance, so a cruder one is asked too.
 _CRUDE_TERMS = 9
+#: Beyond this, one more solve with other terms costs as much as building the equations.
 _MANY_CELLS = 48
+#: With no kinks, three totals do not all agree to this share of the tolerance by chance.
+_CLEARLY_MET = 1e-2
 #: The loss is Sloan-iterated at this many of the work's atoms.
 _MOST_SIZES = 1500
 #: An error is traced back along this many of them.
@@ -92,6 +95,8 @@ class Layout:
             closer = MeshSolution(self, equations, [state, equations.solve(TERMS - 2)])
             if closer.error() < solution.error() / 30:
                 return closer
+        if solution.error() < _CLEARLY_MET * self.rtol and not len(self.kinks.positions) and not self.is_jagged:
+            return solution
         if solution.defects(bold=False).max() > 3e-2 * self.rtol and (self.is_jagged or cells.count <= _MANY_CELLS):
             solution.crude = MeshSolution(self, equations, [state, equations.solve(_CRUDE_TERMS)])
         return solution
@@ -142,7 +147,8 @@ class MeshSolution(RenewalSolution):
         logs, levels = self.tail_estimate.logs, self.tail_estimate.levels
         dwelling = float(np.ptp(levels[logs > logs.max() - 3]))
         cancelling = math.exp(0 if self.is_steep else self.tail_estimate.steepness)
-        return self.states[0].rounding + _ROUNDING * (16 * cancelling + dwelling / step - logs.min() + self.cells.count)
+        roundings = 8 * (16 * cancelling + dwelling / step - logs.min() + self.cells.count)
+        return self.states[0].rounding + UNIT_ROUNDOFF * roundings
 
     @cached_property
     def _graininess(self) -> float:
@@ -254,6 +260,16 @@ class MeshSolution(RenewalSolution):
     def law_error(self, name: str) -> float:
         return max(super().law_error(name) + self._graininess + float(abs(self._misses(name)).max()), self.error() / 2)
 
+    def error_at(self, name: str, x: Array, upper: bool) -> float:
+        """The worst miss at these points, and in their cells and the next ones, since one may be small by chance."""
+        cells, total = self.cells, self.levels(name).total()
+        x = np.clip(x, cells.lo[0], min(cells.hi[-1], self.tail_estimate.trusted))
+        near = np.clip(np.searchsorted(cells.edges, x) + np.arange(-2, 1)[:, None], 0, cells.count - 1)
+        own, low_order = (self.side(name, x, upper, total, low_order) for low_order in (False, True))
+        miss = max(abs(self._misses(name)[:, near]).max(), (abs(own - low_order) / np.maximum(own, 1e-290)).max())
+        local = max(super().law_error(name) + self._graininess + 2 * float(miss), self.error() / 2)
+        return min(local, self.law_error(name))
+
     def _misses(self, name: str) -> Array:
         """The relative distance of a law from its low-order solution, at a few points in each cell."""
         if name not in self._known_misses:
@@ -298,9 +314,8 @@ class MeshSolution(RenewalSolution):
                 least = np.minimum(
                     np.log(mean / cells.hi), (self.lost / total).log if self.lost.log > -math.inf else 0.0
                 )
-            least = (
-                least - is_left * self.is_steep * self.tail_estimate.steepness
-            )  # a long gap brings these levels down
+            if is_left and self.is_steep:  # a long gap brings these levels down
+                least = least - self.tail_estimate.steepness
             with np.errstate(divide="ignore"):
                 logs = (
                     np.log(abs(terms[:, LOW_ORDER_TERMS:] / NORMS[LOW_ORDER_TERMS:]).max(axis=1)) + cells.scales * _LN2

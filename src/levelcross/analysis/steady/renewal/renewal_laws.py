@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,19 +17,46 @@ from levelcross.errors import AccuracyError
 from levelcross.parts.laws.base import Atoms
 from levelcross.results.distribution import Distribution
 
-if TYPE_CHECKING:
-    from levelcross.analysis.steady.renewal.routes import RenewalBalance
-
+#: A smaller chance is taken from logarithms, before its digits are lost among the subnormal numbers.
 _TINY = 1e-280
 
 
-class RenewalLaw(Distribution):
-    """One law of a balance. Where the domain is cut short, levels beyond it are solved for on demand."""
+class Solutions(Protocol):
+    """What a law asks of its balance. See `RenewalBalance`."""
 
-    def __init__(self, balance: RenewalBalance, name: str) -> None:
+    solution: RenewalSolution
+    rtol: float
+    lock: Any
+
+    def for_law(self, name: str) -> tuple[RenewalSolution, float]: ...
+    def reaching(self, name: str, level: float) -> RenewalSolution: ...
+    def moment(self, name: str, order: int) -> Scaled: ...
+
+
+class RenewalLaw(Distribution):
+    """One law of a balance. Its mesh is refined when a probability is first read, and extended on demand."""
+
+    def __init__(self, balance: Solutions, name: str) -> None:
         self._balance, self._name, self.label = balance, name, LAW_LABELS[name]
-        self._solution, self.error = balance.for_law(name)
-        self._farther = self._solution
+        self._farther, self._has_gone_farther = balance.solution, False
+
+    @cached_property
+    def _refined(self) -> tuple[RenewalSolution, float]:
+        with self._lock:
+            return self._balance.for_law(self._name)
+
+    @property
+    def _solution(self) -> RenewalSolution:
+        return self._refined[0]
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return self._refined[1]
+
+    def _error_at(self, x: Array, *, upper: bool) -> float:
+        solution = self._covering(x) if upper else self._solution
+        error = solution.law_error(self._name)
+        return error if error <= self._balance.rtol else solution.error_at(self._name, x, upper)
 
     @property
     def _lock(self) -> Any:
@@ -73,7 +100,9 @@ class RenewalLaw(Distribution):
         """A solution that holds up to these levels, or until the tail underflows."""
         if x.max() <= self._solution.tail_estimate.trusted:
             return self._solution
-        if x.max() > self._farther.tail_estimate.trusted and not self._farther.is_exhausted:
+        is_short = x.max() > self._farther.tail_estimate.trusted and not self._farther.is_exhausted
+        if is_short or not self._has_gone_farther:
+            self._has_gone_farther = True
             self._farther = self._balance.reaching(self._name, float(x.max()))
         return self._farther
 
@@ -138,11 +167,8 @@ class RenewalLaw(Distribution):
         return values
 
     def _moment(self, order: int) -> float:
-        return float(self._balance.moment(self._name, order, self._solution))
+        return float(self._balance.moment(self._name, order))
 
-    def _variance(self) -> float:
-        mean, second = self._moment(1), self._moment(2)
-        if second == math.inf or second > 1.01 * mean**2:
-            return super()._variance()
-        levels = self._solution.levels(self._name)
-        return max(float(levels.between(-math.inf, math.inf, 2, mean) / levels.total()), 0.0)
+    def _moment_error(self, order: int) -> float:
+        moment = self._balance.moment(self._name, order)
+        return moment.error if moment else 0.0

@@ -9,9 +9,9 @@ import numpy as np
 
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.atom_lineage import join
-from levelcross.analysis.steady.renewal.lattice_chain import spacing
 from levelcross.analysis.steady.renewal.lindley import Lindley
 from levelcross.analysis.steady.renewal.tail_estimate import TailEstimate
+from levelcross.numerics.lattice import lattice_step
 from levelcross.parts.laws.base import Atoms, Law
 from levelcross.solvers.breakpoints import kink_sizes
 
@@ -20,48 +20,51 @@ MOST_CELLS = 224
 #: The powers of e by which the tail estimate may change over a first cell, and how many cells that may take before it
 #: is relaxed.
 _FALL, _FALLING_CELLS = 5.0, 100
+#: The first mesh has edges at so many kinks. Refinement finds the others that matter.
 _FIRST_KINKS = 20
 #: No cell is narrower than this share of its level, or ties could not be told from it.
 _NARROWEST = 1e-10
 #: Each step smooths a kink by one derivative, unless it is an atom's.
 _FADING = 0.05
-_WIDEST = 64
+#: Kinks are followed for so many steps, so many at a time, and until they are lost in rounding.
+_MOST_GENERATIONS, _WIDEST, _FAINTEST_KINK = 24, 64, 1e-14
 #: The load from which kinks no longer fade.
 _UNSMOOTHED = 4.0
 
 
 def kinks(walk: Lindley, tail_estimate: TailEstimate) -> Atoms:
     """The levels at which the densities are rough, with how much each matters."""
-    floor, top = tail_estimate.levels[0], tail_estimate.levels[-1]
+    floor, top = tail_estimate.levels[[0, -1]]
     rises, falls = _rough_steps(walk.work), _rough_steps(walk.gaps)
-    seeds = np.append(walk.breaks[:_WIDEST], floor)
+    levels = np.append(walk.breaks[:_WIDEST], floor)
+    seeds = Atoms(levels, np.ones(len(levels)))
     if walk.room < math.inf:
-        latest = join([Atoms(seeds, np.ones(len(seeds))), Atoms(walk.room - rises.positions, rises.masses)])
-    else:
-        latest = Atoms(seeds, np.ones(len(seeds)))
-    # A policy's breaks arise in a job's step, and the floor in a gap's.
-    parts = [latest]
-    for first in (0, 1):
-        points = latest
-        for step in range(first, 24):
-            steps, sign = (falls, -1.0) if step % 2 else (rises, 1.0)
-            positions = np.add.outer(points.positions, sign * steps.positions).ravel()
-            break_weights = np.multiply.outer(points.masses, steps.masses).ravel()
-            if walk.room < math.inf or walk.kernel.weight:  # a job that is turned away leaves a kink as it is
-                stayed = walk.stays(np.maximum(points.positions, 0) * (1 + 1e-9)) * (sign > 0)
-                positions, break_weights = (
-                    np.append(positions, points.positions),
-                    np.append(break_weights, points.masses * stayed / 2),
-                )
-            inside = (positions >= floor) & (positions <= top) & (break_weights > 1e-14)
+        seeds = join([seeds, Atoms(walk.room - rises.positions, rises.masses)])
+    parts = [seeds]
+    # A policy's breaks arise in a job's step, and the floor in a gap's. Steps of no length carry no kink anywhere.
+    for first in (0, 1) if rises.positions.any() or falls.positions.any() else ():
+        points = seeds
+        for step in range(first, _MOST_GENERATIONS):
+            is_job = step % 2 == 0
+            positions, weights = _carried(points, rises, 1.0) if is_job else _carried(points, falls, -1.0)
+            if is_job and (walk.room < math.inf or walk.kernel.weight):  # a job that is turned away leaves a kink alone
+                stayed = walk.stays(np.maximum(points.positions, 0) * (1 + 1e-9))
+                positions = np.append(positions, points.positions)
+                weights = np.append(weights, points.masses * stayed / 2)
+            inside = (positions >= floor) & (positions <= top) & (weights > _FAINTEST_KINK)
             if not inside.any():
                 break
-            points = join([Atoms(positions[inside], break_weights[inside])], np.maximum.reduceat)
+            points = join([Atoms(positions[inside], weights[inside])], np.maximum.reduceat)
             parts.append(points)
             points = _strongest(points, _WIDEST)
     points = join(parts, np.maximum.reduceat)
     inside = (points.positions > floor) & (points.positions < top)
     return Atoms(points.positions[inside], points.masses[inside])
+
+
+def _carried(points: Atoms, steps: Atoms, direction: float) -> Atoms:
+    positions = np.add.outer(points.positions, direction * steps.positions)
+    return Atoms(positions.ravel(), np.multiply.outer(points.masses, steps.masses).ravel())
 
 
 def _rough_steps(law: Law) -> Atoms:
@@ -108,7 +111,7 @@ def _rungs(walk: Lindley, tail_estimate: TailEstimate) -> Array:
     work = walk.work
     if work.continuous_mass or walk.limit == math.inf or work.mean() < _UNSMOOTHED * walk.gaps.mean():
         return np.empty(0)
-    step = spacing(work.atoms.positions)
+    step = lattice_step(work.atoms.positions)
     count = (walk.limit - tail_estimate.levels[0]) / step if step else math.inf
     return walk.limit - step * np.arange(1, count) if count <= MOST_CELLS / 2 else np.empty(0)
 
@@ -143,18 +146,16 @@ def finer_edges(edges: Array, defects: Array, leanings: Array, rough: Atoms, goa
 def _splits(lo: float, hi: float, leaning: float, rough: Atoms, excess: float) -> list[float]:
     width, slack = hi - lo, 2 * _NARROWEST * hi
     first, last = np.searchsorted(rough.positions, [lo + slack, hi - slack])
-    positions, break_weights = rough.positions[first:last], rough.masses[first:last]
-    if (
-        len(break_weights)
-        and (strong := break_weights > 0.05 * break_weights.max()).sum() <= 6
-        and break_weights.max() > 1e-9
-    ):
-        return list(positions[strong][np.argsort(-break_weights[strong])][:3].tolist())
+    positions, weights = rough.positions[first:last], rough.masses[first:last]
+    heaviest = weights.max(initial=0.0)
+    strong = weights > 0.05 * heaviest
+    if heaviest > 1e-9 and strong.sum() <= 6:  # a few kinks stand out
+        return list(positions[strong][np.argsort(-weights[strong])][:3].tolist())
     if abs(leaning) > 0.9:
         shares = 0.2 ** np.arange(1, 2 + min(max(math.log10(excess), 0), 4))
         return list((lo + width * shares if leaning < 0 else hi - width * shares).tolist())
     central = abs(positions - (lo + hi) / 2) < 0.3 * width
-    return [float(positions[central][break_weights[central].argmax()]) if central.any() else (lo + hi) / 2]
+    return [float(positions[central][weights[central].argmax()]) if central.any() else (lo + hi) / 2]
 
 
 def _spaced(edges: Array, more: Array) -> Array:

@@ -8,24 +8,25 @@ from collections.abc import Callable
 
 from levelcross._core.scaled import Scaled
 from levelcross._core.simulate import TIE
+from levelcross.analysis.steady.measures import extrapolate_log_loss
 from levelcross.analysis.steady.renewal.enumeration import solve_by_listing
 from levelcross.analysis.steady.renewal.lattice_chain import solve_on_lattice, walk_spacing
+from levelcross.analysis.steady.renewal.level_masses import LAW_LABELS
 from levelcross.analysis.steady.renewal.lindley import AlwaysEmpty, Lindley
 from levelcross.analysis.steady.renewal.mesh_solution import Layout
 from levelcross.analysis.steady.renewal.renewal_laws import RenewalLaw
 from levelcross.analysis.steady.renewal.solution import RenewalSolution
 from levelcross.analysis.steady.renewal.tail_estimate import TailEstimate, sketch
-from levelcross.errors import AccuracyError
-from levelcross.parts.policies import Limited
 from levelcross.parts.system import System
-from levelcross.results.accuracy import Tolerance
 from levelcross.results.distribution import Certain, Distribution
 from levelcross.results.stationary import Balance
+from levelcross.solvers.refining import StopRule, refine
 
-#: A domain is first trusted to this many powers of e below the loss.
-_DEPTH = 24.0
-#: Refinement ends after this many steps in a row that have not halved the error.
-_MOST_STALLS = 3
+#: A domain is first trusted to this many powers of e below the loss, and for a moment to at most the second number.
+_FIRST_DEPTH, _GREATEST_DEPTH = 24.0, 1000.0
+#: Atoms make the error fall irregularly, and a coarse mesh's low-order solution may lie close by chance.
+_STOP = StopRule(most_stalls=3, progress=0.5, allowance=4.0)
+#: From this share of the most cells on, one more mesh costs as much as all before it.
 _DEAR = 0.35
 
 
@@ -38,7 +39,7 @@ def solve_renewal(system: System, rtol: float) -> Balance:
     return RenewalBalance(walk, rtol)
 
 
-def first_solution(walk: Lindley, rtol: float, depth: float = _DEPTH, reach: float = 0.0) -> RenewalSolution:
+def first_solution(walk: Lindley, rtol: float, depth: float = _FIRST_DEPTH, reach: float = 0.0) -> RenewalSolution:
     """Exact if the laws are discrete and the levels that they reach few enough, else on a first mesh."""
     tail_estimate = sketch(walk, depth, reach)
     if exact := solve_on_lattice(walk, tail_estimate) or solve_by_listing(walk, tail_estimate, rtol):
@@ -50,82 +51,63 @@ def first_solution(walk: Lindley, rtol: float, depth: float = _DEPTH, reach: flo
 
 def _between_ties(walk: Lindley, tail_estimate: TailEstimate) -> Lindley | None:
     """On a lattice, the same queue with its limit halfway between two points, where spread atoms fall fairly."""
-    if not (walk.is_discrete and walk.cutter is None and isinstance(walk.policy, Limited) and walk.limit < math.inf):
+    if not (walk.is_discrete and walk.cutter is None and walk.limit < math.inf):
         return None
     if not (grain := walk_spacing(walk, tail_estimate.levels[-1])):
         return None
-    limit = grain * (math.floor(walk.limit / grain * (1 + TIE)) + 0.5)
-    return Lindley(walk.system.replace(policy=walk.policy.replace(limit=limit)))
+    return walk.with_limit(grain * (math.floor(walk.limit / grain * (1 + TIE)) + 0.5))
 
 
 def settle(
     solution: RenewalSolution, measure: Callable[[RenewalSolution], float], rtol: float, name: str | None = None
 ) -> tuple[RenewalSolution, float]:
     """Refines for as long as that brings an error down toward `rtol`. Returns the best solution and its error."""
-    best, least, stalls = solution, measure(solution), 0
-    while not least <= rtol and stalls < _MOST_STALLS and (finer := solution.refined(name)) is not None:
-        solution, error = finer, measure(finer)
-        gain = error / least
-        stalls = 0 if gain < 0.5 else stalls + 1
-        # A finer mesh is the better one even if a coarser one's low-order solution happened to lie closer.
-        if error <= 4 * least or not least < math.inf:
-            best, least = solution, error
-        # The last doublings of the mesh cost the most. They are spared if even a lucky rate would fall short.
-        if solution.effort > _DEAR and least * solution.effort**4 > rtol and gain > 0.1:
-            break
-    return best, least
+
+    def is_hopeless(latest: RenewalSolution, least: float, gain: float) -> bool:
+        """The last doublings of the mesh are spared if even the fourth order of convergence would fall short."""
+        return latest.effort > _DEAR and least * latest.effort**4 > rtol and gain > 0.1
+
+    return refine(solution, lambda latest, _: latest.refined(name), measure, rtol, _STOP, is_hopeless)
 
 
 class RenewalBalance(Balance):
-    """Solves at once for the scalar measures, and further on demand for the laws."""
+    """Solves at once for the scalar measures, and further on demand for all else."""
 
     def __init__(self, walk: Lindley, rtol: float) -> None:
         self.walk, self.rtol, self.lock = walk, rtol, threading.RLock()
-        solution = settle(first_solution(walk, rtol), self._error, rtol)[0]
-        self.solution = self._for_laws = self._widest = solution
+        solution, self.error = settle(first_solution(walk, rtol), lambda solution: solution.error(), rtol)
+        self.solution = self._for_means = self._for_laws = self._widest = solution
+        self._moments: dict[tuple[str, int], Scaled] = {}
         self.loss, admitted, idle = solution.totals
         self.idle_probability = min(max(float(idle), 0.0), 1.0)
         self.arrival_rate = walk.rate
         self.throughput = walk.rate * min(max(float(admitted), 0.0), 1.0)
-        self.error = solution.error()
-
-    @staticmethod
-    def _error(solution: RenewalSolution) -> float:
-        mean = solution.moment("after_arrival", 1)[0]
-        return max(solution.error(), solution.error_of(solution.lost_work), solution.error_of(mean))
 
     def log_loss(self) -> float:
-        walk, policy, near = self.walk, self.walk.policy, self.solution.tail_estimate.trusted
-        if not (isinstance(policy, Limited) and near < walk.limit < math.inf) or walk.never_waits:
+        walk, near = self.walk, self.solution.tail_estimate.trusted
+        if not near < walk.limit < math.inf or walk.never_waits:
             return self.loss.log
-        # The domain stops far short of the limit. Out there the loss falls exponentially, if it is seen to already.
+        # The domain stops far short of the limit. Three limits within reach give the slope, in whole steps of a
+        # lattice, on which the loss is a staircase.
         period = self.solution.period or 1e-9 * near
         step = period * max(round(2 * near / period), 1)
-        count = math.floor(walk.limit / step) - 4
-        logs = [
-            solve_renewal(walk.system.replace(policy=policy.replace(limit=limit)), self.rtol).loss.log
-            for limit in (walk.limit - (count + k) * step if count < 1e9 else (4 - k) * step for k in range(3))
-        ]
-        estimate, error = logs[0] + (logs[0] - logs[1]) * count, abs((logs[0] - logs[1]) / (logs[1] - logs[2]) - 1)
-        if not (error <= self.rtol and walk.work.logsf(walk.limit) < estimate):
-            raise AccuracyError(
-                f"the loss underflows at limit {walk.limit:g}, and its logarithm is out of reach; try a lower limit",
-                estimate,
-                error,
-            )
-        return estimate
+        steps_beyond = math.floor(walk.limit / step) - 4
+        last = walk.limit - steps_beyond * step if steps_beyond < 1e9 else 4 * step
+        logs = [solve_renewal(walk.with_limit(last - back * step).system, self.rtol).loss.log for back in (2, 1, 0)]
+        return extrapolate_log_loss(logs, steps_beyond, walk.limit, walk.work, self.rtol)
 
     def lost_work(self) -> Scaled:
-        return self.solution.with_error(self.solution.lost_work)
+        solution = self._fine_for(lambda solution: solution.lost_work)
+        return solution.with_error(solution.lost_work)
 
     def mean_peak(self) -> Scaled:
-        return self._moment("after_arrival", 1, self.solution) if self.solution.totals.admitted else Scaled()
+        return self.moment("after_arrival", 1) if self.solution.totals.admitted else Scaled()
 
     def law(self, name: str) -> Distribution:
         if name in ("admitted", "after_arrival") and not self.solution.totals.admitted:
             return Certain(0.0, "workload, where no job is admitted")
         if name in ("at_arrival", "admitted") and self.walk.never_waits:
-            return Certain(0.0, "workload found by arrivals")
+            return Certain(0.0, LAW_LABELS["at_arrival"])
         return RenewalLaw(self, name)
 
     def for_law(self, name: str) -> tuple[RenewalSolution, float]:
@@ -137,9 +119,8 @@ class RenewalBalance(Balance):
         """A solution that is trusted at least as far as a level, unless the tail underflows first."""
         if self._widest.tail_estimate.trusted < level and not self._widest.is_exhausted:
             self._widest = first_solution(self.walk, self.rtol, reach=1.25 * level)
-        self._widest, error = self._settled_for(name, self._widest)
-        tolerance = Tolerance(max(self.rtol, 3 * self._for_laws.law_error(name)))
-        return tolerance.judge(self._widest, error, f"the tail as far as {level:g}")
+        self._widest = self._settled_for(name, self._widest)[0]
+        return self._widest
 
     def _settled_for(self, name: str, start: RenewalSolution) -> tuple[RenewalSolution, float]:
         if start.is_spent:
@@ -148,24 +129,33 @@ class RenewalBalance(Balance):
         best.is_spent = error > self.rtol
         return best, error
 
-    def moment(self, name: str, order: int, solution: RenewalSolution) -> Scaled:
-        """A moment of a law, with a warning if its tail could not be closed."""
-        value = self._moment(name, order, solution)
-        tolerance = Tolerance(
-            max(self.rtol, 3 * solution.error(), 3 * solution.law_error(name) if value.error > self.rtol else 0)
-        )
-        return tolerance.judge(value, value.error if float(value) < math.inf else 0.0, f"moment {order}")
+    def _fine_for(self, value: Callable[[RenewalSolution], Scaled]) -> RenewalSolution:
+        """A solution on the first domain that is fine enough for a mean."""
+        if self.error <= self.rtol:  # else refinement has been tried in vain
+            self._for_means = settle(self._for_means, lambda finer: finer.error_of(value(finer)), self.rtol)[0]
+        return self._for_means
 
-    def _moment(self, name: str, order: int, solution: RenewalSolution) -> Scaled:
+    def moment(self, name: str, order: int) -> Scaled:
+        """A moment of a law, with its error."""
+        if (name, order) not in self._moments:
+            self._moments[name, order] = self._closed_moment(name, order)
+        return self._moments[name, order]
+
+    def _closed_moment(self, name: str, order: int) -> Scaled:
         """The domain is deepened until what lies beyond it is known well enough."""
-        depth = _DEPTH
+        if not self.walk.has_moment(name, order):
+            return Scaled(math.inf)
+
+        def moment(solution: RenewalSolution) -> Scaled:
+            return solution.moment(name, order)[0]
+
+        depth = _FIRST_DEPTH
+        solution = self._fine_for(moment)
         value, uncertainty = solution.moment(name, order)
-        while uncertainty > self.rtol / 4 and not solution.is_exhausted and depth < 1000:
+        while uncertainty > self.rtol / 4 and not solution.is_exhausted and depth < _GREATEST_DEPTH:
             depth *= 2.5
-
-            def error(solution: RenewalSolution) -> float:
-                return solution.error_of(solution.moment(name, order)[0])
-
-            solution = settle(first_solution(self.walk, self.rtol, depth), error, self.rtol, name)[0]
+            deeper = first_solution(self.walk, self.rtol, depth)
+            solution = settle(deeper, lambda finer: finer.error_of(moment(finer)), self.rtol, name)[0]
             value, uncertainty = solution.moment(name, order)
-        return solution.with_error(value).widened(min(uncertainty, 1.0)) if float(value) < math.inf else value
+        # The low-order solution may agree on one value by chance, but hardly on the totals as well.
+        return solution.with_error(value).widened(min(uncertainty, 1.0) + solution.error() / 4)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -16,21 +16,36 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
-from levelcross.analysis.steady.renewal.level_masses import crossings_between
-from levelcross.analysis.steady.renewal.lindley import snap
+from levelcross.analysis.steady.renewal.fluxes import Cells
+from levelcross.analysis.steady.renewal.level_masses import LevelMasses, crossings_between
+from levelcross.analysis.steady.renewal.lindley import Lindley, snap
 from levelcross.numerics.legendre import SIGNS, factor_values, unscale
-
-if TYPE_CHECKING:
-    from levelcross.analysis.steady.renewal.mesh_solution import MeshSolution
 
 #: Points are taken in batches that pair with about this many atoms.
 _BATCH = 1 << 18
 
 
+class OnMesh(Protocol):
+    """What the steps read of a `MeshSolution`."""
+
+    walk: Lindley
+    cells: Cells
+    found: LevelMasses
+    left: LevelMasses
+    is_steep: bool
+
+    @property
+    def accepted(self) -> LevelMasses: ...
+    @property
+    def peaks(self) -> LevelMasses: ...
+    @property
+    def atom_crossings(self) -> Series: ...
+
+
 class SloanSteps:
     """The exact steps from one solution."""
 
-    def __init__(self, solution: MeshSolution) -> None:
+    def __init__(self, solution: OnMesh) -> None:
         self.solution, self.walk = solution, solution.walk
         found = solution.found
         self.entered = found.thinned(self.walk.may_enter(found.points.positions), *self.walk.kernel.weight)

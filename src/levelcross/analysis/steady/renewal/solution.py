@@ -12,10 +12,9 @@ from levelcross._core.scaled import Scaled
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.level_masses import LevelMasses
 from levelcross.analysis.steady.renewal.lindley import Lindley
-from levelcross.analysis.steady.renewal.tail_estimate import LONGEST, MARGIN, UNDERFLOW, TailEstimate
+from levelcross.analysis.steady.renewal.tail_estimate import LONGEST, MARGIN, TailEstimate
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.numerics.tails import remainder
-from levelcross.parts import limits
-from levelcross.parts.laws.builtin import as_law
 
 
 class Totals(NamedTuple):
@@ -51,7 +50,7 @@ class RenewalSolution:
     def is_exhausted(self) -> bool:
         """Whether a longer domain is out of reach, or would hold nothing that a float can."""
         tail_estimate = self.tail_estimate
-        return tail_estimate.trusted == math.inf or self._is_longest or tail_estimate.logs[-1] < -UNDERFLOW - 30
+        return tail_estimate.trusted == math.inf or self._is_longest or tail_estimate.logs[-1] < -UNDERFLOW - MARGIN
 
     @property
     def _is_longest(self) -> bool:
@@ -98,8 +97,7 @@ class RenewalSolution:
         """The work that gaps could have drained after the system emptied."""
         if self.tail_estimate.levels[0] > 0:
             return Scaled()
-        gaps = self.walk.gaps
-        return limits.total_excess(as_law(0.0, "level"), gaps, self.left.mirrored(), self.walk.gap_table) * gaps.mean()
+        return self.left.excess(self.walk.gaps, self.walk.gap_table)
 
     @cached_property
     def totals(self) -> Totals:
@@ -183,6 +181,10 @@ class RenewalSolution:
     def law_error(self, name: str) -> float:
         """The relative error of its probabilities."""
         return self.uncertainty + self.spill + (math.exp(-MARGIN) if self.tail_estimate.trusted < math.inf else 0.0)
+
+    def error_at(self, name: str, x: Array, upper: bool) -> float:
+        """The relative error of its upper or lower tail at these points."""
+        return self.law_error(name)
 
     def error(self) -> float:
         """The relative error of the totals."""

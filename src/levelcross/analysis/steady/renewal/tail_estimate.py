@@ -14,16 +14,15 @@ import numpy as np
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.lindley import Lindley, fading
 from levelcross.errors import AccuracyError
+from levelcross.numerics.floats import UNDERFLOW
 from levelcross.parts.laws.base import Law
 
-#: Levels this many powers of e below the likeliest have a chance that underflows.
-UNDERFLOW = 760.0
 #: A domain that is cut short goes this much deeper than it is trusted.
 MARGIN = 26.0
 #: No domain is longer than this many typical jobs.
 LONGEST = 1e40
-_STEEPEST = 1000.0
-_FLATTEST = 1e-14
+#: The range in which a Lundberg exponent is sought, times a typical step, and the halvings of its logarithm.
+_FLATTEST, _STEEPEST, _BISECTIONS = 1e-14, 1000.0, 16
 
 
 class TailEstimate(NamedTuple):
@@ -48,7 +47,7 @@ class TailEstimate(NamedTuple):
 
 
 class _Slope(NamedTuple):
-    """An tail estimate's steepness and lag, and the logarithm of the chance that a job outlasts a gap."""
+    """A tail estimate's steepness and lag, and the logarithm of the chance that a job outlasts a gap."""
 
     steepness: float = 0.0
     lag: float = 0.0
@@ -165,7 +164,7 @@ def _coarse(law: Law, end: float, finest: float) -> tuple[Array, Array]:
         shares = np.clip(np.nan_to_num((np.exp(means - at[:-1]) - rest) / (1 - rest)), 0.0, 1.0)
         logs = np.concatenate([np.log(-np.expm1(at[:1])), at[:-1] + np.log1p(-rest), at[-1:]])
         if law.continuous_mass:  # where the survival function rounds to one, the other side still has digits
-            below = law._log_side(edges, lower=True)
+            below = law.logcdf(edges)
             early = below[1:] < -16
             logs[1:-1][early] = (below[1:] + np.log1p(-np.exp(below[:-1] - below[1:])))[early]
             shares[early] = 0.75
@@ -191,7 +190,7 @@ def _exponents(walk: Lindley, levels: Array, shares: Array) -> tuple[Array, _Slo
     sign = np.where(cases[:, 2] * (admitted @ np.exp(size_logs)) < drains @ np.exp(drain_logs), 1.0, -1.0)
     unit = np.where(sign > 0, work.scale, walk.gaps.scale)
     lo, hi = np.log(_FLATTEST / np.maximum(cases[:, 0], unit)), np.log(_STEEPEST / unit)
-    for _ in range(16):
+    for _ in range(_BISECTIONS):
         middle = (lo + hi) / 2
         root = sign * np.exp(middle)
         down = _log_transform(-root[:, None] * drains, drain_logs)

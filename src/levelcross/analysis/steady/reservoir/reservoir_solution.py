@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import legint
 from numpy.typing import NDArray
 
 from levelcross._core.quadrature import TERMS, Table
@@ -15,7 +14,7 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
-from levelcross.analysis.steady.renewal.level_masses import LevelMasses, Points, at_zero, no_density
+from levelcross.analysis.steady.renewal.level_masses import INTEGRATED, LevelMasses, Points, at_zero, no_density
 from levelcross.analysis.steady.renewal.lindley import Lindley, snap
 from levelcross.analysis.steady.reservoir.block_elimination import BlockChain, solve_chain
 from levelcross.analysis.steady.reservoir.block_nodes import LEAST_CHANCE, BlockNodes
@@ -26,8 +25,6 @@ from levelcross.parts.laws.base import Law
 #: Where no run of jobs lets the level fall, a job is given this chance of bringing no work. Every level then leads
 #: to zero, as the elimination needs, and no digit changes.
 _LEAK = 1e-30
-#: From a density's terms to those of its integral from the start of the cell, over the cell's width.
-_RISING = legint(np.eye(TERMS), lbnd=-1)[:TERMS].T / 2
 
 
 class Inflow:
@@ -275,7 +272,7 @@ class ReservoirSolution:
         below = np.zeros((nodes.size, len(cells), TERMS))
         below[:, :, 0] = own_cell[:, None] < cells
         if nodes.cells:
-            below += nodes.to_terms @ _RISING
+            below += nodes.to_terms @ INTEGRATED[:, :TERMS]
         above = np.eye(TERMS)[0] - below
         own, following = left.exponents[1:], np.append(left.exponents[2:], left.exponents[-1])
         exponents = np.maximum(own, following)
