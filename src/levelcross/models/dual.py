@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from levelcross._types import Array, RateLike
+from levelcross._pickling import answered
+from levelcross._types import Array, RateLike, Values, elementwise
 from levelcross.analysis.on_off import mountain_state
 from levelcross.analysis.steady.gm1 import duality
 from levelcross.analysis.steady.steady_state import as_poisson
@@ -43,6 +43,11 @@ class Dual(Frozen):
         model: The dual model, without the maps.
         original: The model whose dual this is.
         relation: How the two are related, in words.
+
+    Examples:
+        >>> dual = lc.RiskProcess(2, 1, stats.expon()).dual()
+        >>> isinstance(dual, lc.Queue), round(dual.solve().idle_probability, 6)
+        (True, 0.5)
     """
 
     model: Any
@@ -53,12 +58,26 @@ class Dual(Frozen):
     def __init__(self, model: Frozen, original: Frozen, maps: dual_paths.Correspondence, relation: str) -> None:
         self.__dict__.update(model.__dict__, model=model, original=original, relation=relation, _maps=maps)
 
-    def level(self, level: ArrayLike) -> Any:
-        """The dual's level that corresponds to a level of the original. Any above a limit counts as the limit."""
+    @elementwise
+    def level(self, level: ArrayLike) -> Values:
+        """The dual's level that corresponds to a level of the original. Any above a limit counts as the limit.
+
+        Examples:
+            >>> dam = lc.Queue(lc.Renewal(2), stats.expon(), lc.PartialRejection(5))
+            >>> dam.dual().level([0, 1, 5])
+            array([5., 4., 0.])
+        """
         return self._maps.level(arguments.levels(level, "level", least=0))[()]
 
-    def original_level(self, level: ArrayLike) -> Any:
-        """The inverse of `level`."""
+    @elementwise
+    def original_level(self, level: ArrayLike) -> Values:
+        """The inverse of `level`.
+
+        Examples:
+            >>> dam = lc.Queue(lc.Renewal(2), stats.expon(), lc.PartialRejection(5))
+            >>> print(dam.dual().original_level(4))
+            1.0
+        """
         return self._maps.original_level(arguments.levels(level, "level", least=0))[()]
 
     def path(self, path: SamplePath) -> SamplePath:
@@ -66,6 +85,12 @@ class Dual(Frozen):
 
         Where levels are turned upside down, the dual's job `i` finds the image of the original's peak `i`, and leaves
         the image of its trough `i + 1`. So the dual path has one job fewer.
+
+        Examples:
+            >>> dam = lc.Queue(lc.Renewal(2), stats.expon(), lc.PartialRejection(5))
+            >>> path = dam.sample_path(21, seed=1)
+            >>> len(path.peaks) - len(dam.dual().path(path).peaks)
+            1
         """
         return self._maps.path(_checked(path))
 
@@ -74,15 +99,32 @@ class Dual(Frozen):
 
         For a G/M/1 dam this is the dual's attained waiting time, a risk process that rises at unit speed and goes on
         rising while the dam is empty. `troughs` and `peaks` remain the levels before and after each arrival.
+
+        Examples:
+            >>> dam = lc.Queue(lc.Renewal(2), stats.expon(), lc.PartialRejection(5))
+            >>> path = dam.sample_path(21, seed=1)
+            >>> np.allclose(dam.dual().attained_path(path).peaks, 5 - path.peaks)
+            True
         """
         return self._maps.attained_path(_checked(path))
 
     def replace(self, **changes: Any) -> Any:
-        """The dual model with some arguments changed. It is a plain model, and no longer the dual of the original."""
+        """The dual model with some arguments changed. It is a plain model, and no longer the dual of the original.
+
+        Examples:
+            >>> lc.RiskProcess(2, 1, 1).dual().replace(speed=3) == lc.Queue(1, 1, speed=3)
+            True
+        """
         return self.model.replace(**changes)
 
     def dual(self) -> Dual:
-        """The dual of this dual. For a G/M/1 dam it is that dam again, in its own units."""
+        """The dual of this dual. For a G/M/1 dam it is that dam again, in its own units.
+
+        Examples:
+            >>> dam = lc.Queue(lc.Renewal(2), stats.expon(), lc.PartialRejection(5))
+            >>> dam.dual().dual() == dam
+            True
+        """
         if isinstance(self._maps, dual_paths.GapsAsWork):
             return _QueueDual(_plain(self.original), self, dual_paths.DepthsAsLevels(self._maps.clock), _INTERCHANGED)
         return self.model.dual()
@@ -97,7 +139,7 @@ class Dual(Frozen):
         return f"<{self.model!r}, the dual of {_plain(self.original)!r}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return methodcaller("dual"), (self.original,)
+        return answered(self.original, "dual")
 
 
 class _QueueDual(Dual, Queue):
@@ -125,7 +167,10 @@ def dual_of_queue(queue: Queue) -> Dual:
     if limit == math.inf and rate is not None and system.vacation is None:
         return _RiskDual(RiskProcess(queue.speed, rate, queue.work), queue, dual_paths.Correspondence(), _REVERSED)
     if limit is not None and 0 < limit < math.inf and system.vacation is None:
-        gaps = queue.arrivals.gaps if isinstance(queue.arrivals, Renewal) else _exponential(1 / rate) if rate else None
+        if isinstance(queue.arrivals, Renewal):
+            gaps = queue.arrivals.gaps
+        else:
+            gaps = _exponential(1 / rate) if rate else None
         if gaps is not None and system.work.exponential_rate is not None:
             return _gaps_as_work(queue, system.replace(arrivals=Renewal(gaps)), limit)
         if gaps is not None and (rate is not None or system.speed.constant is not None):
@@ -184,9 +229,9 @@ def _work_as_gaps(queue: Queue, clock: Clock, work: Any) -> Dual:
 
 def _top_of_poisson_queue(queue: Queue, system: System) -> float:
     """The limit of a queue whose dual is a G/M/1 dam. What a job does above it makes no difference below."""
-    rule = system.policy.rule()
-    limit = rule.limit.constant if rule is not None and rule.limit is not None else None
-    if rule is None or rule.kind not in ("partial", "impatience") or limit is None or not 0 < limit < math.inf:
+    admission = system.admission
+    limit = None if admission.limit is None else admission.limit.constant
+    if limit is None or admission.refuses_misfits or not 0 < limit < math.inf:
         varying = isinstance(system.arrivals, Poisson) and system.arrivals.rate.constant is None
         if system.vacation is not None or duality.dam_limit(system) != math.inf:
             raise _has_none("vacation" if duality.dam_limit(system) == math.inf else "policy", queue)

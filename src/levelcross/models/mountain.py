@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from levelcross._pickling import Recipe, answered
 from levelcross._types import LawLike, RateLike, Seed
 from levelcross.analysis.on_off import mountain_state
 from levelcross.analysis.on_off.mountain_state import MountainState, Slopes
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from levelcross.models.dual import Dual
     from levelcross.simulation import MountainSimulation, SamplePath
 
+#: The rates are tried when the model is built, at these multiples of one on-period's rise, to catch a slip.
 _PROBES = np.arange(1, 65) / 16
 
 
@@ -31,6 +33,11 @@ class Mountain(Frozen):
         off_rate: The rate at which an off-period ends, so one over its mean. It may depend on the level.
         rise: The speed upward while on, which may depend on the level.
         fall: The speed downward while off, likewise.
+
+    Examples:
+        >>> buffer = lc.Mountain(stats.expon(), off_rate=0.5, rise=1, fall=2)
+        >>> round(buffer.solve().idle_probability, 6)
+        0.5
     """
 
     _fields = ("on", "off_rate", "rise", "fall")
@@ -63,22 +70,36 @@ class Mountain(Frozen):
         Raises:
             UnstableError: If there is no steady state.
             AccuracyError: If a given `rtol` cannot be met, or not even three digits can be had.
+
+        Examples:
+            >>> round(lc.Mountain(stats.expon(), 0.5).solve().content.mean(), 6)
+            1.333333
         """
         state = mountain_state.solve(self._slopes, rtol)
-        state.content._recipe = (_content, (self, rtol))
+        vars(state)["_recipe"] = answered(self, "solve", rtol)
+        state.content._recipe = answered(_Solved(self, rtol), "content")
         return state
 
     def cycle_maximum(self) -> Distribution:
         """The law of the top of the mountain: the highest level between leaving zero and returning there.
 
         It is defective if the level may never return.
+
+        Examples:
+            >>> print(lc.Mountain(stats.expon(), 0.5).cycle_maximum().sf(2).round(6))
+            0.2254
         """
         law = mountain_state.top(self._slopes)
-        law._recipe = (Mountain.cycle_maximum, (self,))
+        law._recipe = answered(self, "cycle_maximum")
         return law
 
     def dual(self) -> Dual:
-        """The dam that is left when the on-periods are cut out of time, with the maps of levels and sample paths."""
+        """The dam that is left when the on-periods are cut out of time, with the maps of levels and sample paths.
+
+        Examples:
+            >>> print(lc.Mountain(1, 0.5, rise=2, fall=3).dual().level(4))
+            2.0
+        """
         from levelcross.models.dual import dual_of_mountain
 
         return dual_of_mountain(self)
@@ -90,6 +111,11 @@ class Mountain(Frozen):
             cycles: How many pairs of an off-period and an on-period to simulate.
             seed: The same seed gives the same result, whatever the number of threads.
             threads: By default, one for each core.
+
+        Examples:
+            >>> run = lc.Mountain(stats.expon(), 0.5).simulate(100_000, seed=1)
+            >>> round(run.idle_probability.value, 1)
+            0.3
         """
         from levelcross.simulation import simulate_mountain
 
@@ -97,12 +123,34 @@ class Mountain(Frozen):
         return simulate_mountain(on, off_rate, rise, fall, cycles, seed, threads)  # type: ignore[arg-type]
 
     def sample_path(self, duration: float, *, start: float = 0, seed: Seed = None) -> SamplePath:
-        """A simulated path that begins with an off-period, and unpacks as `times, levels`."""
+        """A simulated path that begins with an off-period, and unpacks as `times, levels`.
+
+        Args:
+            duration: How long it runs.
+            start: The level at time zero.
+            seed: The same seed gives the same path.
+
+        Examples:
+            >>> times, levels = lc.Mountain(stats.expon(), 0.5).sample_path(10, start=2, seed=1)
+            >>> print(times[-1], levels[0])
+            10.0 2.0
+        """
         from levelcross.simulation import mountain_path
 
         on, off_rate, rise, fall = self._slopes
         return mountain_path(on, off_rate, rise, fall, duration, start, seed)  # type: ignore[arg-type]
 
 
+class _Solved:
+    """Stands for a mountain's steady state in a recipe, so that the state and its law do not hold each other."""
+
+    def __init__(self, model: Mountain, rtol: float | None) -> None:
+        self._recipe = answered(model, "solve", rtol)
+
+    def __reduce__(self) -> Recipe:
+        return self._recipe
+
+
 def _content(model: Mountain, rtol: float | None) -> Distribution:
+    """Pickles of version 0.1 name this."""
     return model.solve(rtol).content

@@ -8,6 +8,14 @@ from typing import Any
 from levelcross._core.scaled import Scaled
 from levelcross.results.distribution import Distribution
 
+#: What each law of `Balance.law` is called.
+LAW_LABELS = {
+    "over_time": "workload",
+    "at_arrival": "workload found by arrivals",
+    "admitted": "workload found by admitted jobs",
+    "after_arrival": "workload after an arrival",
+}
+
 
 class Balance:
     """One solved system. A subclass sets the attributes at once and gives the rest on demand.

@@ -16,6 +16,7 @@ from levelcross._core.quadrature import TERMS, Table
 from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.errors import AccuracyError, ModelError
+from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.numerics.legendre import NORMS
 from levelcross.numerics.tails import FARTHEST
 from levelcross.parts.arrivals import Poisson
@@ -28,8 +29,8 @@ from levelcross.solvers.origin import find_floor, is_singular
 
 #: A table's pieces have more terms than a series has, so each makes this many cells.
 _PARTS = np.arange(4) / 4
+#: A rate that needs more cells than this wiggles for ever, and is followed no further.
 _MOST_CELLS = 40_000
-_EPSILON = 2.0**-52
 #: A speed whose power of the level is this close to one is linear, to the noise in measuring that power.
 _LINEAR = 1e-7
 #: Arrivals this rare leave the floor where the rate alone puts it.
@@ -219,7 +220,7 @@ class Clock:
         return table, table.edges(lo, hi)
 
     def _fit(self, lo: float, hi: float, noise: float = math.inf) -> tuple[Array, Array, Array]:
-        """The edges, terms and exponents of the pace between two levels, if its table has at most this noise."""
+        """The edges, terms and exponents of one over the rate between two levels, if its table has at most this noise."""
         breaks = [point for point in self.rate.breaks if lo < point < hi]
         table, edges = self._table(lo, hi, breaks)
         if found := [self._pinned(point, lo, hi) for point in table.rough]:
@@ -307,7 +308,7 @@ class Clock:
             inverse_speeds = np.maximum(inverse_speed.values(x), 1e-300)
             step = (inverse_speed.above(x) - goal if self._downward else goal - inverse_speed.below(x)) / inverse_speeds
             x, before = np.minimum(np.maximum(x + step, lo), hi), x
-            if not (abs(x - before) > 1e-8 * np.minimum(x, hi - lo) + 4 * _EPSILON * (x + goal / inverse_speeds)).any():
+            if not (abs(x - before) > 1e-8 * np.minimum(x, hi - lo) + 8 * UNIT_ROUNDOFF * (x + goal / inverse_speeds)).any():
                 break
         return x
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from levelcross._pickling import Recipe
 from levelcross._types import Array
 from levelcross.analysis.passage import first_passage
 from levelcross.analysis.steady.poisson import PoissonBalance, solve_poisson
@@ -26,6 +27,7 @@ from levelcross.parts.system import System, speeds_at
 from levelcross.results import accuracy
 from levelcross.results.distribution import Certain, Distribution, Rescaled
 from levelcross.results.integrated import Integrated
+from levelcross.results.judged import judged
 from levelcross.solvers.drain_time import Clock
 from levelcross.solvers.march.measure import Measure
 
@@ -143,9 +145,8 @@ def _exploding_top(dam: System, clock: Clock) -> Distribution:
             break
     law = _ContentLaw(heights, clock, _TOP, dam.work.atoms.positions, float(far))
     law.error += (near - far) / far if far else 0.0
-    return accuracy.Tolerance(max(accuracy.DEFAULT_RTOL, heights.error)).judge(
-        law, law.error, _TOP, "use sample_path()"
-    )
+    tolerance = accuracy.Tolerance(max(accuracy.DEFAULT_RTOL, heights.error))
+    return tolerance.judge(law, law.error, f"the {_TOP}", "use sample_path()")
 
 
 class MountainState:
@@ -156,17 +157,24 @@ class MountainState:
         on_probability: The share of time in on-periods.
         content: The law of the level over time.
         error: The estimated relative error of the two shares.
+
+    Examples:
+        >>> state = lc.Mountain(stats.expon(), 0.5).solve()
+        >>> print(f"{state.idle_probability:.6f} {state.on_probability:.6f} {state.content.mean():.6f}")
+        0.333333 0.333333 1.333333
     """
 
     idle_probability: float
     on_probability: float
     content: Distribution
     error: float
+    #: How it is made again from a pickle.
+    _recipe: Recipe | None = None
 
-    def __init__(self, slopes: Slopes, rtol: float) -> None:
+    def __init__(self, slopes: Slopes, tolerance: accuracy.Tolerance) -> None:
         clock = height_clock(slopes)
         try:
-            dam = solve_poisson(dual_dam(slopes, clock), rtol)
+            dam = solve_poisson(dual_dam(slopes, clock), tolerance.rtol)
         except UnstableError as error:
             if clock.has_stopped:
                 raise _explosion() from None
@@ -183,12 +191,17 @@ class MountainState:
         self.__dict__.update(
             idle_probability=dam.idle_probability / (1 + on_per_off),
             on_probability=on_per_off / (1 + on_per_off),
-            content=content,
+            content=judged(content, tolerance, 2 * dam.error),
             error=dam.error + clock.error,
         )
 
     def to_dict(self) -> dict[str, float | None]:
-        """The scalar measures as plain numbers, ready for strict JSON: an infinite mean is None."""
+        """The scalar measures as plain numbers, ready for strict JSON: an infinite mean is None.
+
+        Examples:
+            >>> list(lc.Mountain(1, 0.5).solve().to_dict())
+            ['idle_probability', 'on_probability', 'mean_content', 'error']
+        """
         mean = self.content.mean()
         return {
             "idle_probability": self.idle_probability,
@@ -200,6 +213,9 @@ class MountainState:
     def __repr__(self) -> str:
         return f"MountainState(idle_probability={self.idle_probability:.9g}, on_probability={self.on_probability:.9g})"
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self._recipe or super().__reduce_ex__(protocol)
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("MountainState is immutable")
 
@@ -207,8 +223,8 @@ class MountainState:
 def solve(slopes: Slopes, rtol: float | None) -> MountainState:
     """The steady state."""
     tolerance = accuracy.tolerance(rtol, slopes.on)
-    state = MountainState(slopes, tolerance.rtol)
-    return tolerance.judge(state, max(state.error, state.content.error), "the steady state")
+    state = MountainState(slopes, tolerance)
+    return tolerance.judge(state, state.error, "the steady state")
 
 
 class _Heights(Distribution):
@@ -216,9 +232,15 @@ class _Heights(Distribution):
 
     def __init__(self, dam: PoissonBalance, on_per_off: float) -> None:
         self._off = dam.law("over_time")
-        self._on = LevelLaw(Measure((dam._for_laws or dam).profile, 0.0, ()), "", self._off.error)
+        self._on = LevelLaw(Measure(dam.for_laws.profile, 0.0, ()), "", dam.error)
         self._shares = 1 / (1 + on_per_off), on_per_off / (1 + on_per_off)
-        self.error = self._off.error
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return self._off.error
+
+    def _moment_error(self, order: int) -> float:
+        return max(self._off._moment_error(order), self._on._moment_error(order))
 
     def support(self) -> tuple[float, float]:
         return self._off.support()
@@ -252,11 +274,9 @@ class _Heights(Distribution):
 
 
 def _by_level(heights: Distribution, clock: Clock, label: str, jumps: Array) -> Distribution:
-    return (
-        _ContentLaw(heights, clock, label, jumps)
-        if clock.rate.constant is None
-        else Rescaled(heights, 1 / clock.rate.constant, label)
-    )
+    if clock.rate.constant is None:
+        return _ContentLaw(heights, clock, label, jumps)
+    return Rescaled(heights, 1 / clock.rate.constant, label)
 
 
 class _ContentLaw(Integrated):

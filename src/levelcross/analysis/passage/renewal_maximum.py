@@ -28,10 +28,13 @@ from levelcross.results import accuracy
 from levelcross.results.distribution import Certain, Distribution
 
 _LABEL = "cycle maximum"
+#: Each panel costs one solve more than this degree.
 _DEGREE = 12
 #: A panel is halved at most this often, and all of one doubling of the level at most that often.
 _DEEPEST, _MOST_SPLITS = 14, 16
+#: So many points of a lattice are solved for one by one.
 _MOST_ATOMS = 2000
+#: For the exponential of a panel's polynomial.
 _NODES, _WEIGHTS = gauss(24)
 
 
@@ -88,7 +91,9 @@ class RenewalMaximum(Distribution):
         level, before, change = 16 * self._walk.work.span, 1.0, math.inf
         while change > 0.1 * self._tolerance.rtol and level < 1e9 * self._walk.work.span:
             chance = math.exp(self._log_tail(level))
-            level, before, change = 8 * level, chance, before / chance - 1 if level > 16 * self._walk.work.span else 1
+            change = before / chance - 1 if change < math.inf else 1.0
+            before = chance
+            level *= 8
         self.error = max(self.error, change)
         return self._tolerance.judge(before, change, "the chance that a busy period never ends")
 

@@ -3,33 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from levelcross._core.quadrature import RISING, Table
 from levelcross._core.scaled import Scaled
+from levelcross._core.simulate import TIE
 from levelcross._types import Array
-from levelcross.errors import AccuracyError
-from levelcross.numerics.floats import UNDERFLOW
 from levelcross.numerics.legendre import gauss
 from levelcross.numerics.tails import remainder
 from levelcross.parts.laws.base import Atoms, Law, merge_atoms
 from levelcross.parts.rates import rate_table
-from levelcross.results import accuracy
 from levelcross.results.distribution import Distribution
 from levelcross.results.integrated import Integrated
 from levelcross.solvers.drain_time import Clock
 from levelcross.solvers.march.measure import Measure
 
-if TYPE_CHECKING:
-    from levelcross.analysis.steady.gm1.duality import Dam, OpenDam
-
+#: For the density over a sliver of levels beside zero.
 _NODES, _WEIGHTS = gauss(8)
-#: As in the simulator, a gap within this of the time to drain empties the dam.
-TIE = 1e-11
 
 
 def short_gap_table(gaps: Law, least: float) -> Table:
@@ -327,87 +320,8 @@ class AtomAndExponential(Distribution):
     def _pdf(self, x: Array) -> Array:
         return self._rate * self._sf(x)
 
+    def _laplace(self, q: Array) -> Array:
+        return -math.expm1(self._log_busy) + math.exp(self._log_busy) * self._rate / (self._rate + q)
+
     def _moment(self, order: int) -> float:
         return math.prod((k / self._rate for k in range(1, order + 1)), start=math.exp(self._log_busy))
-
-
-class Deepening(Distribution):
-    """A law of a dam with no limit or a far one, taken from a dam whose limit is high enough for each question."""
-
-    def __init__(self, balance: OpenDam, name: str) -> None:
-        self._balance, self._name = balance, name
-        self._laws: dict[Dam, Distribution] = {}
-        self._body = self._law(balance.dam)
-        self.label, self.error = self._body.label, max(self._body.error, balance.error)
-
-    @property
-    def _lock(self) -> Any:
-        return self._balance.lock
-
-    def support(self) -> tuple[float, float]:
-        return 0.0, self._balance.limit
-
-    @property
-    def atoms(self) -> dict[float, float]:
-        return {0.0: mass} if (mass := self._body.atoms.get(0.0)) else {}
-
-    def _scale(self) -> float:
-        return 4 * self._balance.system.work.mean()
-
-    def _law(self, dam: Dam) -> Distribution:
-        if dam not in self._laws:
-            self._laws[dam] = dam.law(self._name)
-        return self._laws[dam]
-
-    def _resolving(self, log_size: Callable[[Dam], float], what: str) -> Distribution:
-        """The law under a limit whose effect is negligible beside a quantity of this size."""
-        balance = self._balance
-        dam = balance.raised(log_size)
-        if dam.top == balance.limit:
-            return self._law(dam)
-        error = math.exp(min(dam.log_beyond - log_size(dam), 0.0)) + dam.error
-        tolerance = accuracy.Tolerance(max(balance.rtol, 2 * self.error))
-        return tolerance.judge(self._law(dam), error, f"{what} of the {self.label}", "set a limit, or use simulate()")
-
-    def _up_to(self, x: Array, least: float) -> Distribution:
-        """The law, right up to the highest of these levels or to where its logarithm falls below `least`."""
-        return self._resolving(lambda dam: max(float(self._law(dam).logsf(x.max())), least), "the tail")
-
-    def _logsf(self, x: Array) -> Array:
-        return np.asarray(self._up_to(x, -math.inf).logsf(x))
-
-    def _sf(self, x: Array) -> Array:
-        return np.asarray(self._up_to(x, -UNDERFLOW).sf(x))
-
-    def _cdf(self, x: Array) -> Array:
-        return np.asarray(self._body.cdf(x))
-
-    def _pdf(self, x: Array) -> Array:
-        return np.asarray(self._up_to(x, -UNDERFLOW).pdf(x))
-
-    def _for_moment(self, order: int) -> Distribution | None:
-        """The law under a limit that leaves this moment alone; None if it is infinite."""
-        seen: dict[float, tuple[float, float]] = {}
-
-        def log_size(dam: Dam) -> float:
-            if dam.top not in seen:
-                moment = self._law(dam).moment(order)
-                seen[dam.top] = dam.log_beyond + order * math.log(dam.top), math.log(moment) if moment else -math.inf
-            return max(seen[dam.top][1] - order * math.log(dam.top), -UNDERFLOW)
-
-        try:
-            return self._resolving(log_size, "a moment")
-        except AccuracyError:
-            # A tail like a power: the moment is infinite if each higher limit adds no less than the one before.
-            tails = [tail for tail, _ in seen.values()]
-            if len(tails) > 1 and tails[-1] > tails[-2] - 1e-3:
-                return None
-            raise
-
-    def _moment(self, order: int) -> float:
-        law = self._for_moment(order)
-        return math.inf if law is None else law.moment(order)
-
-    def _variance(self) -> float:
-        law = self._for_moment(2)
-        return math.inf if law is None else law.var()

@@ -12,46 +12,41 @@ import math
 import threading
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
-from levelcross.analysis.steady.gm1.dam_laws import AtomAndExponential, Deepening, PeakLevels, TimeLevels, TroughLevels
+from levelcross.analysis.steady.gm1.dam_laws import AtomAndExponential, PeakLevels, TimeLevels, TroughLevels
 from levelcross.analysis.steady.poisson import PoissonBalance, refine
 from levelcross.errors import AccuracyError, UnstableError
-from levelcross.numerics.floats import UNDERFLOW
+from levelcross.numerics.floats import UNDERFLOW, UNIT_ROUNDOFF
 from levelcross.parts.arrivals import Poisson, Renewal
 from levelcross.parts.laws.base import Law
 from levelcross.parts.policies import AcceptAll, Impatience, PartialRejection
 from levelcross.parts.rates import Rate
 from levelcross.parts.system import System, speeds_at
+from levelcross.results import accuracy
 from levelcross.results.distribution import Certain, Distribution
-from levelcross.results.stationary import Balance
+from levelcross.results.stationary import LAW_LABELS, Balance
 from levelcross.solvers.drain_time import Clock
 from levelcross.solvers.far_field import look_far
 from levelcross.solvers.march.measure import Measure
 
-_ROUNDING = 2.0**-50
 #: In mean jobs: the first stand-in for a limit that is absent, and a limit so far that the loss may underflow.
 _FIRST_TOP, _FAR = 48.0, 4000.0
 #: In mean jobs. A depth is counted from the top, so beyond this the low levels have too few digits.
 _HIGHEST_TOP = 1e12
-_LABELS = {
-    "over_time": "workload",
-    "at_arrival": "workload found by arrivals",
-    "admitted": "workload found by admitted jobs",
-    "after_arrival": "workload after an arrival",
-}
 
 
 def dam_limit(system: System) -> float | None:
     """The fixed level at which the policy cuts jobs, `inf` if it admits all of them, and None for any other rule."""
-    rule = system.policy.rule()
-    if rule is None or (rule.join is not None and rule.join.constant != 1):
+    admission = system.admission
+    if not admission.is_built_in or (admission.join is not None and admission.join.constant != 1):
         return None
-    limit = math.inf if rule.limit is None else rule.limit.constant
-    return limit if limit == math.inf or rule.kind == "partial" else None
+    limit = math.inf if admission.limit is None else admission.limit.constant
+    return limit if limit == math.inf or admission.cuts_jobs else None
 
 
 def has_poisson_dual(system: System) -> bool:
@@ -130,9 +125,9 @@ class Dam(Balance):
         self.arrival_rate = 1 / self.gaps.mean()
         self.throughput = self.arrival_rate * (1 - self.gaps.mass_at(0.0) * float(self.loss))
         levels = top / system.work.mean() if system.speed.constant is None else 0.0
-        self._own_error = clock.error + _ROUNDING * (8 - self.loss.log + levels / 4)
+        self._own_error = clock.error + 8 * UNIT_ROUNDOFF * (8 - self.loss.log + levels / 4)
         distance = max(idle.error / 3 if self.idle_probability else 0.0, self.dual.loss.error)
-        self.bottom_error = self._own_error + self.dual._error(distance)
+        self.bottom_error = self._own_error + self.dual.error_of(distance)
         self.error = max(self.bottom_error, self._own_error + _cycle_error(self.dual))
 
     @property
@@ -152,7 +147,7 @@ class Dam(Balance):
         return (heights / (self.peaks.total() - refused)).widened(self.error)
 
     def law(self, name: str) -> Distribution:
-        dual = self.dual._for_laws or self.dual
+        dual = self.dual.for_laws
         if name in ("at_arrival", "admitted") and dual.has_many_kinks:
             # A trough's chances sum the solution over a short stretch only, so less of its roughness cancels.
             dual = refine(dual, lambda finer: self._law(name, finer).error)
@@ -160,7 +155,7 @@ class Dam(Balance):
 
     def _law(self, name: str, dual: PoissonBalance) -> Distribution:
         peaks = self.peaks if dual is self.dual else Measure(dual.profile, 1.0, dual.equation.ratio)
-        parts = peaks, self.clock, self.gaps, _LABELS[name], max(self.error, dual._law_error + self._own_error)
+        parts = peaks, self.clock, self.gaps, LAW_LABELS[name], max(self.error, dual.law_error + self._own_error)
         if name == "over_time":
             return TimeLevels(*parts, idle=self.idle_probability)
         if name == "after_arrival":
@@ -176,9 +171,9 @@ class Dam(Balance):
         """
         size = self.system.work.mean()
         job = size / self.system.speed.at(self.top)
-        return (
-            1e-30 * min(job, self.gaps.scale) if self.top > UNDERFLOW * size or job < 1e-9 * self.gaps.scale else None
-        )
+        if self.top > UNDERFLOW * size or job < 1e-9 * self.gaps.scale:
+            return 1e-30 * min(job, self.gaps.scale)
+        return None
 
 
 class OpenDam(Balance):
@@ -211,10 +206,7 @@ class OpenDam(Balance):
                     return dam
                 index += 1
                 if index == len(self._dams):
-                    slope = (before[1] - dam.loss.log) / (dam.top - before[0])
-                    step = 1.1 * (short + 2) / slope if slope > 0 and short < math.inf else 3 * dam.top
-                    top = dam.top + min(max(step, dam.top / 2), (30 if short < 100 else 2) * dam.top)
-                    self._dams.append(Dam(self.system, min(top, self._highest), self.rtol))
+                    self._dams.append(Dam(self.system, min(_next_top(dam, before, short), self._highest), self.rtol))
                 before = dam.top, dam.loss.log
 
     def log_loss(self) -> float:
@@ -239,7 +231,7 @@ class OpenDam(Balance):
         if self.limit < math.inf or self.system.speed.constant is None:
             return Deepening(self, name)
         # At constant speed the peaks are exponential, and so is any workload that is not zero.
-        return AtomAndExponential(self.log_busy(name), self._decay, _LABELS[name], self.error)
+        return AtomAndExponential(self.log_busy(name), self._decay, LAW_LABELS[name], self.error)
 
     def log_busy(self, name: str) -> float:
         """At constant speed, the logarithm of the chance that the level with this law is not zero."""
@@ -280,6 +272,88 @@ class OpenDam(Balance):
         )
 
 
+class Deepening(Distribution):
+    """A law of a dam with no limit or a far one, taken from a dam whose limit is high enough for each question."""
+
+    def __init__(self, balance: OpenDam, name: str) -> None:
+        self._balance, self._name = balance, name
+        self._laws: dict[Dam, Distribution] = {}
+        self._body = self._law(balance.dam)
+        self.label, self.error = self._body.label, max(self._body.error, balance.error)
+
+    @property
+    def _lock(self) -> Any:
+        return self._balance.lock
+
+    def _cdf(self, x: Array) -> Array:
+        return np.asarray(self._body.cdf(x))
+
+    def support(self) -> tuple[float, float]:
+        return 0.0, self._balance.limit
+
+    @property
+    def atoms(self) -> dict[float, float]:
+        return {0.0: mass} if (mass := self._body.atoms.get(0.0)) else {}
+
+    def _scale(self) -> float:
+        return 4 * self._balance.system.work.mean()
+
+    def _law(self, dam: Dam) -> Distribution:
+        if dam not in self._laws:
+            self._laws[dam] = dam.law(self._name)
+        return self._laws[dam]
+
+    def _resolving(self, log_size: Callable[[Dam], float], what: str) -> Distribution:
+        """The law under a limit whose effect is negligible beside a quantity of this size."""
+        balance = self._balance
+        dam = balance.raised(log_size)
+        if dam.top == balance.limit:
+            return self._law(dam)
+        error = math.exp(min(dam.log_beyond - log_size(dam), 0.0)) + dam.error
+        tolerance = accuracy.Tolerance(max(balance.rtol, 2 * self.error))
+        return tolerance.judge(self._law(dam), error, f"{what} of the {self.label}", "set a limit, or use simulate()")
+
+    def _up_to(self, x: Array, least: float) -> Distribution:
+        """The law, right up to the highest of these levels or to where its logarithm falls below `least`."""
+        return self._resolving(lambda dam: max(float(self._law(dam).logsf(x.max())), least), "the tail")
+
+    def _logsf(self, x: Array) -> Array:
+        return np.asarray(self._up_to(x, -math.inf).logsf(x))
+
+    def _sf(self, x: Array) -> Array:
+        return np.asarray(self._up_to(x, -UNDERFLOW).sf(x))
+
+    def _pdf(self, x: Array) -> Array:
+        return np.asarray(self._up_to(x, -UNDERFLOW).pdf(x))
+
+    def _for_moment(self, order: int) -> Distribution | None:
+        """The law under a limit that leaves this moment alone; None if it is infinite."""
+        seen: dict[float, tuple[float, float]] = {}
+
+        def log_size(dam: Dam) -> float:
+            if dam.top not in seen:
+                moment = self._law(dam).moment(order)
+                seen[dam.top] = dam.log_beyond + order * math.log(dam.top), math.log(moment) if moment else -math.inf
+            return max(seen[dam.top][1] - order * math.log(dam.top), -UNDERFLOW)
+
+        try:
+            return self._resolving(log_size, "a moment")
+        except AccuracyError:
+            # A tail like a power: the moment is infinite if each higher limit adds no less than the one before.
+            tails = [tail for tail, _ in seen.values()]
+            if len(tails) > 1 and tails[-1] > tails[-2] - 1e-3:
+                return None
+            raise
+
+    def _moment(self, order: int) -> float:
+        law = self._for_moment(order)
+        return math.inf if law is None else law.moment(order)
+
+    def _variance(self) -> float:
+        law = self._for_moment(2)
+        return math.inf if law is None else law.var()
+
+
 class _Closed(Balance):
     """A limit of zero."""
 
@@ -291,12 +365,22 @@ class _Closed(Balance):
         return self.loss
 
     def law(self, name: str) -> Distribution:
-        return Certain(0.0, _LABELS[name])
+        return Certain(0.0, LAW_LABELS[name])
+
+
+def _next_top(dam: Dam, before: tuple[float, float], short: float) -> float:
+    """A limit at which the loss should be `short` powers of e lower, from its slope since an earlier top and loss."""
+    earlier_top, earlier_log_loss = before
+    slope = (earlier_log_loss - dam.loss.log) / (dam.top - earlier_top)
+    step = 1.1 * (short + 2) / slope if slope > 0 and short < math.inf else 3 * dam.top
+    # A tail that steepens would make a long step overshoot, into depths that are slow to solve.
+    longest = (30 if short < 100 else 2) * dam.top
+    return dam.top + min(max(step, dam.top / 2), longest)
 
 
 def _cycle_error(dual: PoissonBalance) -> float:
     """The dual's error, with that of its arrivals in a cycle: it needs only ratios, but the dam's loss needs those."""
-    return max(dual.error, dual._error(dual._found.total().error))
+    return max(dual.error, dual.error_of(dual.found.total().error))
 
 
 def _gaps(system: System) -> Law:

@@ -14,21 +14,25 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from levelcross._core.quadrature import TERMS, Table
+from levelcross._core.simulate import TIE
 from levelcross._types import Array
-from levelcross.analysis.steady.gm1.dam_laws import TIE, short_gap_table
+from levelcross.analysis.steady.gm1.dam_laws import short_gap_table
 from levelcross.analysis.steady.gm1.duality import Dam
 from levelcross.errors import AccuracyError
 from levelcross.numerics.legendre import DERIVATIVE, NORMS, SIGNS, basis, gauss, unscale
 from levelcross.results import accuracy
 from levelcross.results.counts import CountLaw
 
+#: Exact for the product of two cells' polynomials.
 _NODES, _WEIGHTS = gauss(20)
+#: The mesh is doubled up to this many cells, whose blocks take some tenths of a second.
 _MOST_CELLS = 512
 #: In products of two cells, of which some five million take a second.
 _MOST_WORK = 1e7
 #: Sums of gaps that are formed in one step, and distinct ones at which the dam's law is read.
 _MOST_SUMS, _MOST_DISTINCT = 300_000, 20_000
-_UNDERFLOW = -746.0
+#: The logarithm below which a chance is zero as a float.
+_LOG_ZERO = math.log(math.ulp(0.0)) - 1
 #: Below this a logarithm is not trusted, as the terms that it comes from would underflow.
 _DEEPEST = -1500.0
 
@@ -62,7 +66,7 @@ class TruncatedCount(CountLaw):
         self._work = 0
         self._cells, self._rtol = 4, max(dam.rtol, 1e-12)
         self.label, self.error = label, self._law.error
-        self._extend(4, _UNDERFLOW)
+        self._extend(4, _LOG_ZERO)
         self.error = max(self.error, float(self._known.errors.max()))
 
     @property
@@ -73,7 +77,7 @@ class TruncatedCount(CountLaw):
         return 0.0, float(self._most + self._extra)
 
     def _above(self, n: Array) -> Array:
-        return np.exp(self._log_fit(n + 1 - self._extra, _UNDERFLOW))
+        return np.exp(self._log_fit(n + 1 - self._extra, _LOG_ZERO))
 
     def _log_above(self, n: Array) -> Array:
         logs = self._log_fit(n + 1 - self._extra, _DEEPEST)
@@ -87,7 +91,7 @@ class TruncatedCount(CountLaw):
         return self._checked(logs, np.append(known.fit_errors, 0.0)[index][logs > least + 50])
 
     def _exactly(self, n: Array) -> Array:
-        known, index = self._looked_up(np.maximum(n - self._extra, 0), _UNDERFLOW)
+        known, index = self._looked_up(np.maximum(n - self._extra, 0), _LOG_ZERO)
         chances = np.append(known.exactly, 0.0)[index]
         self._checked(chances, np.append(known.errors, 0.0)[index])
         return np.where(n < self._extra, self._dam.idle_probability, chances)
@@ -118,9 +122,9 @@ class TruncatedCount(CountLaw):
     def _looked_up(self, k: Array, least: float) -> tuple[_Chances, Array]:
         """The chances up to the last k, or until they are below `least` times the second; and the index of each k."""
         while len(logs := self._known.log_fit) <= min(k[-1], self._most):
-            if not logs[-1] > max(least + min(logs[1], 0.0) * (least > _UNDERFLOW), _DEEPEST):
+            if not logs[-1] > max(least + min(logs[1], 0.0) * (least > _LOG_ZERO), _DEEPEST):
                 break
-            self._extend(min(max(k[-1], len(logs) + 8), 1.5 * len(logs) + 16), min(least, _UNDERFLOW))
+            self._extend(min(max(k[-1], len(logs) + 8), 1.5 * len(logs) + 16), min(least, _LOG_ZERO))
         return self._known, np.minimum(k, len(self._known.log_fit)).astype(int)
 
     def _extend(self, last: float, least: float) -> None:

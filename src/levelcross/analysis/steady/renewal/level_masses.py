@@ -26,13 +26,6 @@ from levelcross.solvers.march.measure import Measure
 if TYPE_CHECKING:
     from levelcross.solvers.march.profile import Profile
 
-#: What each law of `Balance.law` is called.
-LAW_LABELS = {
-    "over_time": "workload",
-    "at_arrival": "workload found by arrivals",
-    "admitted": "workload found by admitted jobs",
-    "after_arrival": "workload after an arrival",
-}
 _NOWHERE = np.empty(0)
 #: From the terms of a density to those of its integral from the start of the cell, over the cell's width.
 INTEGRATED = legint(np.eye(TERMS), lbnd=-1).T / 2

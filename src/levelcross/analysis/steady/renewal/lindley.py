@@ -195,6 +195,8 @@ class Lindley:
 
     def cuts(self, top: float) -> Atoms:
         """The levels at which jobs are cut, with their chances. A domain that ends short of the ceiling cuts there."""
+        if self.cutter is not None and top <= self.limit < math.inf:
+            return Atoms(np.array([top]), np.ones(1))
         if self.cutter is None:
             return Atoms(*(np.array([[top], [1.0]]) if top < self.ceiling else np.empty((2, 0))))
         positions, masses = self.cutter.atoms
@@ -252,7 +254,8 @@ def fading(law: Law, length: float) -> float:
     sizes = law.span * np.exp2(np.arange(0, math.log2(length / law.span), 0.5))
     logs = law.log_part(lower=False)
     # A few at a time: much further out, a light tail cannot even be evaluated.
-    for chunk in np.array_split(sizes, math.ceil(len(sizes) / 6)):
+    for first in range(0, len(sizes), 6):
+        chunk = sizes[first : first + 6]
         if len(negligible := chunk[logs(chunk) < _NEGLIGIBLE]):
             return float(negligible[0])
     return length

@@ -11,11 +11,12 @@ import numpy as np
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.atom_lineage import join
-from levelcross.analysis.steady.renewal.level_masses import LAW_LABELS, LevelMasses
+from levelcross.analysis.steady.renewal.level_masses import LevelMasses
 from levelcross.analysis.steady.renewal.solution import RenewalSolution
 from levelcross.errors import AccuracyError
 from levelcross.parts.laws.base import Atoms
 from levelcross.results.distribution import Distribution
+from levelcross.results.stationary import LAW_LABELS
 
 #: A smaller chance is taken from logarithms, before its digits are lost among the subnormal numbers.
 _TINY = 1e-280

@@ -11,7 +11,6 @@ from levelcross._core.simulate import TIE
 from levelcross.analysis.steady.measures import extrapolate_log_loss
 from levelcross.analysis.steady.renewal.enumeration import solve_by_listing
 from levelcross.analysis.steady.renewal.lattice_chain import solve_on_lattice, walk_spacing
-from levelcross.analysis.steady.renewal.level_masses import LAW_LABELS
 from levelcross.analysis.steady.renewal.lindley import AlwaysEmpty, Lindley
 from levelcross.analysis.steady.renewal.mesh_solution import Layout
 from levelcross.analysis.steady.renewal.renewal_laws import RenewalLaw
@@ -19,7 +18,7 @@ from levelcross.analysis.steady.renewal.solution import RenewalSolution
 from levelcross.analysis.steady.renewal.tail_estimate import TailEstimate, sketch
 from levelcross.parts.system import System
 from levelcross.results.distribution import Certain, Distribution
-from levelcross.results.stationary import Balance
+from levelcross.results.stationary import LAW_LABELS, Balance
 from levelcross.solvers.refining import StopRule, refine
 
 #: A domain is first trusted to this many powers of e below the loss, and for a moment to at most the second number.

@@ -7,10 +7,13 @@ settles where the domain may end, how narrow its cells start, and the unit in wh
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from levelcross._core.lundberg import local_exponent
+from levelcross._core.quadrature import Table
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.lindley import Lindley, fading
 from levelcross.errors import AccuracyError
@@ -21,8 +24,10 @@ from levelcross.parts.laws.base import Law
 MARGIN = 26.0
 #: No domain is longer than this many typical jobs.
 LONGEST = 1e40
-#: The range in which a Lundberg exponent is sought, times a typical step, and the halvings of its logarithm.
-_FLATTEST, _STEEPEST, _BISECTIONS = 1e-14, 1000.0, 16
+#: Longer gaps, in spans of their law, count as this long.
+_LONGEST_GAP = 1e12
+#: The range in which a Lundberg exponent is sought, times a typical step.
+_FLATTEST, _STEEPEST = 1e-14, 1000.0
 
 
 class TailEstimate(NamedTuple):
@@ -152,18 +157,20 @@ def _sizes(law: Law, end: float, finest: float = math.inf) -> Array:
     return np.unique(np.concatenate([[0.0, end, hi * (1 - 1e-9)], sizes, body]).clip(0.0, end))
 
 
-def _coarse(law: Law, end: float, finest: float) -> tuple[Array, Array]:
+def _coarse(law: Law, survival: Table, end: float, finest: float) -> tuple[Array, Array]:
     """The law of min(value, end) as a few hundred atoms, each at the mean of its bin: positions and log masses."""
     edges = _sizes(law, fading(law, end), finest)
     at = law.logsf(edges)
     count = max(int((at > -2000).sum()), 2)
     edges, at = edges[:count], at[:count]
-    means = law.table().log_means(edges[:-1], edges[1:])
+    means = survival.log_means(edges[:-1], edges[1:])
     with np.errstate(all="ignore"):
         rest = np.exp(at[1:] - at[:-1])
         shares = np.clip(np.nan_to_num((np.exp(means - at[:-1]) - rest) / (1 - rest)), 0.0, 1.0)
         logs = np.concatenate([np.log(-np.expm1(at[:1])), at[:-1] + np.log1p(-rest), at[-1:]])
-        if law.continuous_mass:  # where the survival function rounds to one, the other side still has digits
+        if (
+            law.continuous_mass and at[1] > -1e-6
+        ):  # where the survival function rounds to one, the other side still has digits
             below = law.logcdf(edges)
             early = below[1:] < -16
             logs[1:-1][early] = (below[1:] + np.log1p(-np.exp(below[:-1] - below[1:])))[early]
@@ -176,41 +183,27 @@ def _coarse(law: Law, end: float, finest: float) -> tuple[Array, Array]:
 def _exponents(walk: Lindley, levels: Array, shares: Array) -> tuple[Array, _Slope]:
     """At each level, the root of E exp(root * (admitted work - drained work)) = 1, were all levels like it."""
     work = walk.work
-    drains, drain_logs = _coarse(walk.gaps, 1e12 * walk.gaps.span, work.scale / 8)
-    sizes, size_logs = _coarse(work, levels[-1] + 4 * work.span, walk.gaps.scale / 8)
+    drains, drain_logs = _coarse(walk.gaps, walk.gap_table, _LONGEST_GAP * walk.gaps.span, work.scale / 8)
+    sizes, size_logs = _coarse(work, work.table(), levels[-1] + 4 * work.span, walk.gaps.scale / 8)
     # A job longer than the level itself is a leap, and one longer than the room is turned away.
     caps = np.minimum(work.span * 4 ** np.ceil(np.log2(np.maximum(levels / work.span, 1)) / 2), sizes[-1])
     fitting = np.searchsorted(sizes, walk.room - levels, "right")
-    # One more case, the lowest level with no cap, gives the steepness.
-    cases = np.vstack([np.column_stack([caps, fitting, shares]), [sizes[-1], fitting[0], shares[0]]])
-    cases, back = np.unique(cases, axis=0, return_inverse=True)
-    admitted = np.where(np.arange(len(sizes)) < cases[:, 1:2], np.minimum(sizes, cases[:, :1]), 0.0)
-    with np.errstate(divide="ignore"):
-        joining, balking = np.log(cases[:, 2]), np.log1p(-np.minimum(cases[:, 2], 1.0))
-    sign = np.where(cases[:, 2] * (admitted @ np.exp(size_logs)) < drains @ np.exp(drain_logs), 1.0, -1.0)
-    unit = np.where(sign > 0, work.scale, walk.gaps.scale)
-    lo, hi = np.log(_FLATTEST / np.maximum(cases[:, 0], unit)), np.log(_STEEPEST / unit)
-    for _ in range(_BISECTIONS):
-        middle = (lo + hi) / 2
-        root = sign * np.exp(middle)
-        down = _log_transform(-root[:, None] * drains, drain_logs)
-        up = np.logaddexp(balking, joining + _log_transform(root[:, None] * admitted, size_logs))
-        passed = up + down > 0
-        lo, hi = np.where(passed, lo, middle), np.where(passed, middle, hi)
-    root = np.where(cases[:, 2] > 0, root, math.inf)
+    size_masses, mean_drain = np.exp(size_logs), drains @ np.exp(drain_logs)
+
+    @cache
+    def exponent(cap: float, fitting: int, share: float) -> tuple[float, float]:
+        if not share:
+            return math.inf, -math.inf
+        admitted = np.minimum(sizes, cap)
+        admitted[fitting:] = 0
+        is_draining = share * (admitted @ size_masses) < mean_drain
+        sign, unit = (1.0, work.scale) if is_draining else (-1.0, walk.gaps.scale)
+        least, most = sign * _FLATTEST / max(cap, unit), sign * _STEEPEST / unit
+        return local_exponent(admitted, size_logs, drains, drain_logs, min(share, 1.0), least, most)
+
+    roots = [exponent(*case)[0] for case in zip(caps.tolist(), fitting.tolist(), shares.tolist(), strict=True)]
+    # The lowest level, with no cap, gives the steepness.
+    root, log_drained = exponent(float(sizes[-1]), int(fitting[0]), max(float(shares[0]), 1e-300))
     outlasting = float(np.logaddexp.reduce(drain_logs + work.logsf(np.minimum(drains, fading(work, drains[-1])))))
-    steepness = max(abs(down[back.ravel()[-1]]), -outlasting if outlasting > -math.inf else 0.0)
-    lag = max(-down[back.ravel()[-1]], 0.0) / abs(root[back.ravel()[-1]])
-    return root[back.ravel()[:-1]], _Slope(float(steepness), float(lag), outlasting)
-
-
-def _log_transform(powers: Array, logs: Array) -> Array:
-    """For each row, log E exp(power), with its digits kept where that is near zero."""
-    terms = powers + logs
-    top = terms.max(axis=1)
-    result = top + np.log(np.exp(np.maximum(terms - top[:, None], -60.0)).sum(axis=1))
-    if (small := abs(result) < 1e-4).any():
-        change = np.where(powers[small] < 30, np.expm1(np.minimum(powers[small], 30)) * np.exp(logs), 0.0)
-        change += np.where(powers[small] < 30, 0.0, np.exp(terms[small]))
-        result[small] = np.log1p(change.sum(axis=1))
-    return np.asarray(result)
+    steepness = max(abs(log_drained), -outlasting if outlasting > -math.inf else 0.0)
+    return np.array(roots), _Slope(steepness, max(-log_drained, 0.0) / abs(root), outlasting)

@@ -13,7 +13,7 @@ import numpy as np
 from levelcross._core.scaled import Scaled
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
-from levelcross.analysis.steady.renewal.level_masses import LAW_LABELS, LevelMasses
+from levelcross.analysis.steady.renewal.level_masses import LevelMasses
 from levelcross.analysis.steady.renewal.lindley import AlwaysEmpty, Lindley
 from levelcross.analysis.steady.renewal.routes import solve_renewal
 from levelcross.analysis.steady.reservoir.reservoir_solution import Inflow, ReservoirSolution, blocks_to
@@ -24,7 +24,7 @@ from levelcross.parts.policies import AcceptAll
 from levelcross.parts.system import System
 from levelcross.results import accuracy
 from levelcross.results.distribution import Certain, Distribution
-from levelcross.results.stationary import Balance
+from levelcross.results.stationary import LAW_LABELS, Balance
 
 #: The default tolerance for work off a lattice, or on one too fine for the exact chain.
 OFF_LATTICE_RTOL = 1e-4
