@@ -167,10 +167,8 @@ def dual_of_queue(queue: Queue) -> Dual:
     if limit == math.inf and rate is not None and system.vacation is None:
         return _RiskDual(RiskProcess(queue.speed, rate, queue.work), queue, dual_paths.Correspondence(), _REVERSED)
     if limit is not None and 0 < limit < math.inf and system.vacation is None:
-        if isinstance(queue.arrivals, Renewal):
-            gaps = queue.arrivals.gaps
-        else:
-            gaps = _exponential(1 / rate) if rate else None
+        poisson_gaps = _exponential(1 / rate) if rate else None
+        gaps = queue.arrivals.gaps if isinstance(queue.arrivals, Renewal) else poisson_gaps
         if gaps is not None and system.work.exponential_rate is not None:
             return _gaps_as_work(queue, system.replace(arrivals=Renewal(gaps)), limit)
         if gaps is not None and (rate is not None or system.speed.constant is not None):

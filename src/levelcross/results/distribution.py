@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from levelcross._types import Array, Function, Seed, Values
 from levelcross.errors import ModelError
-from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.results import accuracy, arguments
 from levelcross.results.expectation import Means, mean_by_parts
 
@@ -26,8 +25,6 @@ Several: TypeAlias = Array | Sequence[Any]
 _NARROW = 0.01
 #: Expectations are integrated to a quarter of the law's own error, but within these bounds.
 _FINEST_RTOL, _COARSEST_RTOL = 1e-11, 1e-6
-#: The ends of a support may be off by a few roundings, as 3 * 0.1 is from 0.3, and an atom there with them.
-_SAME_POINT = 8 * UNIT_ROUNDOFF
 #: So many values of q share one integration.
 _TRANSFORMS_AT_ONCE = 32
 #: Logarithms of chances are clipped here, beyond underflow, so that a root finder sees finite values.
@@ -178,7 +175,7 @@ class Distribution:
         """The density of the continuous part."""
         lo, hi = self.support()
         inside = np.where(np.equal(x, hi), np.nextafter(hi, lo), x) if lo < hi < math.inf else x
-        return np.maximum(self._apply(self._pdf, inside, 0.0, 0.0, snap_to_top=False), 0.0)
+        return np.maximum(self._apply(self._pdf, inside, 0.0, 0.0), 0.0)
 
     def logcdf(self, x: ArrayLike) -> Values:
         """The logarithm of `cdf`."""
@@ -333,14 +330,10 @@ class Distribution:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_own_lock"}
 
-    def _apply(self, function: Function, x: ArrayLike, before: float, after: float, snap_to_top: bool = True) -> Any:
-        """A function inside the support, and constants outside. An end that is missed only by rounding is reached."""
+    def _apply(self, function: Function, x: ArrayLike, before: float, after: float) -> Any:
+        """A function inside the support, and constants outside."""
         points = np.asarray(x, dtype=float)
         lo, hi = self.support()
-        if lo:
-            points = np.where((points < lo) & (points >= lo * (1 - _SAME_POINT)), lo, points)
-        if hi < math.inf:
-            points = np.where((points < hi) & (points >= hi * (1 - _SAME_POINT)) & snap_to_top, hi, points)
         values = np.where(np.isnan(points), math.nan, np.where(points < lo, before, after))
         inside = (points >= lo) & (points < hi)
         if inside.any():

@@ -15,7 +15,6 @@ from scipy import stats
 import levelcross as lc
 from levelcross.analysis.passage.renewal_maximum import renewal_cycle_maximum
 from levelcross.analysis.steady.renewal import routes
-from levelcross.analysis.steady.renewal.lattice_chain import spacing
 
 LIMITED = (lc.PartialRejection, lc.CompleteRejection, lc.Impatience)
 
@@ -89,9 +88,12 @@ def test_a_simple_walk_far_below_underflow():
     assert state.log_loss_probability == close(math.log(2 / 3 / 16) - 998 * math.log(3), 1e-10)
 
 
-def test_spacing():
-    assert spacing(np.array([0.0, 0.3, 0.7, 1.25])) == close(0.05, 1e-14)
-    assert spacing(np.array([1.0, math.sqrt(2)])) == spacing(np.array([1.0, 1 + 1e-9])) == 0
+def test_a_decimal_lattice_keeps_its_first_atom():
+    queue = lc.Queue(
+        lc.Renewal(lc.Empirical([0.2, 0.4, 0.7])), lc.Empirical([0.3, 0.6, 0.7]), lc.CompleteRejection(1.3)
+    )
+    law = queue.solve().sojourn_time
+    assert law.cdf(0.3) == law.atoms[0.3] == close(0.04671904368274015, 1e-12)
 
 
 @pytest.mark.parametrize("policy", LIMITED)

@@ -146,6 +146,8 @@ class Lindley:
             hi = max(hi - self.gaps.support()[0], 0.0)
         if name == "admitted":
             hi = min(hi, self.limit, max(self.room - shortest, 0.0))
+        if name != "over_time" and self.is_discrete:
+            lo, hi = tidied(lo), tidied(hi)
         return min(lo, hi), hi
 
     def has_moment(self, name: str, order: int) -> bool:
@@ -221,6 +223,12 @@ class AlwaysEmpty(Balance):
 
     def law(self, name: str) -> Distribution:
         return Certain(0.0, "workload")
+
+
+def tidied(level: float) -> float:
+    """Puts a level such as 3 * 0.1 on the short decimal where users look for it, if only rounding keeps it off."""
+    short = float(f"{level:.9g}")
+    return short if abs(short - level) <= 0.1 * TIE * level else level
 
 
 def snap(x: Array, points: Array, size: Array | float | None = None) -> Array:

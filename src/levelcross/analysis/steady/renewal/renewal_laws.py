@@ -12,6 +12,7 @@ from levelcross._core.scaled import Scaled
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.atom_lineage import join
 from levelcross.analysis.steady.renewal.level_masses import LevelMasses
+from levelcross.analysis.steady.renewal.lindley import tidied
 from levelcross.analysis.steady.renewal.solution import RenewalSolution
 from levelcross.errors import AccuracyError
 from levelcross.parts.laws.base import Atoms
@@ -82,7 +83,7 @@ class RenewalLaw(Distribution):
             masses = levels.points.shares(self._total(self._solution)[0])
             positions, masses = join([Atoms(levels.points.positions, masses)])
         real = (masses > 0) & (positions <= self._solution.tail_estimate.trusted)
-        return dict(zip(positions[real].tolist(), masses[real].tolist(), strict=True))
+        return dict(zip(map(tidied, positions[real].tolist()), masses[real].tolist(), strict=True))
 
     def _scale(self) -> float:
         return min(self._support[1], self._solution.tail_estimate.levels[0] + 4 * self._solution.walk.work.scale)

@@ -168,9 +168,7 @@ def _coarse(law: Law, survival: Table, end: float, finest: float) -> tuple[Array
         rest = np.exp(at[1:] - at[:-1])
         shares = np.clip(np.nan_to_num((np.exp(means - at[:-1]) - rest) / (1 - rest)), 0.0, 1.0)
         logs = np.concatenate([np.log(-np.expm1(at[:1])), at[:-1] + np.log1p(-rest), at[-1:]])
-        if (
-            law.continuous_mass and at[1] > -1e-6
-        ):  # where the survival function rounds to one, the other side still has digits
+        if law.continuous_mass and at[1] > -1e-6:  # where the upper side rounds to one, the lower has digits
             below = law.logcdf(edges)
             early = below[1:] < -16
             logs[1:-1][early] = (below[1:] + np.log1p(-np.exp(below[:-1] - below[1:])))[early]
