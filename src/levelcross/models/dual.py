@@ -20,6 +20,7 @@ from levelcross.models.queue import Queue
 from levelcross.models.risk import RiskProcess
 from levelcross.parts.arrivals import Poisson, Renewal
 from levelcross.parts.frozen import Frozen, describe, same
+from levelcross.parts.insurer import reversed_in_time
 from levelcross.parts.policies import PartialRejection
 from levelcross.parts.rates import Piecewise, Rate
 from levelcross.parts.system import System, speeds_at
@@ -182,7 +183,10 @@ def dual_of_queue(queue: Queue) -> Dual:
 def dual_of_risk(risk: RiskProcess) -> Dual:
     """The dam that drains at the premium rate."""
     return _QueueDual(
-        Queue(risk.claim_rate, risk.claims, speed=risk.premium), risk, dual_paths.Correspondence(), _REVERSED
+        Queue(reversed_in_time(risk.claim_rate), risk.claims, speed=risk.premium),
+        risk,
+        dual_paths.Correspondence(),
+        _REVERSED,
     )
 
 
