@@ -220,7 +220,7 @@ class Clock:
         return table, table.edges(lo, hi)
 
     def _fit(self, lo: float, hi: float, noise: float = math.inf) -> tuple[Array, Array, Array]:
-        """The edges, terms and exponents of one over the rate between two levels, if its table has at most this noise."""
+        """The cells of one over the rate between two levels, if its table has at most this noise."""
         breaks = [point for point in self.rate.breaks if lo < point < hi]
         table, edges = self._table(lo, hi, breaks)
         if found := [self._pinned(point, lo, hi) for point in table.rough]:
@@ -308,7 +308,9 @@ class Clock:
             inverse_speeds = np.maximum(inverse_speed.values(x), 1e-300)
             step = (inverse_speed.above(x) - goal if self._downward else goal - inverse_speed.below(x)) / inverse_speeds
             x, before = np.minimum(np.maximum(x + step, lo), hi), x
-            if not (abs(x - before) > 1e-8 * np.minimum(x, hi - lo) + 8 * UNIT_ROUNDOFF * (x + goal / inverse_speeds)).any():
+            rounding = 8 * UNIT_ROUNDOFF * (x + goal / inverse_speeds)
+            # Newton's method squares the error, so a step of 1e-8 has left none.
+            if not (abs(x - before) > 1e-8 * np.minimum(x, hi - lo) + rounding).any():
                 break
         return x
 
