@@ -78,12 +78,13 @@ static int largest(const double *column, int from, int to) {
 }
 
 /* Eliminates a few columns, in a transposed copy in which each is contiguous. */
-static void factor_panel(lc_dense_product product, double *matrix, ptrdiff_t size, int first, int width, int *pivots,
+static void factor_panel(lc_dense_product product, double *matrix, int size, int first, int width, int *pivots,
                          double *panel) {
-    int height = (int)size - first;
-    double *corner = matrix + first * (size + 1);
+    int height = size - first;
+    ptrdiff_t down = lc_dense_stride(size);
+    double *corner = matrix + first * (down + 1);
     for (int i = 0; i < height; i++)
-        for (int j = 0; j < width; j++) panel[j * height + i] = corner[i * size + j];
+        for (int j = 0; j < width; j++) panel[j * height + i] = corner[i * down + j];
     for (int j = 0; j < width; j++) {
         double *column = panel + j * height;
         for (int k = 0; k < j; k++)
@@ -93,28 +94,29 @@ static void factor_panel(lc_dense_product product, double *matrix, ptrdiff_t siz
         pivots[first + j] = first + pivot;
         if (pivot != j) {
             swap(panel + j, panel + pivot, width, height);
-            swap(matrix + (first + j) * size, matrix + (first + pivot) * size, (int)size, 1);
+            swap(matrix + (first + j) * down, matrix + (first + pivot) * down, size, 1);
         }
         double inverse = 1 / column[j];
         for (int i = j + 1; i < height; i++) column[i] *= inverse;
     }
     for (int i = 0; i < height; i++)
-        for (int j = 0; j < width; j++) corner[i * size + j] = panel[j * height + i];
+        for (int j = 0; j < width; j++) corner[i * down + j] = panel[j * height + i];
 }
 
-static void factor_columns(lc_dense_product product, double *matrix, ptrdiff_t size, int first, int width, int *pivots,
+static void factor_columns(lc_dense_product product, double *matrix, int size, int first, int width, int *pivots,
                            double *scratch) {
     if (width <= LC_PANEL) {
         factor_panel(product, matrix, size, first, width, pivots, scratch);
         return;
     }
     int half = first_half(width);
-    int rows_below = (int)size - first - half;
-    double *corner = matrix + first * (size + 1);
-    double *below = corner + half * size;
+    int rows_below = size - first - half;
+    ptrdiff_t down = lc_dense_stride(size);
+    double *corner = matrix + first * (down + 1);
+    double *below = corner + half * down;
     factor_columns(product, matrix, size, first, half, pivots, scratch);
-    solve_lower(product, corner, size, half, corner + half, size, width - half);
-    product(below + half, size, below, size, 1, corner + half, size, rows_below, width - half, half, -1);
+    solve_lower(product, corner, down, half, corner + half, down, width - half);
+    product(below + half, down, below, down, 1, corner + half, down, rows_below, width - half, half, -1);
     factor_columns(product, matrix, size, first + half, width - half, pivots, scratch);
 }
 
@@ -126,6 +128,6 @@ void lc_dense_solve(lc_dense_product product, const double *matrix, int size, co
                     int count) {
     for (int i = 0; i < size; i++)
         if (pivots[i] != i) swap(sides + i * count, sides + pivots[i] * count, count, 1);
-    solve_lower(product, matrix, size, size, sides, count, count);
-    solve_upper(product, matrix, size, size, sides, count);
+    solve_lower(product, matrix, lc_dense_stride(size), size, sides, count, count);
+    solve_upper(product, matrix, lc_dense_stride(size), size, sides, count);
 }

@@ -23,7 +23,12 @@ lc_dense_product lc_dense_vector_product(const char *name);
 /* Columns are eliminated in panels of this width. */
 enum { LC_PANEL = 8 };
 
-/* LU in place. `scratch` holds LC_PANEL * size numbers. A singular matrix gives numbers that are not finite. */
+/* The distance between the rows of a matrix that is to be factored. It is an odd number of cache lines: rows that lie
+ * a large power of two apart would all compete for the same few places in the cache. */
+static inline ptrdiff_t lc_dense_stride(int size) { return (ptrdiff_t)((size + 7) / 8 | 1) * 8; }
+
+/* LU in place, of a matrix with that stride. `scratch` holds LC_PANEL * size numbers.
+ * A singular matrix gives numbers that are not finite. */
 void lc_dense_factor(lc_dense_product product, double *matrix, int size, int *pivots, double *scratch);
 
 /* Solves in place with a factored matrix. `sides` is size x count. */

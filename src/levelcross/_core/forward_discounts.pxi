@@ -88,6 +88,8 @@ cdef class DiscountElimination(Elimination):
 
     def __init__(self, coupling, int count, double noise):
         self.set_up(count, noise)
+        if count % 4:
+            raise ValueError("the batched loops need a multiple of 4 terms")
         self.path = lc_batch_path_for(shared_rules().path)
         rates = np.asarray(coupling.rates, complex).reshape(-1, 1)
         self.problems = len(rates)

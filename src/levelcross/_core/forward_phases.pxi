@@ -80,7 +80,7 @@ cdef class PhaseElimination(Elimination):
         self.sides = Numbers(LC_TERMS * square)
         self.spent = Numbers(self.streams * square)
         self.added = Numbers(square)
-        self.system = Numbers(square)
+        self.system = Numbers(phases * lc_dense_stride(self.phases))
         self.small_pivots = Numbers(phases)
         self.scratch = Numbers(LC_PANEL * equations)
         self.rows = Numbers(self.streams * sizeof(stream_row) // sizeof(double) + 1)
@@ -92,14 +92,15 @@ cdef class PhaseElimination(Elimination):
         cdef Numbers owns = copied([cell.own for cell in cells], self.streams * LC_TERMS * LC_TERMS)
         cdef const double[:, ::1] remaining = cell_matrix(cells[0].remaining), time = cell_matrix(cells[0].time)
         cdef Py_ssize_t phases = self.phases, equations = self.count * phases
+        cdef Py_ssize_t stride = lc_dense_stride(<int>equations)
         cdef PhaseFactors factors = PhaseFactors()
-        factors.size = equations * (equations + phases + 1) + phases * phases
+        factors.size = equations * (stride + phases + 1) + phases * phases
         factors.owner = Numbers(factors.size)
         factors.count = self.count
         factors.phases = self.phases
         factors.upwinded = upwinded
         factors.matrix = factors.owner.data
-        factors.response = factors.matrix + equations * equations
+        factors.response = factors.matrix + equations * stride
         factors.echo = factors.response + equations * phases
         factors.pivots = <int *>(factors.echo + phases * phases)
         with nogil:
@@ -128,7 +129,7 @@ cdef class PhaseElimination(Elimination):
                 for stream in range(self.streams):
                     level[2 + stream] = owns[(stream * LC_TERMS + row) * LC_TERMS + term]
             for equation in range(phases):
-                target = factors.matrix + <Py_ssize_t>(row * phases + equation) * count * phases
+                target = factors.matrix + (row * phases + equation) * lc_dense_stride(count * phases)
                 self.product(
                     target, phases, self.levels.data, matrices, 1,
                     self.parts.data + equation * matrices * phases, phases, count, phases, matrices, 1,
@@ -247,7 +248,7 @@ cdef class PhaseElimination(Elimination):
             step[i * phases] = added[i * phases] - influx[i * phases]
             step[i * phases + i] += 1
             for j in range(1, phases):
-                self.system.data[(i - 1) * unknowns + j - 1] = influx[i * phases + j] - added[i * phases + j]
+                self.system.data[(i - 1) * lc_dense_stride(unknowns) + j - 1] = influx[i * phases + j] - added[i * phases + j]
         lc_dense_factor(self.product, self.system.data, unknowns, pivots, self.scratch.data)
         lc_dense_solve(self.product, self.system.data, unknowns, pivots, step + phases, phases)
 

@@ -44,6 +44,7 @@ cdef extern from "dense.h" nogil:
         double *, ptrdiff_t, const double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, int, int, int, double
     ) noexcept nogil
     lc_dense_product lc_dense_product_for(const lc_batch_path *path)
+    ptrdiff_t lc_dense_stride(int size)
     void lc_dense_factor(lc_dense_product product, double *matrix, int size, int *pivots, double *scratch)
     void lc_dense_solve(lc_dense_product product, const double *matrix, int size, const int *pivots, double *sides, int count)
     double lc_pow2(int64_t exponent)
@@ -75,7 +76,7 @@ cdef class Numbers:
 
 
 cdef Numbers copied(values, Py_ssize_t count):
-    cdef const double[::1] flat = np.ascontiguousarray(values, float).reshape(-1)
+    cdef const double[::1] flat = np.ascontiguousarray(values, float).ravel()
     cdef Numbers numbers = Numbers(count)
     if flat.shape[0] != count:
         raise ValueError(f"expected {count} numbers, not {flat.shape[0]}")
@@ -162,8 +163,8 @@ cdef class Elimination:
         free(self.stored)
 
     cdef int set_up(self, int count, double noise) except -1:
-        if not 0 < count <= LC_TERMS or count % 4:
-            raise ValueError(f"count must be a multiple of 4, up to {LC_TERMS}")
+        if not 4 <= count <= LC_TERMS:
+            raise ValueError(f"count must be from 4 to {LC_TERMS}")
         self.count = count
         self.noise = noise
         self.owners = []

@@ -22,7 +22,7 @@ The arithmetic is in _core/forward_sweep.pyx.
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +39,8 @@ from levelcross._types import Array
 from levelcross.solvers.two_boundary.blocks import Cell, CellKernel, Exponents
 
 Numbers = NDArray[Any]
+Factors = PhaseFactors | DiscountFactors
+_Key = tuple[int, ...]
 
 #: A cell is wide beyond this many jobs. In a narrower one the atoms of the work spoil the value at an edge.
 _WIDE_JOBS = 4.0
@@ -125,29 +127,34 @@ class SweepSolution(NamedTuple):
 class KeptFactors:
     """Factored cells. Equal cells of one mesh share them, and so do the cells that a finer mesh leaves as they are.
 
+    Fresh memory costs about as much as factoring, so a cell is kept only when it comes a second time.
+
     Args:
         earlier: Those of an earlier sweep with the same coupling. They move here as they are used again.
     """
 
     def __init__(self, earlier: KeptFactors | None = None) -> None:
         # Cells are known by their identity, so each entry holds on to its own.
-        self._entries: dict[tuple[int, ...], tuple[PhaseFactors | DiscountFactors, list[Cell]]] = {}
-        self._earlier = {} if earlier is None else earlier._entries
+        self._seen: dict[_Key, list[Cell]] = {}
+        self._kept: dict[_Key, Factors] = {}
+        self._seen_earlier = {} if earlier is None else earlier._seen
+        self._kept_earlier = {} if earlier is None else earlier._kept
         self._size = 0
 
-    def get(
-        self, lane: PhaseElimination | DiscountElimination, cells: list[Cell], upwinded: bool
-    ) -> PhaseFactors | DiscountFactors:
+    def get(self, lane: PhaseElimination | DiscountElimination, cells: list[Cell], upwinded: bool) -> Factors:
         """The factors of a cell, given its matrices for each stream."""
         key = (lane.count, upwinded, *map(id, cells))
-        if key not in self._entries:
-            entry = self._earlier.pop(key, None) or (lane.factor(cells, upwinded), cells)
-            # The next sweep begins with the oldest, and this one may soon need the last of each lane again.
-            while self._size > _MOST_KEPT and len(self._entries) > 2:
-                self._size -= self._entries.pop(list(self._entries)[-2])[0].size
-            self._entries[key] = entry
-            self._size += entry[0].size
-        return self._entries[key][0]
+        if key in self._kept:
+            return self._kept[key]
+        factors = self._kept_earlier.pop(key, None) or lane.factor(cells, upwinded)
+        if key in self._seen or key in self._seen_earlier:
+            # The next sweep begins with the oldest, and this one may soon need the other lane's latest again.
+            while self._size > _MOST_KEPT and len(self._kept) > 1:
+                self._size -= self._kept.pop(list(self._kept)[-2]).size
+            self._kept[key] = factors
+            self._size += factors.size
+        self._seen[key] = cells
+        return factors
 
 
 class _Trial(NamedTuple):
@@ -160,26 +167,22 @@ class _Trial(NamedTuple):
     pairs: int
 
 
-class ForwardSweep:
+class RiccatiSweep:
     """The equation, solved from the start up to a front that moves by one cell at a time.
 
     Args:
         kernel: The policy and the rates. With several streams, that of their mixture.
-        coupling: The problems.
-        low_order: Whether to solve with fewer terms and slightly more jobs too.
+        kernels: One for each stream.
+        lanes: The elimination of the solution; and perhaps a low-order one, with fewer terms and slightly more jobs.
+        kept: Where factored cells are kept.
+        first_jobs: About how many jobs leave the start.
 
     Attributes:
         edges: From the start to the front.
         pairs: How many pairs of cells have been counted, as a measure of the work done.
     """
 
-    def __init__(self, kernel: CellKernel, coupling: Discounting, *, low_order: bool = True) -> None:
-        lanes = [DiscountElimination(coupling, TERMS, 0.0)]
-        if low_order:
-            lanes.append(DiscountElimination(coupling, LOW_ORDER_TERMS, kernel.noise))
-        self._set_up(kernel, [kernel], lanes, KeptFactors(), float(abs(coupling.jobs).max()))
-
-    def _set_up(
+    def __init__(
         self, kernel: CellKernel, kernels: list[CellKernel], lanes: list[Any], kept: KeptFactors, first_jobs: float
     ) -> None:
         self.kernel, self.kept = kernel, kept
@@ -191,7 +194,7 @@ class ForwardSweep:
         #: The logarithms of how many jobs arrive: at the start, then in each cell.
         self._log_flows = [math.log(first_jobs) if first_jobs else -math.inf]
 
-    def follow(self, edges: Array) -> ForwardSweep:
+    def follow(self, edges: Array) -> Self:
         """Adds a cell up to each of these edges."""
         for hi in edges.tolist():
             self._try(hi)
@@ -212,11 +215,6 @@ class ForwardSweep:
         self._log_flows.append(math.log(jobs) + (self._unit + cell.flow_exponent) * _LN2 if jobs else -math.inf)
         self.edges.append(trial.hi)
         self.pairs += trial.pairs
-
-    def inject(self) -> None:
-        """Adds one to the source at all levels below the front, as a process that starts there does."""
-        for lane in self._lanes:
-            lane.inject()
 
     @property
     def transfer(self) -> Numbers:
@@ -246,7 +244,28 @@ class ForwardSweep:
         return 0
 
 
-class PhaseSweep(ForwardSweep):
+class ForwardSweep(RiccatiSweep):
+    """A sweep without phases, for a batch of discount rates.
+
+    Args:
+        kernel: The policy and the rates.
+        coupling: The problems.
+        low_order: Whether to find the low-order solution too.
+    """
+
+    def __init__(self, kernel: CellKernel, coupling: Discounting, *, low_order: bool = True) -> None:
+        lanes = [DiscountElimination(coupling, TERMS, 0.0)]
+        if low_order:
+            lanes.append(DiscountElimination(coupling, LOW_ORDER_TERMS, kernel.noise))
+        super().__init__(kernel, [kernel], lanes, KeptFactors(), float(abs(coupling.jobs).max()))
+
+    def inject(self) -> None:
+        """Adds one to the source at all levels below the front, as a process that starts there does."""
+        for lane in self._lanes:
+            lane.inject()
+
+
+class PhaseSweep(RiccatiSweep):
     """A sweep with phases. Each cell has a unit of its own, so the solution may leave the range of floats.
 
     Args:
@@ -268,7 +287,7 @@ class PhaseSweep(ForwardSweep):
         noise = max(own.noise for own in kernels)
         lanes = [PhaseElimination(coupling, terms[0], 0.0), PhaseElimination(coupling, terms[1], noise)]
         first_jobs = max(float(abs(stream.jobs).max()) for stream in coupling.streams)
-        self._set_up(kernel, kernels, lanes, KeptFactors(earlier), first_jobs)
+        super().__init__(kernel, kernels, lanes, KeptFactors(earlier), first_jobs)
 
     def attempt(self, hi: float) -> tuple[float, float]:
         """Tries the cell from the front to `hi`. Gives the mean and the slope of the crossings, were it the last."""

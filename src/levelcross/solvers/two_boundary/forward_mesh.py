@@ -13,7 +13,7 @@ from levelcross.errors import AccuracyError
 from levelcross.solvers.cutting import NARROWEST, graded, power_below
 from levelcross.solvers.cutting import split as split
 from levelcross.solvers.equation import Equation
-from levelcross.solvers.two_boundary.forward import ForwardSweep, PhaseSweep
+from levelcross.solvers.two_boundary.forward import PhaseSweep, RiccatiSweep
 
 __all__ = ["MAX_CELLS", "MeshBuilder", "forced_edges", "graded", "next_edge", "power_below", "split", "with_layers"]
 
@@ -70,7 +70,7 @@ def with_layers(forced: Array, start: float, thickness: Callable[[float], float]
     return np.array(sorted(set(edges)), float)
 
 
-def next_edge(sweep: ForwardSweep, step: float, planned: Array) -> float:
+def next_edge(sweep: RiccatiSweep, step: float, planned: Array) -> float:
     """The edge about a step beyond the front, or a planned one before that. Raises if the sweep cannot go there."""
     lo, equation = sweep.edges[-1], sweep.kernel.equation
     if len(sweep.edges) > MAX_CELLS or lo >= _HIGHEST_LEVEL:

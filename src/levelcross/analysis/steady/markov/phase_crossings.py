@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.analysis.steady.markov.exploration import farther_solution
+from levelcross.analysis.steady.markov.phase_problem import PhaseProblem
 from levelcross.analysis.steady.markov.phase_solution import PhaseSolution
 from levelcross.analysis.steady.measures import SteadyMeasures
 from levelcross.analysis.steady.workload_laws import LevelLaw, PeakLaw
@@ -66,12 +68,13 @@ class PhaseCrossings(Crossings):
         self.flow = self.flows[0] if len(self.flows) == 1 else self._growing(rates.sum(axis=1)).times(*problem.pace)
         kernel = problem.equation.kernel
         if kernel.table is not None and kernel.extra is None:
-            crossings = IteratedSeries(crossings, 2 * problem.rtol, problem.terms[1], _SLOAN_CAUTION, self._sloan_step)
+            step = partial(_sloan_step, problem, solution.start_jobs, self.flows)
+            crossings = IteratedSeries(crossings, 2 * problem.rtol, problem.terms[1], _SLOAN_CAUTION, step)
         scale = min(problem.system.work.scale, solution.end or math.inf)
         super().__init__(
             crossings, extent.start, solution.end, scale, problem.rtol, horizon=extent.horizon, regular=extent.regular
         )
-        self.defined_to = min(solution.end, extent.defined_to) if solution.end == extent.end else extent.defined_to
+        self.defined_to = extent.defined_to
         self.jumps = extent.jumps
 
     @property
@@ -92,18 +95,19 @@ class PhaseCrossings(Crossings):
         self._sums.append((weights, series))
         return series
 
-    def _sloan_step(self) -> SloanStep:
-        problem, streams = self.solution.problem, []
-        for equation, first, flow in zip(problem.state_equations, self.solution.start_jobs, self.flows, strict=True):
-            # A table of its own, since this one is read at exactly zero.
-            kernel = equation.admission.kernel(equation.defined_to)
-            assert kernel.table is not None
-            equation.system.work.exact_at_zero(kernel.table, limit=float(np.fmin(kernel.mirror, math.inf)))
-            joins = 1.0 if kernel.joins is None else kernel.joins(self.start)
-            streams.append((kernel.table, kernel.mirror, float(first * joins), flow.times(*kernel.weight)))
-        vacation = problem.system.vacation
-        table = None if vacation is None else vacation.exact_at_zero(vacation.table())
-        return SloanStep(streams, problem.equation.kernel.gain, table)
+
+def _sloan_step(problem: PhaseProblem, start_jobs: Array, flows: list[Series]) -> SloanStep:
+    streams = []
+    for equation, first, flow in zip(problem.state_equations, start_jobs.tolist(), flows, strict=True):
+        # A table of its own, since this one is read at exactly zero.
+        kernel = equation.admission.kernel(equation.defined_to)
+        assert kernel.table is not None
+        equation.system.work.exact_at_zero(kernel.table, limit=float(np.fmin(kernel.mirror, math.inf)))
+        joins = 1.0 if kernel.joins is None else kernel.joins(equation.start)
+        streams.append((kernel.table, kernel.mirror, first * joins, flow.times(*kernel.weight)))
+    vacation = problem.system.vacation
+    table = None if vacation is None else vacation.exact_at_zero(vacation.table())
+    return SloanStep(streams, problem.equation.kernel.gain, table)
 
 
 class PhaseMeasures(SteadyMeasures):
@@ -126,11 +130,9 @@ class PhaseMeasures(SteadyMeasures):
             self.found_by_state = [Measure(crossings, atom, density=flow) for atom, flow in pairs]
         #: How many arrivals find the start in a unit of time there, or 1 with vacations.
         self.start_rate = Scaled(*solution.start_rates.tolist()) * (1.0 if vacations else problem.idle_pace)
-        super().__init__(problem.equation.system, found, self._time, vacations=vacations)
-
-    def _time(self) -> Measure:
-        atom = 0.0 if self.vacations else float(1 / self.start_rate)
-        return Measure(self.profile, atom, self._crossings.solution.problem.equation.inverse_speed)
+        idle_time = 0.0 if vacations else float(1 / self.start_rate)
+        time = partial(Measure, crossings, idle_time, problem.equation.inverse_speed)
+        super().__init__(problem.equation.system, found, time, vacations=vacations)
 
     def count_lost(self) -> Scaled:
         pairs = zip(self._equations, self.found_by_state, strict=True)

@@ -21,6 +21,9 @@ from levelcross.solvers.two_boundary.forward import KeptFactors, PhaseSweep
 
 #: The thinnest cell below a jump is as wide as the work done during so many events of the fastest phase.
 _LAYER_EVENTS = 8
+#: From this tolerance on, cells have fewer terms, which cost a quarter as much to factor. Seven terms lose about 4e-6
+#: in each cell of a first mesh.
+_FEW_TERMS_FROM, _FEW_TERMS = 5e-5, (10, 7)
 
 
 class PhaseProblem:
@@ -69,7 +72,7 @@ class PhaseProblem:
         self._kernels = kernels
         self._coupling = chain.coupling(kernels, system.vacation is not None, idle_moves)
         self.forced = forward_mesh.forced_edges(equation, self.extent.end)
-        self.terms = (TERMS, LOW_ORDER_TERMS)
+        self.terms = _FEW_TERMS if rtol >= _FEW_TERMS_FROM else (TERMS, LOW_ORDER_TERMS)
 
     def starting_at(self, start: float) -> PhaseProblem:
         """The same from a higher start."""
