@@ -63,10 +63,9 @@ def _explore(problem: PhaseProblem, care: float, may_start_higher: bool) -> Phas
         builder.add_cell()
         if _has_faded(problem, builder):
             break
-        if extent.end == math.inf or extent.dwindles:
-            if _can_close(problem, builder):
-                break
-        elif may_start_higher and (start := _higher_start(problem, builder)) is not None:
+        if (extent.end == math.inf or extent.dwindles) and _can_close(problem, builder):
+            break
+        if may_start_higher and (start := _higher_start(problem, builder)) is not None:
             return _explore(problem.starting_at(start), care, may_start_higher=False)
     solution = _settled(problem, sweep, builder, care)
     start, rise = problem.equation.start, sweep.log_peak - math.log(problem.chain.mean_rate)

@@ -5,19 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any, TypeVar
 
 import numpy as np
 
 from levelcross._core.scaled import Scaled
+from levelcross._lazy import cached_property
 from levelcross._types import Array
 from levelcross.analysis.steady.markov.lattice_burst_error import unseen_errors
 from levelcross.analysis.steady.markov.phase_crossings import PhaseCrossings, PhaseMeasures
+from levelcross.analysis.steady.workload_laws import LevelLaw
 from levelcross.errors import AccuracyError
 from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.results.accuracy import GENERAL_RTOL, WORST_RTOL
 from levelcross.results.distribution import Distribution
+from levelcross.results.judged import Forwarded
 from levelcross.results.stationary import Balance
 from levelcross.solvers.refining import SAFETY, StopRule, refine
+
+T = TypeVar("T")
 
 #: With bursts the error falls irregularly, so a few steps may pass without progress.
 _STOP = StopRule(most_stalls=4, progress=0.8, most_steps=24)
@@ -103,8 +109,23 @@ class PhaseBalance(Balance):
     def law(self, name: str) -> Distribution:
         if name in ("admitted", "after_arrival") and not self.throughput:
             return self._measures.law(name, 0.0)
+        return PhaseLaw(self, name, self._measures.law(name, 0.0).label)
+
+    def law_for_levels(self, name: str) -> Distribution:
+        """A law from a mesh that is fine enough for its values at single levels."""
         best, error = self.refined_until(lambda balance: max(balance.error, balance._law_error(name)))
         return best._measures.law(name, error)
+
+    def moment(self, name: str, order: int) -> Scaled:
+        """A moment of a law, with its error."""
+
+        def measure(measures: PhaseMeasures) -> Scaled:
+            law = measures.law(name, 0.0)
+            assert isinstance(law, LevelLaw)
+            moment = law.scaled_moment(order)
+            return Scaled(math.inf) if moment is None else moment
+
+        return self._accurate(measure)
 
     def _refined(self, least_error: float) -> PhaseBalance | None:
         """The balance on the next finer mesh. It shares its tables with this one, and so its lock."""
@@ -158,3 +179,45 @@ class PhaseBalance(Balance):
         """The error of a quantity whose low-order solution is this far away."""
         reach = min(self._crossings.end, self._crossings.front)
         return SAFETY * distance + self._problem.system.work.table_error(reach)
+
+
+class PhaseLaw(Forwarded):
+    """A law whose mesh is refined only as far as each question needs. Moments need far less than single levels."""
+
+    def __init__(self, balance: PhaseBalance, name: str, label: str) -> None:
+        self._balance = balance
+        self._name = name
+        self._moments: dict[int, Scaled] = {}
+        self.label = label
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return self._ask(lambda law: float(law.error))
+
+    @property
+    def _lock(self) -> Any:
+        return self._balance.lock
+
+    @cached_property
+    def _for_levels(self) -> Distribution:
+        return self._balance.law_for_levels(self._name)
+
+    def _ask(self, question: Callable[[Any], T]) -> T:
+        with self._lock:
+            return question(self._for_levels)
+
+    def _error_at(self, x: Array, *, upper: bool) -> float:
+        return self._ask(lambda law: float(law._error_at(x, upper=upper)))
+
+    def _scaled_moment(self, order: int) -> Scaled:
+        with self._lock:
+            if order not in self._moments:
+                self._moments[order] = self._balance.moment(self._name, order)
+            return self._moments[order]
+
+    def _moment(self, order: int) -> float:
+        return float(self._scaled_moment(order))
+
+    def _moment_error(self, order: int) -> float:
+        moment = self._scaled_moment(order)
+        return max(self._balance.error, moment.error if 0 < float(moment) < math.inf else 0.0)

@@ -160,7 +160,8 @@ class PhaseMeasures(SteadyMeasures):
 
     def peak_law(self, error: float) -> LevelLaw:
         """Its atoms come from the jobs that find the start, whose states are not those of the long run."""
-        system, solution = self.system, self._crossings.solution
+        solution = self._crossings.solution
+        system = self.system.replace(markov_work=solution.problem.system.markov_work)
         if len(self._equations) > 1 and not self.vacations:
             # Every state keeps some weight, since the law's support is that of them all.
             weights = np.maximum(solution.start_jobs, np.finfo(float).tiny)

@@ -5,12 +5,15 @@ from __future__ import annotations
 import copy
 import math
 
+import numpy as np
+
 from levelcross._core.quadrature import LOW_ORDER_TERMS, TERMS
 from levelcross._core.volterra import Source
 from levelcross._types import Array
 from levelcross.analysis.steady.markov.phase_chain import PhaseChain
 from levelcross.errors import UnsupportedError
 from levelcross.parts.arrivals import Poisson
+from levelcross.parts.laws.base import Law
 from levelcross.parts.rates import Rate
 from levelcross.parts.system import System
 from levelcross.solvers.equation import Equation, Factor
@@ -24,6 +27,9 @@ _LAYER_EVENTS = 8
 #: From this tolerance on, cells have fewer terms, which cost a quarter as much to factor. Seven terms lose about 4e-6
 #: in each cell of a first mesh.
 _FEW_TERMS_FROM, _FEW_TERMS = 5e-5, (10, 7)
+#: With up to the first number of atoms in the vacations, the solution starts afresh at each. Up to the second, each is
+#: an edge of the first mesh. Those with less than the third mass do not count.
+_FEW_ATOMS, _PLANNED_ATOMS, _LEAST_ATOM = 16, 256, 1e-12
 
 
 class PhaseProblem:
@@ -71,7 +77,8 @@ class PhaseProblem:
             kernels = [self._kernel_of(own) for own in self.state_equations]
         self._kernels = kernels
         self._coupling = chain.coupling(kernels, system.vacation is not None, idle_moves)
-        self.forced = forward_mesh.forced_edges(equation, self.extent.end)
+        ends, self._vacation_atoms = _vacation_edges(system.vacation)
+        self.forced = np.union1d(forward_mesh.forced_edges(equation, self.extent.end), ends)
         self.terms = _FEW_TERMS if rtol >= _FEW_TERMS_FROM else (TERMS, LOW_ORDER_TERMS)
 
     def starting_at(self, start: float) -> PhaseProblem:
@@ -106,7 +113,7 @@ class PhaseProblem:
                 return math.inf  # the workload only fades out here
             return _LAYER_EVENTS / max(self.events_per_work(level).max(), _LAYER_EVENTS / equation.length)
 
-        return forward_mesh.with_layers(self.forced, equation.start, thickness)
+        return np.union1d(forward_mesh.with_layers(self.forced, equation.start, thickness), self._vacation_atoms)
 
     def _at_mean_rate(self) -> System:
         if self.is_poisson:
@@ -119,3 +126,18 @@ class PhaseProblem:
         clocked.inverse_speed = self.pace
         vacation = self.system.vacation
         return CellKernel(clocked, self.pace, None if vacation is None else vacation.table())
+
+
+def _vacation_edges(vacation: Law | None) -> tuple[Array, Array]:
+    """The levels at which vacations end with a jump or a kink: those that force an edge, and lesser ones.
+
+    Above the longest vacation the crossings fall within a few jobs, however wide the cells below it are.
+    """
+    if vacation is None:
+        return np.empty(0), np.empty(0)
+    positions, masses = vacation.atoms
+    atoms = positions[(masses > _LEAST_ATOM) & (positions > 0)]
+    ends = np.array([vacation.support()[1]])
+    if len(atoms) + len(vacation.breaks) <= _FEW_ATOMS:
+        ends = np.concatenate([ends, atoms, vacation.breaks])
+    return ends[(ends > 0) & (ends < math.inf)], atoms if len(atoms) <= _PLANNED_ATOMS else np.empty(0)
