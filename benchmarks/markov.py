@@ -38,6 +38,10 @@ def steady_cases():
     yield "8 phases, Pareto, impatience 20", lc.Queue(eight, stats.lomax(2.5, scale=1.5), lc.Impatience(20))
     yield "8 phases, gamma, no limit", lc.Queue(eight, GAMMA)
     yield "16 phases, gamma, complete 10", lc.Queue(phases(16, 0.7), GAMMA, lc.CompleteRejection(10))
+    moves = np.random.default_rng(0).random((8, 8)) + 8 * np.eye(8)
+    laws = [stats.gamma(2, scale=scale) for scale in np.geomspace(0.02, 2, 8)]
+    runs = lc.MarkovWork(moves / moves.sum(axis=1, keepdims=True), laws)
+    yield "8 states of work, gamma, complete 30", lc.Queue(0.7 / runs.mean(), runs, lc.CompleteRejection(30))
     for name in ("code", "conversation") if "LEVELCROSS_DATA" in os.environ else ():
         trace = lc.read_trace(Path(os.environ["LEVELCROSS_DATA"], f"azure-llm-{name}.csv"), work="GeneratedTokens")
         queue = trace.fit(arrivals="markov")
@@ -54,7 +58,7 @@ def steady_states():
         tight = solve_markov(queue._system, max(state.error / 100, 1e-12) if state.error < 1e-7 else 1e-7)
         pair = (state.loss_probability, float(tight.loss))
         error = abs(pair[0] / pair[1] - 1 if pair[1] else state.idle_probability / tight.idle_probability - 1)
-        mark = verdict(seconds < STEADY_SECONDS) if len(queue.arrivals.silent) <= 8 else ""
+        mark = verdict(seconds < STEADY_SECONDS) if len(getattr(queue.arrivals, "silent", ())) <= 8 else ""
         print(f"{name:44}{pair[0]:10.2e}{duration(seconds):>10}{error:9.0e}{state.error:9.0e}  {mark}")
 
 

@@ -1,4 +1,4 @@
-"""Solving by a chosen route, for tests that hold one solver against another. Only this file names the solvers."""
+"""Solving by a chosen route, for tests that hold one solver against another."""
 
 import numpy as np
 
@@ -52,3 +52,14 @@ def disguised(rate):
 def in_disguise(queue, rtol=GENERAL_RTOL):
     """The balance of a queue with Poisson arrivals, by the forward sweep with three phases."""
     return by_phases(queue.replace(arrivals=disguised(queue.arrivals)), rtol)
+
+
+def on_mesh(queue, edges):
+    """The balance by one forward sweep, on the cells up to these edges. The last is the limit."""
+    from levelcross.analysis.steady.markov.phase_balance import PhaseBalance
+    from levelcross.analysis.steady.markov.phase_crossings import PhaseCrossings
+    from levelcross.analysis.steady.markov.phase_problem import PhaseProblem
+    from levelcross.analysis.steady.markov.phase_solution import PhaseSolution
+
+    problem = PhaseProblem(system_of(queue), GENERAL_RTOL, None, 1.0)
+    return PhaseBalance(PhaseCrossings(PhaseSolution(problem, problem.sweep().follow(edges), edges[-1], 1.0)))

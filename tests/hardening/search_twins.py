@@ -6,15 +6,17 @@ phase-type gaps as `Renewal` and as `MarkovArrivals`; then Poisson arrivals in e
 
 import sys
 import warnings
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1]))  # for routes.py, when this is run as a script
 
 import numpy as np
+from routes import by_phases, by_renewal, system_of
 from scipy import stats
 from search import main, random_law
 from search_arrivals import random_markov
 
 import levelcross as lc
-from levelcross.analysis.steady.markov.phases import solve_markov
-from levelcross.analysis.steady.renewal.routes import solve_renewal
 from levelcross.analysis.steady.steady_state import SteadyState
 from levelcross.parts.frozen import describe
 from levelcross.results.accuracy import GENERAL_RTOL, tolerance
@@ -57,11 +59,12 @@ def random_twins(seed):
 
 def solve_as_stated(queue):
     """By the solver for this form of the arrivals, where `solve` would see through it."""
-    solver = {lc.Renewal: solve_renewal, lc.MarkovArrivals: solve_markov}.get(type(queue.arrivals))
+    solver = {lc.Renewal: by_renewal, lc.MarkovArrivals: by_phases}.get(type(queue.arrivals))
     if solver is None:
         return queue.solve()
-    wanted = tolerance(None, queue._system.work, default=GENERAL_RTOL)
-    return SteadyState(queue._system, wanted, solver(queue._system, wanted.rtol))
+    system = system_of(queue)
+    wanted = tolerance(None, system.work, default=GENERAL_RTOL)
+    return SteadyState(system, wanted, solver(queue, wanted.rtol))
 
 
 def check_close(name, first, second, error):

@@ -60,7 +60,10 @@ def dense_twin(streams, mass, mixing, influx, count, upwinded):
     closing = np.einsum("cs,ue->ecsu", [cell.time[0, :count] for cell in matrices], mixing).reshape(size, -1)
     unknowns = cells * count * size
     whole = np.block(
-        [[start.reshape(unknowns, -1), matrix.reshape(unknowns, -1)], [-influx.T[size - free :], closing[size - free :]]]
+        [
+            [start.reshape(unknowns, -1), matrix.reshape(unknowns, -1)],
+            [-influx.T[size - free :], closing[size - free :]],
+        ]
     )
     solution = np.linalg.solve(whole[:, 1:], -whole[:, 0])
     return solution[free:].reshape(cells, count, size), solution[:free]

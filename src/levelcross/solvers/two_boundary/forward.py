@@ -103,11 +103,6 @@ class Discounting(NamedTuple):
     influx: Numbers
 
 
-def Coupling(mass: Array, arriving: Array, mixing: Numbers, jobs: Numbers, influx: Numbers) -> Discounting:
-    """A `Discounting`, from matrices with one row and one column."""
-    return Discounting(-mixing[:, 0, 0], jobs[..., 0], influx[..., 0])
-
-
 class SweepSolution(NamedTuple):
     """The solutions of one or more problems.
 

@@ -11,11 +11,8 @@ import numpy as np
 from levelcross._types import Array
 from levelcross.errors import AccuracyError
 from levelcross.solvers.cutting import NARROWEST, graded, power_below
-from levelcross.solvers.cutting import split as split
 from levelcross.solvers.equation import Equation
 from levelcross.solvers.two_boundary.forward import PhaseSweep, RiccatiSweep
-
-__all__ = ["MAX_CELLS", "MeshBuilder", "forced_edges", "graded", "next_edge", "power_below", "split", "with_layers"]
 
 MAX_CELLS = 4000
 #: Above this level the products of levels and rates overflow.

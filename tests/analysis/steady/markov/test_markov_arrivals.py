@@ -3,15 +3,15 @@
 import math
 import pickle
 
-import mpmath
 import numpy as np
 import pytest
+from exact_phases import ExactDam
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from routes import by_march, by_phases, in_disguise, on_mesh
 from scipy import stats
 
 import levelcross as lc
-from levelcross.analysis.steady.markov.phases import solve_markov
 
 GAMMA = stats.gamma(2, scale=0.5)
 TWO_RATES = lc.MarkovArrivals([[-0.375, 0.125], [0.5, -2.5]], [[0.25, 0], [0, 2]])
@@ -26,39 +26,11 @@ def random_arrivals(phases, spread, rate, seed):
     return arrivals.scaled(rate / arrivals.mean_rate)
 
 
-def disguised(rate):
-    """Poisson arrivals, with stiff phases that change nothing."""
-    changes = np.array([[-1, 1, 0], [0, -300, 300], [5, 5, -10.0]])
-    return lc.MarkovArrivals(changes - rate * np.eye(3), rate * np.array([[0.5, 0.5, 0], [0, 0, 1], [0.2, 0.3, 0.5]]))
-
-
 def exact_dam(arrivals, limit):
-    """Loss and idle probability with unit exponential work: a linear system of differential equations, by its modes."""
-    with mpmath.workdps(80):
-        size, arriving = len(arrivals.silent), mpmath.matrix(arrivals.arriving.tolist())
-        silent, ones = mpmath.matrix(arrivals.silent.tolist()), mpmath.ones(size, 1)
-        for i in range(size):
-            silent[i, i] -= ((silent + arriving) * ones)[i]
-        # Downcrossings f and upcrossings u: f' = -u - f D0 and u' = f D1 - u, with f = u at the limit.
-        system = mpmath.zeros(2 * size)
-        system[:size, :size], system[:size, size:] = -silent, arriving
-        system[size:, :size] = system[size:, size:] = -mpmath.eye(size)
-        rates, vectors = mpmath.eig(system.T)
-        ends = [limit if mpmath.re(rate) > 0 else 0 for rate in rates]
-        bottom, top = (
-            vectors * mpmath.diag([mpmath.exp(rate * (x - end)) for rate, end in zip(rates, ends, strict=True)])
-            for x in (0, limit)
-        )
-        idle = -(silent.T**-1) * bottom[:size, :]
-        conditions = mpmath.zeros(2 * size)
-        conditions[:size, :] = bottom[size:, :] - arriving.T * idle
-        conditions[size:, :] = top[:size, :] - top[size:, :]
-        conditions[0, :] = ones.T * idle  # one condition is redundant
-        weights = mpmath.lu_solve(conditions, mpmath.eye(2 * size)[:, 0])
-        overflows = (ones.T * top[size:, :] * weights)[0].real
-        # Work is conserved, and a job that overflows loses one unit on average.
-        idle_probability = (1 - mpmath.mpf(arrivals.mean_rate)) / (1 - overflows)
-        return float(overflows * idle_probability / arrivals.mean_rate), float(idle_probability)
+    """The loss and the idle probability with unit exponential work."""
+    silent, arriving = arrivals.silent, arrivals.arriving
+    dam = ExactDam(silent, [(arriving, 1)], limit, digits=80)
+    return dam.loss, dam.idle_phases.sum()
 
 
 @pytest.mark.parametrize(
@@ -117,8 +89,8 @@ def test_phases_that_change_nothing_give_the_poisson_answer(queue):
             values += [balance.law(name).sf(2.2), balance.law(name).sf(7.7), balance.law(name).mean()]
         return values
 
-    found = measures(solve_markov(queue.replace(arrivals=disguised(queue.arrivals))._system, 1e-7))
-    assert found == pytest.approx(measures(queue.solve()._balance), rel=1e-7, abs=0)
+    found = measures(in_disguise(queue))
+    assert found == pytest.approx(measures(by_march(queue, 1e-9)), rel=1e-7, abs=0)
 
 
 @settings(max_examples=12, deadline=None, derandomize=True)
@@ -131,7 +103,7 @@ def test_phases_that_change_nothing_give_the_poisson_answer(queue):
 )
 def test_work_is_conserved(phases, decades, load, limit, policy):
     state = lc.Queue(random_arrivals(phases, 10**decades, load, phases), GAMMA, policy(limit)).solve()
-    assert load * (1 - state.lost_work_fraction) == pytest.approx(1 - state.idle_probability, rel=1e-7)
+    assert load * (1 - state.lost_work_fraction) == pytest.approx(1 - state.idle_probability, rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize("policy", [lc.PartialRejection(9), lc.CompleteRejection(9), lc.Impatience(4), lc.AcceptAll()])
@@ -147,44 +119,47 @@ def test_general_work_matches_the_simulator(policy):
         assert abs(exact - estimate.value) <= 4 * estimate.stderr
 
 
-def test_error_covers_bursts_of_whole_numbered_jobs():
+@pytest.mark.parametrize("rtol", [1e-3, 1e-4, 1e-5, 1e-6])
+def test_error_covers_bursts_of_whole_numbered_jobs(rtol):
     sizes = np.random.default_rng(5).lognormal(2.2, 0.8, 4000).round() + 1
     arrivals = lc.MarkovArrivals([[-0.06, 0.0], [1.5, -3.0]], [[0.03, 0.03], [0.0, 1.5]]).scaled(0.5)
     queue = lc.Queue(arrivals, lc.Empirical(sizes), lc.CompleteRejection(64))
-    coarse, fine = queue.solve(rtol=1e-5), queue.solve(rtol=1e-9)
-    assert coarse.loss_probability == pytest.approx(fine.loss_probability, rel=coarse.error)
+    exact, found = on_mesh(queue, np.arange(1.0, 65)), by_phases(queue, rtol)
+    assert exact.error < 1e-11
+    assert found.error <= rtol
+    assert float(found.loss) == pytest.approx(float(exact.loss), rel=found.error, abs=0)
 
 
 def test_loss_below_underflow_keeps_its_logarithm():
     logs = [lc.Queue(TWO_RATES, 0.5, lc.PartialRejection(k)).solve().log_loss_probability for k in (100, 200, 700)]
     assert logs[2] < -800
-    assert logs[2] == pytest.approx(logs[0] + 6 * (logs[1] - logs[0]), rel=1e-9)
+    assert logs[2] == pytest.approx(logs[0] + 6 * (logs[1] - logs[0]), rel=1e-9, abs=0)
 
 
 def test_overload_under_a_distant_limit():
     state = lc.Queue(TWO_RATES.scaled(5), stats.expon(), lc.PartialRejection(1e6)).solve()
     assert state.idle_probability == 0
-    assert state.loss_probability == pytest.approx(1 - 1 / 3, rel=1e-7)
+    assert state.loss_probability == pytest.approx(1 - 1 / 3, rel=1e-7, abs=0)
 
 
 def test_a_law_without_a_limit_reaches_any_level():
     law = lc.Queue(TWO_RATES, stats.expon()).solve().workload
     near, far, farther = law.logsf([100, 200, 1500])
-    assert farther == pytest.approx(near + 14 * (far - near), rel=1e-8)
-    assert pickle.loads(pickle.dumps(law)).sf(3.0) == pytest.approx(law.sf(3.0), rel=1e-7)
+    assert farther == pytest.approx(near + 14 * (far - near), rel=1e-8, abs=0)
+    assert pickle.loads(pickle.dumps(law)).sf(3.0) == pytest.approx(law.sf(3.0), rel=1e-7, abs=0)
 
 
 def test_heavy_tails_have_infinite_moments():
     state = lc.Queue(TWO_RATES, stats.pareto(1.5, scale=0.3)).solve()
     assert state.workload.mean() == math.inf
-    assert state.idle_probability == pytest.approx(1 - 0.6 * 0.9, rel=1e-7)
+    assert state.idle_probability == pytest.approx(1 - 0.6 * 0.9, rel=1e-7, abs=0)
 
 
 def test_phases_that_never_recur_are_left_out():
     silent, arriving = np.pad(TWO_RATES.silent, (0, 1)), np.pad(TWO_RATES.arriving, (0, 1))
     silent[2, 2], arriving[2, 0] = -7, 7
     state = lc.Queue(lc.MarkovArrivals(silent, arriving), stats.expon(), lc.PartialRejection(15)).solve()
-    assert state.loss_probability == pytest.approx(exact_dam(TWO_RATES, 15)[0], rel=1e-7)
+    assert state.loss_probability == pytest.approx(exact_dam(TWO_RATES, 15)[0], rel=1e-7, abs=0)
 
 
 def test_refusals():
@@ -192,11 +167,6 @@ def test_refusals():
         lc.Queue(TWO_RATES, 2.0).solve()
     with pytest.raises(lc.UnsupportedError, match="simulate"):
         lc.Queue(TWO_RATES, GAMMA, speed=lambda x: x).solve()
-
-
-def in_disguise(queue):
-    """The balance of a queue with Poisson arrivals, by the solver for phases."""
-    return solve_markov(queue.replace(arrivals=disguised(queue.arrivals))._system, 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -218,9 +188,9 @@ def test_rough_work_keeps_its_digits_at_single_levels(work, changes):
         law = balance.law(name)
         assert law.error < 1e-6
         assert law.sf(x) == pytest.approx(exact.sf(x), rel=3e-7, abs=0)
-        assert law.cdf(x) + law.sf(x) == pytest.approx(1, rel=1e-9)
+        assert law.cdf(x) + law.sf(x) == pytest.approx(1, rel=1e-9, abs=0)
         assert law.pdf(x[1:]) == pytest.approx(exact.pdf(x[1:]), rel=1e-4, abs=1e-7)
-        assert law.atoms == pytest.approx(exact.atoms, rel=1e-6)
+        assert law.atoms == pytest.approx(exact.atoms, rel=1e-6, abs=0)
 
 
 def test_a_superexponential_tail_beyond_the_limit():
@@ -228,7 +198,7 @@ def test_a_superexponential_tail_beyond_the_limit():
     balance, state, x = in_disguise(queue), queue.solve(), np.array([20, 41, 42.5, 44])
     assert float(balance.loss) == pytest.approx(state.loss_probability, rel=1e-7, abs=0)
     law = balance.law("over_time")
-    assert law.mean() == pytest.approx(state.workload.mean(), rel=1e-7)
+    assert law.mean() == pytest.approx(state.workload.mean(), rel=1e-7, abs=0)
     assert law.sf(x) == pytest.approx(state.workload.sf(x), rel=1e-6, abs=0)
     assert law.sf(60) == 0
 
@@ -248,9 +218,9 @@ def slow_phases(change):
 @pytest.mark.parametrize(("change", "work"), [(1e-4, stats.lognorm(1, scale=math.exp(-0.5))), (1e-5, 1.0)])
 def test_phases_that_last_for_thousands_of_jobs_act_as_a_fluid(change, work):
     state = lc.Queue(slow_phases(change), work).solve()
-    assert state.idle_probability == pytest.approx(0.2, rel=1e-9)
+    assert state.idle_probability == pytest.approx(0.2, rel=1e-9, abs=0)
     # The fluid rises at 0.4 and falls at 0.8, so it is there with chance 3/4, and then has mean 0.8 / change.
-    assert state.workload.mean() == pytest.approx(0.6 / change, rel=20 * change)
+    assert state.workload.mean() == pytest.approx(0.6 / change, rel=20 * change, abs=0)
 
 
 def test_impatience_at_a_limit_far_beyond_the_tail_above_it():
@@ -260,4 +230,51 @@ def test_impatience_at_a_limit_far_beyond_the_tail_above_it():
         lc.Queue(arrivals, stats.expon(), lc.Impatience(limit)).solve().loss_probability / exact_dam(arrivals, limit)[0]
         for limit in limits
     ]
-    assert ratios[0] == pytest.approx(ratios[1], rel=1e-7)
+    assert ratios[0] == pytest.approx(ratios[1], rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize("vacation", [1e4, stats.uniform(500, 1000), stats.geom(0.2), lc.Empirical([3, 700, 2000])])
+def test_vacations_add_their_residual_to_the_mean_wait(vacation):
+    queue = lc.Queue(0.6, GAMMA, vacation=vacation)
+    assert in_disguise(queue).law("over_time").mean() == pytest.approx(queue.solve().workload.mean(), rel=1e-7, abs=0)
+
+
+def test_a_long_vacation_under_bursts_and_a_limit():
+    queue = lc.Queue(TWO_RATES, stats.expon(), lc.PartialRejection(10), vacation=300.0)
+    state, run = queue.solve(), queue.simulate(400_000, seed=2)
+    assert abs(state.loss_probability - run.loss_probability.value) <= 4 * run.loss_probability.stderr
+
+
+def test_a_small_loss_under_random_impatience():
+    queue = lc.Queue(0.5, stats.expon(), lc.Impatience(stats.gamma(4, scale=1e4)))
+    assert float(in_disguise(queue).loss) == pytest.approx(7.993603198720448e-16, rel=1e-7, abs=0)
+
+
+def test_the_lower_tail_of_the_sojourn_time():
+    law = in_disguise(lc.Queue(0.025, stats.gamma(20))).law("after_arrival")
+    assert law.cdf(3.0) == pytest.approx(4.174307422519622e-11, rel=1e-7, abs=0)
+
+
+def test_a_variance_far_from_zero():
+    # The workload less the limit has a Laplace law.
+    law = in_disguise(lc.Queue(2, stats.expon(), lc.Impatience(1e6))).law("over_time")
+    assert law.var() == pytest.approx(2, rel=1e-7, abs=0)
+
+
+def test_infinite_means():
+    cut = lc.Queue(0.5, stats.lomax(0.9), lc.PartialRejection(stats.expon(scale=5)))
+    assert float(in_disguise(cut).lost_work()) == 1
+    rare = lc.Queue(0.5, lc.Mixture([stats.expon(), stats.lomax(1.5)], [1, 1e-12]), lc.Impatience(5))
+    assert in_disguise(rare).law("over_time").mean() == math.inf
+
+
+@pytest.mark.parametrize(
+    ("rate", "speed", "idle"),
+    [
+        (0.1, lambda x: np.where((x > 50) & (x < 63), 0.02, 1.0), 0.0006694557586665839),
+        (0.7, lambda x: 1 + 0.5 * np.sin(x), 0.2773160100756924),
+    ],
+)
+def test_speeds_that_matter_far_out(rate, speed, idle):
+    balance = in_disguise(lc.Queue(rate, stats.expon(), speed=speed))
+    assert balance.idle_probability == pytest.approx(idle, rel=1e-7, abs=0)

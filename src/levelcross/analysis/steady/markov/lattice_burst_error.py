@@ -12,7 +12,7 @@ mass that the polynomial puts on the wrong side of the jump. There are two parts
 
 1. *Scatter.* Where spikes and jumps lie at unrelated places, U(s) has a random sign, so the jumps add as squares. The
    integral of the k-th term is about width / (2k) times the size of P_k, itself about 1 / √k, and half of that on
-   average: a share 0.004 of the width for the last terms, and less for the later ones that are missing.
+   average: a share 0.005 of the width for the last terms, and less for the later ones that are missing.
 2. *Bias.* Where both lie on one lattice, as with whole numbers, each jump has a spike just below it, and all errors
    have one sign. A polynomial spreads each spike of mass m evenly over a period of the lattice, so U(s) is up to m / 2.
    With c spikes in a cell, m is a share 1 / c of the mass that comes in spikes.
