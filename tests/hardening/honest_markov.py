@@ -1,5 +1,10 @@
 """Queues with phases: against a dam in high precision, and in disguise against the Poisson march."""
 
+import sys
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1]))  # for the helpers there, when the driver is run as a script
+
 import numpy as np
 from exact_phases import exact_runs
 from routes import LAWS, by_march, by_phases, disguised
@@ -70,7 +75,7 @@ def in_disguise(rng, rtol):
     else:
         queue = lc.Queue(rate, lc.Mixture(laws, shares), policy, vacation=vacation)
         balance = by_phases(queue.replace(work=lc.MarkovWork([shares, shares], laws)), rtol)
-    exact = by_march(queue, rtol / 300)
+    exact = by_march(queue)
     error = balance.error + exact.error
     yield "loss", float(balance.loss), float(exact.loss), error
     yield "idle", balance.idle_probability, exact.idle_probability, error

@@ -29,7 +29,7 @@ def random_arrivals(phases, spread, rate, seed):
 def exact_dam(arrivals, limit):
     """The loss and the idle probability with unit exponential work."""
     silent, arriving = arrivals.silent, arrivals.arriving
-    dam = ExactDam(silent, [(arriving, 1)], limit, digits=80)
+    dam = ExactDam(silent, [(arriving, 1)], limit, digits=200)
     return dam.loss, dam.idle_phases.sum()
 
 

@@ -101,3 +101,27 @@ def test_the_chain_steps_at_the_jobs_of_other_servers_too():
     balance = by_phases(lc.Queue(3.0, runs([0.2, 2]), lc.PartialRejection(9)), share=0.25)
     exact = ExactDam(2.25 * SPELLS, [(0.75 * SPELLS * [1, 0], 0.2), (0.75 * SPELLS * [0, 1], 2)], 9)
     assert [float(balance.loss), balance.arrival_rate] == pytest.approx([exact.loss, 0.75], rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"policy": lc.CompleteRejection(stats.uniform(4, 6))},
+        {"policy": lc.Impatience(3), "arrivals": lc.MarkovArrivals(SILENT, ARRIVING), "vacation": GAMMA},
+        {"policy": lc.CompleteRejection(9), "arrivals": lambda x: 1.5 / (1 + x / 4), "speed": lambda x: 1 + x / 8},
+        {
+            "policy": lc.Balking(lambda x: np.exp(-x / 5)),
+            "arrivals": lc.Renewal(lc.PhaseType([1, 0], [[-2, 2], [0, -2]])),
+        },
+    ],
+)
+def test_runs_match_the_simulator(changes):
+    work = lc.MarkovWork(SPELLS, [lc.Empirical([0, 0.25]), stats.gamma(3, scale=0.8)])
+    queue = lc.Queue(1.1, work).replace(**changes)
+    state, run = queue.solve(rtol=1e-4), queue.simulate(400_000, seed=1)
+    for exact, estimate in (
+        (state.loss_probability, run.loss_probability),
+        (state.lost_work_fraction, run.lost_work_fraction),
+        (state.workload.mean(), run.mean_workload),
+    ):
+        assert abs(exact - estimate.value) <= 4 * estimate.stderr
