@@ -123,6 +123,33 @@ def test_says_when_no_formula_holds(changes, words):
 def test_arrays_logarithms_and_pickling():
     result = pickle.loads(pickle.dumps(lc.Queue(0.5, EXPON, lc.PartialRejection(5)).asymptotics()))
     np.testing.assert_allclose(result.loss_probability([[0, 10, math.inf]]), [[0.5, 0.5 * math.exp(-5), 0]], rtol=1e-12)
-    assert result.log_loss_probability(1e6) == pytest.approx(math.log(0.5) - 5e5, rel=1e-13)
+    assert result.log_loss_probability(1e6) == pytest.approx(math.log(0.5) - 5e5, rel=1e-13, abs=0)
     with pytest.raises(lc.ModelError, match="limit"):
         result.loss_probability(-1)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_losses_per_cycle_are_the_losses_over_the_cycles_that_have_any(policy):
+    rate, work, limit = 0.6, stats.gamma(3, scale=1 / 3), 40
+    queue = lc.Queue(rate, work, policy(limit))
+    far, state, unlimited = queue.asymptotics(), queue.solve(), lc.Queue(rate, work)
+    lossy = unlimited.cycle_maximum().sf(limit)
+    if policy is lc.Impatience:  # the highest wait is one gap below the highest workload
+        lossy *= rate / (rate + far.decay_rate)
+    losses = state.loss_probability / state.idle_probability
+    assert far.losses_per_cycle == pytest.approx(losses / lossy, rel=1e-7, abs=0)
+    tail = unlimited.solve().workload.sf(limit) * math.exp(far.decay_rate * limit)
+    assert pickle.loads(pickle.dumps(far)).lundberg_constant == pytest.approx(tail, rel=1e-9, abs=0)
+
+
+def test_a_heavy_tail_loses_one_huge_job():
+    far = lc.Queue(0.5, stats.lomax(2.5), lc.CompleteRejection(1)).asymptotics()
+    assert (far.losses_per_cycle, far.lundberg_constant) == (1, 0)
+
+
+def test_far_from_ruin_the_surplus_has_zwarts_limit():
+    """His Proposition 4.2."""
+    rate, work, y = 0.6, stats.gamma(3, scale=1 / 3), np.array([0.3, 1, 4])
+    root = lc.Queue(rate, work).asymptotics().decay_rate
+    law = lc.LevyProcess(1, rate, work).surplus_before_ruin(48, 50).given_ruin()
+    np.testing.assert_allclose(law.pdf(y), np.expm1(root * y) / (1 - rate) * rate * work.sf(y), rtol=1e-8)

@@ -3,6 +3,7 @@
 import math
 import pickle
 
+import mpmath as mp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -219,3 +220,21 @@ def test_models_without_an_answer():
         lc.Queue(1.0, 2.0, lc.CompleteRejection(1)).cycle_maximum()
     with pytest.raises(lc.UnsupportedError, match="simulate"):
         lc.Queue(lc.Renewal(2.0), EXPON).exit_probability(1, 0, 2)
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.03])
+def test_work_whose_law_leaves_zero_like_a_small_power(shape):
+    def exponent(s):
+        return s - 0.8 * (1 - (1 + s / shape) ** -shape)
+
+    w = mp.invertlaplace(lambda s: 1 / exponent(s), 30)
+    slope = mp.invertlaplace(lambda s: s / exponent(s) - 1, 30)
+    close(lc.Queue(0.8, stats.gamma(shape, scale=1 / shape)).cycle_maximum().sf(30), float(slope / w / 0.8))
+
+
+def test_the_hazard_of_the_maximum_is_the_chance_that_a_record_is_the_last():
+    """Theorem 1 of Boxma and Perry (2009), with their θ; and their transform, as an integral of the tail."""
+    queue, x = lc.Queue(1.5, EXPON, speed=lambda level: 1 + level), np.array([0.5, 2, 6])
+    peak = queue.cycle_maximum()
+    close(peak.pdf(x) / peak.sf(x), 1 - queue.exit_probability(x, 0, x), 1e-6)
+    close(peak.laplace(0.7), 1 - 0.7 * integrate.quad(lambda y: math.exp(-0.7 * y) * peak.sf(y), 0, 40)[0], 1e-8)

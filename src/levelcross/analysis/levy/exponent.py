@@ -164,7 +164,7 @@ class ExponentProcess(Process):
         ):  # Newton's method falls to the root of a convex function without overshooting
             slope = self._slope(s)
             step = max(s - (self._real(s) - q) / slope, s / 1024) if slope > 0 else s
-            if not step < s * (1 - 4e-16):
+            if not step < s * (1 - 4 * UNIT_ROUNDOFF):
                 return (step if step < s * (1 + 1e-6) else s), slope
             s = step
         raise AccuracyError(f"the root of the exponent for q = {q:g} is too small to find; give a larger q")
@@ -311,7 +311,7 @@ class _Inverted(ScaleFunction):
     def _near(self, kind: int, x: Array) -> Array:
         process, q = self._process, self.q
         start = self._at_zero(VALUE) if kind == DERIVATIVE else 0.0
-        if kind == DERIVATIVE and start and not q and process.mean * start > 1 - 4e-16:  # a drift alone
+        if kind == DERIVATIVE and start and not q and process.mean * start > 1 - 4 * UNIT_ROUNDOFF:  # a drift alone
             return np.full(x.shape, -math.inf)
 
         def transform(s: Array) -> Array:
@@ -330,7 +330,7 @@ class _Inverted(ScaleFunction):
         if not self._root[0]:
             return logs
         # Where W overflows, it is the logarithm whose relative error counts.
-        level = min(float(x.max()), 750 / self._root[0])
+        level = min(float(x.max()), -_LOG_LEAST_FLOAT / self._root[0])
         return self._judged(np.asarray(logs), level * self._process.root_error(self.q, *self._root) + 1e-13)
 
     def _judged(self, logs: Array, error: float) -> Array:

@@ -11,8 +11,14 @@ from numpy.polynomial import chebyshev
 from levelcross._types import Array, Function
 from levelcross.numerics.laplace_inversion import SPREAD, Contour
 
+#: A third of the default tolerance. A level that misses it is inverted again by itself.
 _GOAL = 3e-10
+#: The rounding that a contour is balanced for: half a float's, since it averages out over the nodes.
 _PRECISION = 5e-17
+#: The second contour is longer by this factor, so that no node, and hence no rounding, is shared.
+_UNLIKE = 1.07
+#: An attempt must bring the error below this share of what it was for another to be made.
+_PROGRESS = 0.7
 #: How far the contour's period is stretched, which lessens rounding, and how often its nodes are doubled, for kinks.
 _ATTEMPTS = ((1.0, 0), (4.0, 0), (4.0, 1), (2.0, 3), (2.0, 4))
 _POINTS = chebyshev.chebpts1(24)
@@ -37,7 +43,8 @@ def log_inverse(transform: Function, x: Array, growth: float = 0.0) -> tuple[Arr
     groups, members = np.unique(np.ceil(places), return_inverse=True)
     terms, errors = _interpolants(moved, x.max() * SPREAD**groups)
     logs = chebyshev.chebval(2 * (places - groups[members]) + 1, terms[:, members], tensor=False)
-    poor, errors = np.flatnonzero(~(errors <= _GOAL)), errors[members]
+    poor = np.flatnonzero(~(errors <= _GOAL))
+    errors = errors[members]
     for group in poor:
         mine = members == group
         logs[mine], errors[mine] = _inverted(moved, x[mine])
@@ -73,7 +80,7 @@ def _inverted(transform: Function, x: Array) -> tuple[Array, Array]:
     t = x / unit
     values, errors = np.zeros(x.shape), np.full(x.shape, math.inf)
     for attempt, (stretch, doubling) in enumerate(_ATTEMPTS):
-        contours = [Contour(end, end / float(t.min()), precision=_PRECISION) for end in (stretch, 1.07 * stretch)]
+        contours = [Contour(end, end / float(t.min()), precision=_PRECISION) for end in (stretch, _UNLIKE * stretch)]
         with np.errstate(all="ignore"):
             first, second = (transform(contour.nodes(contour.count << doubling) / unit) / unit for contour in contours)
             if not (np.isfinite(first).all() and np.isfinite(second).all()):
@@ -82,8 +89,9 @@ def _inverted(transform: Function, x: Array) -> tuple[Array, Array]:
             check = (contours[1].weights(t, len(second)) @ second).real
             missed = (found.errors + 2 * abs(check - found.values)) / found.values
         missed[~(missed > 0)] = math.inf
-        gained = missed.max() < 0.7 * errors.max()
-        values, errors = np.where(missed < errors, (found.values, missed), (values, errors))
+        gained = missed.max() < _PROGRESS * errors.max()
+        values = np.where(missed < errors, found.values, values)
+        errors = np.minimum(missed, errors)
         if errors.max() <= _GOAL or (attempt > 2 and not gained):
             break
     with np.errstate(divide="ignore"):

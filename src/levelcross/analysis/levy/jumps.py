@@ -62,7 +62,7 @@ class JumpProcess(Process):
     def mean(self) -> float:  # type: ignore[override]
         """Zero if that is what it is to within rounding."""
         mean = self.drift - self.jump_rate * self.jumps.mean() if self.jumps else self.drift
-        return mean if abs(mean) > 4e-16 * abs(self.drift) else 0.0
+        return mean if abs(mean) > ROUNDING * abs(self.drift) else 0.0
 
     @cached_property
     def kinks(self) -> Array:  # type: ignore[override]
@@ -120,7 +120,7 @@ class JumpProcess(Process):
             ):  # Newton's method falls to the root of a convex function without overshooting
                 quotient, bend = (float(part[0]) for part in self._quotient(np.array([s])))
                 step = (q + s * bend) / (quotient + bend)
-                if not 0 < step < s * (1 - 4e-16):
+                if not 0 < step < s * (1 - ROUNDING):
                     return s, q / s + bend
                 s = step
         raise AccuracyError(f"the root of the exponent for q = {q:g} is too small to find; give a larger q")

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._core.quadrature import FALLING, RISING, Table
 from levelcross._core.volterra import Source
-from levelcross._types import Array
+from levelcross._types import Array, Values
 from levelcross.analysis.passage.cycle_maximum import CycleMaximum
 from levelcross.analysis.passage.two_sided_exit import (
+    PAST,
     Sources,
     TwoSidedExit,
     free_process,
@@ -58,14 +58,11 @@ def cycle_maximum(system: System) -> Distribution:
             f"{system.speed.name} vanishes at 0 so fast that the level never returns there, so there are no cycles; "
             "use exit_probability() with lower above 0, or keep it positive at 0"
         )
-    law = CycleMaximum(
-        _exit_solutions(equation, law_sources(system.vacation) if system.vacation else job_sources(equation))
-    )
-    law._recipe = (_rebuilt, (Carried(system),))
-    return law
+    sources = law_sources(system.vacation) if system.vacation else job_sources(equation)
+    return CycleMaximum(_exit_solutions(equation, sources))
 
 
-def exit_probability(system: System, start: ArrayLike, lower: float, upper: ArrayLike) -> Any:
+def exit_probability(system: System, start: ArrayLike, lower: float, upper: ArrayLike) -> Values:
     """The chance that the workload, from `start`, exceeds `upper` before it falls to `lower`."""
     _require_poisson(system, "exit_probability()")
     lower = checks.number(lower, "lower")
@@ -75,13 +72,16 @@ def exit_probability(system: System, start: ArrayLike, lower: float, upper: Arra
     system = system.replace(vacation=None)
     chances = np.where(starts > uppers, 1.0, 0.0)
     undecided = (starts > lower) & (starts <= uppers)
-    for mine in (undecided & (uppers < system.ceiling), undecided & (uppers == system.ceiling) & np.isinf(uppers)):
-        if mine.any():
-            chances[mine] = _exits(system, starts[mine], lower, uppers[mine])
+    is_finite = uppers < system.ceiling  # a level at or above a ceiling is never exceeded
+    is_escape = np.isinf(uppers) & (system.ceiling == math.inf)
+    for group in (undecided & is_finite, undecided & is_escape):
+        if group.any():
+            chances[group] = _exits(system, starts[group], lower, uppers[group])
     return chances[()]
 
 
 def _rebuilt(carried: Carried) -> Distribution:
+    """Loads a pickle of version 0.1."""
     return cycle_maximum(carried.system)
 
 
@@ -94,15 +94,15 @@ def _require_poisson(system: System, measure: str) -> None:
 
 
 def _exit_solutions(equation: Equation, sources: Sources) -> Refining[TwoSidedExit]:
-    system, rule = equation.system, equation.system.policy.rule()
-    laws = (system.work, system.vacation, rule and rule.limit)
+    system = equation.system
+    laws = (system.work, system.vacation, system.admission.limit)
     tolerance = accuracy.tolerance(None, *laws)
     return Refining(lambda mesh: TwoSidedExit(equation, sources, mesh, tolerance.rtol), tolerance, *laws)
 
 
 def _exits(system: System, starts: Array, lower: float, uppers: Array) -> Array:
     """For upper levels that are all finite or all infinite. One march for each start serves them all."""
-    equation = Equation(system, start=lower, end=min(float(uppers.max()) * (1 + 1e-9), system.ceiling))
+    equation = Equation(system, start=lower, end=min(float(uppers.max()) * (1 + PAST), system.ceiling))
     if equation.end < math.inf and is_free(equation):  # only distances matter, so one march serves every start too
         return free_process(equation).drop_probability(uppers - starts, starts - lower)
     chances = np.zeros(starts.shape)
@@ -121,11 +121,10 @@ def _exits_from(equation: Equation, start: float, uppers: Array) -> Array | floa
         comes = 1 - floor.emptying / floor.descent(np.array([start]))[0] if floor.emptying else 1.0
         exit_solutions = _exit_solutions(equation, job_sources(equation))
     else:
-        before, after = Table.of_steps([start], [1.0, 0.0], FALLING), Table.of_steps([start], [0.0, 1.0], RISING)
-        comes, exit_solutions = (
-            1.0,
-            _exit_solutions(_with_jump(equation, start), (Source(table=before), Source(table=after))),
-        )
+        comes = 1.0
+        below_start = Source(table=Table.of_steps([start], [1.0, 0.0], FALLING))
+        above_start = Source(table=Table.of_steps([start], [0.0, 1.0], RISING))
+        exit_solutions = _exit_solutions(_with_jump(equation, start), (below_start, above_start))
     if equation.end == math.inf:
         return comes * exit_solutions.answer(
             lambda two_sided: two_sided.escape(as_law(start, "start"), lowered=equation.start), "the exit probability"
@@ -138,6 +137,7 @@ def _with_jump(equation: Equation, level: float) -> Equation:
     sizes, weights = kink_sizes(equation.system.work)
     more = spread_breakpoints(np.array([level]), np.array([math.inf]), sizes, weights, equation.end)
     points, break_weights = map(np.concatenate, zip(equation.breakpoints, more, strict=True))
-    order, hinted = np.argsort(points), copy.copy(equation)
-    hinted.breakpoints = points[order], break_weights[order]
-    return hinted
+    order = np.argsort(points)
+    with_jump = copy.copy(equation)
+    with_jump.breakpoints = points[order], break_weights[order]
+    return with_jump

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._core.volterra import Source
-from levelcross._types import Array
+from levelcross._types import Array, Values
 from levelcross.errors import ModelError, UnsupportedError
 from levelcross.parts.frozen import describe
 from levelcross.parts.system import System
 from levelcross.results import accuracy
 from levelcross.solvers.equation import Equation
+from levelcross.solvers.refining import SAFETY
 
+#: Each iterated kernel is one more right side of the march. Beyond this many, the sum is the whole one or is refused.
 MAX_TERMS = 400
+#: The march goes this share of a job beyond the highest level, so that a jump there is seen from the right.
+_MARGIN = 1e-3
 
 
-def resolvent(system: System, x: ArrayLike, y: ArrayLike, terms: int | None) -> Any:
+def resolvent(system: System, x: ArrayLike, y: ArrayLike, terms: int | None) -> Values:
     """K*(x, y) is κ(x) times the crossings of x that start with a job which finds y, before the level is y again."""
     if terms is not None and not (isinstance(terms, int | np.integer) and terms >= 0):
         raise ModelError(f"terms is {describe(terms)}; give a whole number of at least 0, or None for the whole sum")
@@ -35,7 +38,7 @@ def resolvent(system: System, x: ArrayLike, y: ArrayLike, terms: int | None) -> 
 
 
 def _from_level(system: System, x: Array, start: float, terms: int | None) -> Array:
-    end = float(x.max()) + 1e-3 * max(system.work.scale, 1e-6 * float(x.max()))
+    end = float(x.max()) + _MARGIN * max(system.work.scale, 1e-6 * float(x.max()))
     end = system.ceiling if x.max() <= system.ceiling < end else end
     equation = Equation(system, start=start, end=end)
     if not equation.floor.emptying:
@@ -55,8 +58,7 @@ def _from_level(system: System, x: Array, start: float, terms: int | None) -> Ar
     inside = np.maximum(x, equation.start)
     speeds = system.speed(x)
     with np.errstate(divide="ignore", invalid="ignore"):
-        values = (
-            np.where(x < system.ceiling, np.maximum(crossings.values(inside), 0.0), 0.0) * equation.rate(x) / speeds
-        )
-    error = 3 * crossings.integral(end - min(equation.length, end - start) / 2).error + march.worst
+        counts = np.where(x < system.ceiling, np.maximum(crossings.values(inside), 0.0), 0.0)
+        values = counts * equation.rate(x) / speeds
+    error = SAFETY * crossings.integral(end - min(equation.length, end - start) / 2).error + march.worst
     return tolerance.judge(values, error, "the resolvent")

@@ -28,6 +28,14 @@ Sources = tuple[Source, Source]
 
 #: In typical jobs. An escape that has not settled by here is extrapolated.
 _FARTHEST_ESCAPE = 2.0**20
+#: A march goes this share beyond a level, so that the solution there is the one from the right.
+PAST = 1e-9
+#: In typical jobs: a chance that is over e times as large this far away is about to vanish.
+_BESIDE = 1e-2
+#: An escape has settled once its chance no longer changes over a stretch with this ratio of its ends.
+_STRETCH = 1.25
+#: Steps that shrink by less than this share add up to no limit.
+_LEAST_SHRINKING = 1e-4
 #: In typical jobs, the first stretch of the table of a distribution function.
 _NEAR_ZERO = 1e-16
 #: That function is read so many typical jobs ahead. If it leaves 0 like a small power, no first cell would otherwise be
@@ -52,7 +60,8 @@ def starts_below(equation: Equation, x: Array) -> Array:
     """The chance that the empty system is raised, by a vacation or by the next job, to at most x."""
     system, joins = equation.system, equation.kernel.joins
     if system.vacation or starts_as_drawn(equation):
-        first, share = system.vacation or system.work, joins(0.0) if joins and not system.vacation else 1.0
+        first = system.vacation or system.work
+        share = joins(0.0) if joins and not system.vacation else 1.0
         return np.maximum(share * (first.cdf(x) - first.mass_at(0.0)), 0.0)
     whole, above = (system.admission.crossing(level, 0 * level) for level in (np.zeros(1), x))
     return np.maximum(whole - above, 0.0)
@@ -69,16 +78,18 @@ def job_sources(equation: Equation) -> Sources:
 
 
 class TwoSidedExit(Profile):
-    """The two chances, from a start that the sources describe down to the start of the dynamics."""
+    """The two chances, from a start that the sources describe down to the start of the equation."""
 
     def __init__(self, equation: Equation, sources: Sources, mesh: MarchSettings, rtol: float) -> None:
-        self.equation, self._emptying = equation, equation.floor.emptying
+        self.equation = equation
+        self._emptying = equation.floor.emptying
         everything = sources + (job_sources(equation) if self._emptying < 1 else ())
         march = equation.march(everything, mesh.tolerance, kink_tolerance=mesh.kink_tolerance)
         plain = equation.is_plain_far_out
         super().__init__(march, equation.start, equation.end, equation.length, rtol, regular=plain)
         self.before_step = None if plain else guard(equation, march)
-        self.sloan, self._count = mesh.sloan, len(everything)
+        self.sloan = mesh.sloan
+        self._count = len(everything)
         #: Beyond this level the chances no longer change.
         self.settled = math.inf
 
@@ -96,29 +107,33 @@ class TwoSidedExit(Profile):
         over, under, *jobs = (part.values(np.maximum(x, self.start), log=True, low_order=low_order) for part in parts)
         if jobs:  # below the floor, a job may yet come before the system is empty
             stays = math.log(self._emptying) if self._emptying else -math.inf
-            again, done = log_share(jobs[0], jobs[1] + stays), log_share(jobs[1] + stays, jobs[0])
+            again = log_share(jobs[0], jobs[1] + stays)
+            done = log_share(jobs[1] + stays, jobs[0])
             done[jobs[0] == -math.inf] = 0.0
             returns = math.log1p(-self._emptying)
-            over, under = np.logaddexp(over, under + returns + again), under + np.logaddexp(stays, returns + done)
+            over = np.logaddexp(over, under + returns + again)
+            under = under + np.logaddexp(stays, returns + done)
         return log_share(over, under), log_share(under, over)
 
-    def chances(self, x: Array, side: int = 0, cell_budget: float = 0) -> tuple[Array, float]:
+    def chances(self, x: Array, *, stays: bool = False, cell_budget: float = 0) -> tuple[Array, float]:
         """The logarithm of one of those chances, and its error. With a `cell_budget`, also below underflow."""
+        side = int(stays)
         x = np.minimum(x, self.settled)
-        self.reach(x.max() * (1 + 1e-9) + 1e-9 * self.scale, cell_budget)
+        self.reach(x.max() * (1 + PAST) + PAST * self.scale, cell_budget)
         known = x <= self.front
-        logs = np.full(x.shape, 0.0 if side else -math.inf)
+        logs = np.full(x.shape, 0.0 if stays else -math.inf)
         x = x[known]
         own, low_order = self.so_far(x)[side], self.so_far(x, low_order=True)[side]
         # Next to a level where a chance vanishes, the polynomial has only the digits of its larger neighbours. One more
         # pass through the equation restores them, as far as the level's own rounding allows.
-        beside = np.clip(x + (1e-2 if side else -1e-2) * self.scale, 0, self.front)
+        beside = np.clip(x + (_BESIDE if stays else -_BESIDE) * self.scale, 0, self.front)
         nearby = self.so_far(beside, sloan=math.inf)[side] - 1
         if (small := own < nearby).any():
             own[small], low_order[small] = (
                 self.so_far(x[small], low_order=lane, sloan=-1.0)[side] for lane in (False, True)
             )
-        logs[known], slack = own, np.where(small, nearby, -math.inf)
+        logs[known] = own
+        slack = np.where(small, nearby, -math.inf)
         error = log_distance(np.logaddexp(own, slack), np.logaddexp(low_order, slack), -UNDERFLOW - cell_budget)
         return logs, error + self.own_error(float(x.max(initial=0.0)))
 
@@ -139,7 +154,7 @@ class TwoSidedExit(Profile):
         farthest = max(_FARTHEST_ESCAPE * self.scale, 16 * level)
         chances: list[float] = []
         while True:
-            logs, error = self.chances(np.array([level / 1.25, level]))
+            logs, error = self.chances(np.array([level / _STRETCH, level]))
             chances.append(math.exp(logs[1]))
             if not chances[-1] or logs[0] - logs[1] < self.rtol / 1e3:
                 self.settled = level
@@ -178,7 +193,7 @@ def _limit(chances: list[float], error: float) -> tuple[float, float]:
     """The limit of chances at doubling levels, and its error. Their inverses grow like a power, or settle like one."""
     steps = np.diff(1 / np.array(chances[-4:]))
     ratios = steps[1:] / steps[:-1]
-    if ratios[1] > 1 - 1e-4:
+    if ratios[1] > 1 - _LEAST_SHRINKING:
         return 0.0, 0.0
     before, last = 1 / (1 / np.array(chances[-2:]) + steps[1:] * ratios / (1 - ratios))
     return float(last), error + float(abs(before / last - 1) / (1 - ratios[1]))
