@@ -19,6 +19,8 @@ def main() -> dict[str, float]:
     for name, insurer in {"light": light, "heavy": heavy, "invested": invested}.items():
         capitals[name] = float(insurer.required_capital(RUIN))
         print(f"{name:9} needs {capitals[name]:6.1f}; from 50, ruin has chance {insurer.ruin_probability(50):.2e}")
+    capitals["one year"] = float(heavy.required_capital(RUIN, horizon=1))
+    print(f"heavy, for one year only, needs {capitals['one year']:.1f}")
     return capitals
 
 

@@ -9,24 +9,18 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from levelcross._types import Array, LawLike, Values
+from levelcross._types import LawLike, Values
 from levelcross.analysis.levy.jumps import JumpProcess
 from levelcross.analysis.ruin.dam import dam_until, dual_dam
 from levelcross.analysis.steady import steady_state
 from levelcross.analysis.transient.transient_law import transient
 from levelcross.errors import ModelError, UnstableError, UnsupportedError
-from levelcross.numerics.legendre import gauss
 from levelcross.parts import checks
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.insurer import Insurer
 from levelcross.parts.laws.transforms import FADED
-from levelcross.results import accuracy
 from levelcross.results.arguments import levels
 from levelcross.results.distribution import Certain, Distribution
-
-#: A horizon together with a discount takes an integral over time: by Gauss rules of these sizes, to the tolerance of
-#: the law at each time.
-_TIME_NODES, _TIME_RTOL = (10, 16, 28, 48), 1e-6
 
 
 class Ruin:
@@ -52,8 +46,6 @@ class Ruin:
         if horizon == math.inf and self._is_plain:
             return levy_process(self._insurer).ruin_probability(capitals, discount)
         highest = float(capitals[capitals < math.inf].max(initial=0.0))
-        if horizon < math.inf and discount:
-            return self._discounted_until(capitals, horizon, discount, highest)
         return self._content(horizon, discount, highest).sf(capitals)
 
     def capital(self, probability: ArrayLike, horizon: float) -> Values:
@@ -98,37 +90,17 @@ class Ruin:
         except UnstableError:
             return None
 
-    def _discounted_until(self, capitals: Array, horizon: float, discount: float, highest: float) -> Values:
-        """By parts it is `exp(−qT) ψ(T) + q ∫ exp(−qt) ψ(t) dt`, where ψ(t) is the chance of ruin by t."""
-        dam = dam_until(self._insurer, horizon, highest)
-        at_horizon = transient(dam, horizon).sf(capitals)
-        end = min(horizon, FADED / discount)
-
-        def integral(count: int) -> Array:
-            nodes, weights = gauss(count)
-            roots = (1 + nodes) / 2  # times are their squares, since ψ changes most early on
-            with accuracy.quietly():  # early chances may be too small to have digits, or to matter
-                chances = np.array([transient(dam, time).sf(capitals) for time in (end * roots**2).tolist()])
-            return np.tensordot(2 * end * roots * weights * discount * np.exp(-discount * end * roots**2), chances, 1)
-
-        tolerance = accuracy.Tolerance(_TIME_RTOL)
-        values = integral(_TIME_NODES[0])
-        for count in _TIME_NODES[1:]:
-            before, values = values, integral(count)
-            totals = values + math.exp(-discount * horizon) * at_horizon
-            error = float((abs(values - before) / np.maximum(totals, 1e-300)).max(initial=0.0))
-            if error <= tolerance.rtol:
-                break
-        return tolerance.judge(np.minimum(totals, 1.0)[()], error, "the discounted chance of ruin")
-
     def _content(self, horizon: float, discount: float, highest: float) -> Distribution:
-        """The dam's content at the horizon, or if there is none at an exponential time of the discount's rate."""
+        """The dam's content at the horizon, or at an exponential time of the discount's rate if that comes first."""
         insurer = self._insurer
         highest = max(highest, insurer.barrier)
         with self._lock:
             if self._latest is None or self._latest[0] != (horizon, discount, highest):
-                dam = dam_until(insurer, FADED / discount if discount else horizon, highest)
-                law = transient(dam, _exponential(discount)) if horizon == math.inf else transient(dam, horizon)
+                dam = dam_until(insurer, min(horizon, FADED / discount) if discount else horizon, highest)
+                if horizon < math.inf:
+                    law = transient(dam, horizon, stopping_rate=discount)
+                else:
+                    law = transient(dam, _exponential(discount))
                 self._latest = (horizon, discount, highest), law
             return self._latest[1]
 
