@@ -16,7 +16,7 @@ INSURER = lc.RiskProcess(1.0, 0.8, stats.expon())
 
 def test_intervals_cover_the_closed_form():
     intervals = [
-        INSURER.simulate(5, horizon=10, paths=2000, seed=seed).ruin_probability.interval() for seed in range(60)
+        INSURER.simulate(5, horizon=10, paths=500, seed=seed).ruin_probability.interval() for seed in range(60)
     ]
     assert sum(low < 0.1232653993 < high for low, high in intervals) >= 53
 

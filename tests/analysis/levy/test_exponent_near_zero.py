@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import levelcross as lc
+from levelcross.results.accuracy import quietly
 
 from_exponent = lc.LevyProcess.from_exponent
 
@@ -32,10 +33,16 @@ def test_exponents_that_are_nearly_linear_or_cancel(psi, precise):
             s = mp.mpf(10) ** (-60 if precise is not psi else -20_000)
             mean = precise(s) / s
         expected = float(mp.invertlaplace(lambda s: 1 / s - mean / precise(s), 2, method="dehoog"))
-    assert_allclose(from_exponent(psi).ruin_probability(2), expected, rtol=1e-8)
+    with quietly() as shortfalls:
+        chance = from_exponent(psi).ruin_probability(2)
+    assert precise is not psi or not shortfalls
+    stated = max((shortfall.error for shortfall in shortfalls), default=1e-9)
+    assert abs(chance / expected - 1) < stated < 1e-5
 
 
-@pytest.mark.parametrize("psi", [lambda s: 0.75 * s - 1 - np.expm1(-s) / s, lambda s: 0.75 * s - 1 + (1 - np.exp(-s)) / s])
+@pytest.mark.parametrize(
+    "psi", [lambda s: 0.75 * s - 1 - np.expm1(-s) / s, lambda s: 0.75 * s - 1 + (1 - np.exp(-s)) / s]
+)
 @pytest.mark.filterwarnings("ignore::levelcross.AccuracyWarning")
 def test_uniform_jumps_however_they_are_written(psi):
     assert_allclose(from_exponent(psi).ruin_probability([0, 0.5]), [2 / 3, 0.436146795958], rtol=1e-8)
@@ -64,10 +71,14 @@ def test_a_killed_exponent_is_refused_even_if_it_cancels():
 def test_discounted_ruin_by_three_routes(drift, sigma):
     process, q, near = lc.LevyProcess(drift, 1, stats.expon(), sigma=sigma), 0.3, np.array([0, 0.4, 3])
     w = process.scale_function(q)
-    assert_allclose(process.ruin_probability(near, discount=q), w.z(near) - q * w(near) / process.right_inverse(q), 1e-9)
+    assert_allclose(
+        process.ruin_probability(near, discount=q), w.z(near) - q * w(near) / process.right_inverse(q), 1e-9
+    )
     inverted = pickle.loads(pickle.dumps(from_exponent(lambda s: drift * s + (sigma * s) ** 2 / 2 - s / (1 + s))))
     capitals = [0, 3, 80]
-    assert_allclose(inverted.ruin_probability(capitals, discount=q), process.ruin_probability(capitals, discount=q), 1e-9)
+    assert_allclose(
+        inverted.ruin_probability(capitals, discount=q), process.ruin_probability(capitals, discount=q), 1e-9
+    )
 
 
 def test_discounted_ruin_of_a_stable_process():

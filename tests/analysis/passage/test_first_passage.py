@@ -238,3 +238,26 @@ def test_the_hazard_of_the_maximum_is_the_chance_that_a_record_is_the_last():
     peak = queue.cycle_maximum()
     close(peak.pdf(x) / peak.sf(x), 1 - queue.exit_probability(x, 0, x), 1e-6)
     close(peak.laplace(0.7), 1 - 0.7 * integrate.quad(lambda y: math.exp(-0.7 * y) * peak.sf(y), 0, 40)[0], 1e-8)
+
+
+@pytest.mark.parametrize("rate", [0.7, 1.0])
+def test_a_periodic_speed_escapes_only_if_its_swings_add_up_to_overload(rate):
+    """For exponential work P(maximum > x) is 1 / (1 + ∫ 1 / D), and D gains one factor in each period."""
+    queue, period = lc.Queue(rate, EXPON, speed=lambda x: 1 + 0.5 * np.sin(x)), 2 * math.pi
+
+    def slopes(x, state):
+        return [rate / (1 + 0.5 * math.sin(x)) - 1, math.exp(-state[0])]
+
+    gain, first = integrate.solve_ivp(slopes, (0, period), [0, 0], "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
+    peak = queue.cycle_maximum()
+    close(peak.sf(10 * period), 1 / (1 + first * math.expm1(-10 * gain) / math.expm1(-gain)), 1e-8)
+    close(peak.defect, 1 / (1 - first / math.expm1(-gain)) if gain > 0 else 0, 1e-8)
+    assert (queue.exit_probability(3, 0, math.inf) > 0) == (gain > 0)
+
+
+def test_a_narrow_fast_zone_far_out_turns_some_overloads_back():
+    queue = lc.Queue(1.2, EXPON, speed=lambda x: np.where((x > 130) & (x < 143), 1e3, 1.0))
+    # With D = exp(∫ (κ − 1)), the zone takes 13 e-folds off the 26 that the way there has gained.
+    inside = math.exp(-26) * math.expm1(13 * 0.9988) / 0.9988
+    beyond = math.exp(-26 + 13 * 0.9988) / 0.2
+    close(queue.cycle_maximum().defect, 1 / (1 + 5 + inside + beyond), 1e-9)

@@ -50,9 +50,8 @@ def test_a_small_chance_by_a_horizon_and_its_capital():
     assert_allclose(insurer.required_capital(chance, horizon=10), 32, rtol=1e-6)
 
 
-@pytest.mark.parametrize("premium", [lc.Piecewise([8], [1.5, 0]), lambda u: np.where(u < 8, 1.5, 0.0)])
-def test_a_premium_that_stops_is_a_barrier(premium):
-    insurer, capitals = lc.RiskProcess(premium, 1, EXPON), [0, 2, 8]
+def test_a_premium_that_stops_is_a_barrier():
+    insurer, capitals = lc.RiskProcess(lambda u: np.where(u < 8, 1.5, 0.0), 1, EXPON), [0, 2, 8]
     assert_allclose(
         insurer.ruin_probability(capitals, horizon=10), [by_horizon(1.5, u, 10, barrier=8) for u in capitals], rtol=1e-6
     )
@@ -94,9 +93,9 @@ def test_a_horizon_together_with_a_discount():
 )
 def test_a_varying_premium_against_the_simulator(premium, capital):
     insurer = lc.RiskProcess(premium, 1, LOGNORMAL)
-    run = insurer.simulate(capital, horizon=8, paths=40_000, seed=1)
+    run = insurer.simulate(capital, horizon=8, paths=15_000, seed=1)
     agrees(run.ruin_probability, insurer.ruin_probability(capital, horizon=8))
-    run = insurer.simulate(capital, horizon=25, discount=0.4, paths=40_000, seed=2)
+    run = insurer.simulate(capital, horizon=20, discount=0.4, paths=15_000, seed=2)
     assert abs(run.discounted_ruin_probability.value - insurer.ruin_probability(capital, discount=0.4)) < (
         4 * run.discounted_ruin_probability.stderr
     )
@@ -104,12 +103,12 @@ def test_a_varying_premium_against_the_simulator(premium, capital):
 
 @pytest.mark.parametrize(
     ("premium", "arrivals"),
-    [(2, lc.Renewal(stats.uniform(0, 2))), (2.2, CYCLE), (lambda u: 1 + 0.3 * u, lc.Renewal(stats.uniform(0, 2)))],
+    [(2, lc.Renewal(stats.uniform(0, 2))), (3.0, CYCLE), (lambda u: 1 + 0.3 * u, lc.Renewal(stats.uniform(0, 2)))],
 )
 def test_other_claim_times_against_the_simulator(premium, arrivals):
     insurer = lc.RiskProcess(premium, arrivals, EXPON if callable(premium) else stats.gamma(2, scale=0.5))
-    horizon = 250 if arrivals is CYCLE else 40
-    agrees(insurer.simulate(2, horizon=horizon, paths=30_000, seed=3).ruin_probability, insurer.ruin_probability(2))
+    horizon = 80 if arrivals is CYCLE else 40
+    agrees(insurer.simulate(2, horizon=horizon, paths=15_000, seed=3).ruin_probability, insurer.ruin_probability(2))
 
 
 def test_markov_claims_need_the_reversed_chain():

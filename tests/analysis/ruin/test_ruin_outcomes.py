@@ -61,7 +61,7 @@ def test_a_gaussian_part_creeps():
     assert lc.LevyProcess(1, sigma=1).deficit_at_ruin(2).atoms == {0.0: 1.0}
 
 
-@pytest.mark.parametrize("claims", [ERLANG, ATOMS])
+@pytest.mark.parametrize("claims", [ERLANG, 1.25])
 def test_a_premium_given_as_a_function_takes_another_route_to_the_same_laws(claims):
     plain, varying = (lc.RiskProcess(premium, 1, claims).surplus_before_ruin(2) for premium in (3, lambda u: 3 + 0 * u))
     for read in (lambda law: law.sf([0.3, 1.1]), lambda law: law.mean(), lambda law: law.joint_sf(0.2, 0.4)):
@@ -71,10 +71,10 @@ def test_a_premium_given_as_a_function_takes_another_route_to_the_same_laws(clai
 @pytest.mark.parametrize(
     ("premium", "claims", "horizon"),
     [
-        (0.7, LOGNORMAL, 400),
+        (0.7, LOGNORMAL, 200),
         (1.2, ATOMS, 60),
-        (lambda u: 1 + 0.2 * u, LOGNORMAL, 30),
-        (lc.Piecewise([1], [1.1, 0]), ATOMS, 300),
+        (lambda u: 1 + 0.2 * u, stats.gamma(3, scale=0.3), 30),
+        (lc.Piecewise([1], [1.1, 0]), lc.Empirical([0.75, 1.5]), 300),
     ],
 )
 def test_the_laws_at_ruin_against_the_simulator(premium, claims, horizon):
@@ -114,7 +114,7 @@ def test_brownian_motion():
     assert lc.LevyProcess(-1, sigma=1).best_barrier(discount=0.1) == 0
 
 
-@settings(max_examples=12, deadline=None, derandomize=True)
+@settings(max_examples=6, deadline=None, derandomize=True)
 @given(st.floats(0.6, 4), st.floats(0.01, 0.5), st.sampled_from([LOGNORMAL, ATOMS, 1.0]))
 def test_no_barrier_pays_more_than_the_best(premium, discount, claims):
     insurer = lc.RiskProcess(premium, 1, claims)

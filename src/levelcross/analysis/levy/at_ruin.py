@@ -34,8 +34,8 @@ LOG_NEGLIGIBLE = -720.0
 OCTAVES = 2.0 ** np.arange(-2, 340)
 #: Cells narrower than this share of their level are merged: their nodes would coincide.
 _NARROWEST = 1e-13
-#: Below this, one minus the survival function has under twelve digits.
-_SMALL_SHARE = 1e-4
+#: Below this, one minus the survival function would magnify its rounding a hundred times.
+_SMALL_SHARE = 1e-2
 
 
 @dataclass(frozen=True)

@@ -29,12 +29,16 @@ _CHECKED = 2.0 ** np.arange(-20.0, 21.0)
 _HUGE = np.array([1e50, 1e100, 1e150])
 #: The relative error that any user's formula is allowed.
 _SLACK = 1e-9
+#: A mean that is lost in an error below this share of the slopes around 1 counts as 0.
+_LEAST_MEAN = 1e-7
 #: A value at 0 below this share of those around 1 is rounding, and not a killing rate.
 _KILLING = 1e-10
 #: As a share of s. The slope's error is its square.
 _COMPLEX_STEP = 1e-9
 #: Left of 0, ψ(s) / s may rise by this share of the mean, through rounding, before it counts as having passed a pole.
 _CONVEX_SLACK = 1e-7
+#: About the most by which a contour magnifies an error of the transform. It bounds the effect of a pole to its right.
+_MAGNIFICATION = 1e4
 #: The logarithm of the smallest float.
 _LOG_LEAST_FLOAT = -745.0
 
@@ -138,7 +142,7 @@ class ExponentProcess(Process):
         size = float(abs(self._values(s).real / s).min())
         if value < 0 and not error < -value / 2 and value < -_SLACK * size:
             return Limit(-math.inf, 0.0)
-        if abs(value) <= max(error, 4 * UNIT_ROUNDOFF * size) <= _SLACK * size:
+        if abs(value) <= max(error, 4 * UNIT_ROUNDOFF * size) <= _LEAST_MEAN * size:
             return Limit(0.0, 0.0)
         if not error < abs(value):
             raise AccuracyError(f"the slope of psi at 0, which is the mean, is lost to rounding; {_REMEDY}")
@@ -208,6 +212,7 @@ class ExponentProcess(Process):
             values = self._probe(-rates)
             quotients = values.real / -rates
             good = (abs(values.imag) <= 1e-15 * abs(values.real)) & (quotients > 0)
+            quotients = np.where(good & np.isfinite(quotients), quotients, math.nan)
             good[1:] &= np.diff(quotients) <= _CONVEX_SLACK * self.mean
             good &= quotients <= self.mean * (1 + _CONVEX_SLACK)
             return len(rates) if good.all() else int(good.argmin())
@@ -247,7 +252,7 @@ class ExponentProcess(Process):
         Args:
             transform: Of the function.
             x: Positive levels.
-            offset: The error of the mean. It is an absolute one on a contour that encloses 0, and else a relative one.
+            offset: An absolute error that a wrong mean adds at every level, through a pole at 0.
         """
         logs, errors = np.full(x.shape, -math.inf), np.zeros(x.shape)
         seen = self.decay * x < 2 * UNDERFLOW  # Lundberg's inequality leaves nothing of the others
@@ -259,7 +264,7 @@ class ExponentProcess(Process):
                 moved, moved_errors = log_inverse(transform, x[poor], -self.decay)
             except ArithmeticError:
                 return logs, float(errors.max())
-            moved_errors = moved_errors + offset
+            moved_errors = moved_errors + offset * np.exp(-np.maximum(moved, -math.log(_MAGNIFICATION)))
             # A pole that the scan stepped over would show here, as a disagreement with the first contour.
             is_known = errors[poor] < 0.1
             distance = abs(np.expm1(np.minimum(moved - logs[poor], 10.0), where=is_known, out=np.zeros(moved.shape)))

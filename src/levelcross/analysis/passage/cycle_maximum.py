@@ -138,9 +138,14 @@ class CycleMaximum(Distribution):
         sizes = sizes[self._starts_above(np.nextafter(sizes, 0)) * (1 - 1e-14) > self._starts_above(sizes)]
         levels = np.union1d(sizes, self._system.admission.breakpoints()[0])
         levels = levels[(levels > 0) & (levels <= hi) & (levels < math.inf)]
+        # The public functions would take a point just short of an end of the support for that end.
         before = np.nextafter(levels, 0)
-        above = self.sf(before)
-        masses = np.where(above < 0.5, above - self.sf(levels), self.cdf(levels) - self.cdf(before))
+        above, below = np.ones(len(levels)), np.zeros(len(levels))
+        inside = before >= lo
+        if inside.any():
+            above[inside] = self._sf(before[inside])
+            below[inside] = self._cdf(before[inside])
+        masses = np.where(above < 0.5, above - self.sf(levels), self.cdf(levels) - below)
         noise = _ABOVE_NOISE * self._exit_solutions.tolerance.rtol * self.sf(0.99 * levels)
         noise[np.isin(levels, sizes)] = 0.0
         return dict(zip(levels[masses > noise].tolist(), masses[masses > noise].tolist(), strict=True))

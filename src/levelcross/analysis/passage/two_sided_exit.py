@@ -8,7 +8,6 @@ doing so, and so neither chance is found by subtraction.
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -16,13 +15,14 @@ from levelcross._core.series import Series
 from levelcross._core.volterra import Source
 from levelcross._types import Array
 from levelcross.analysis.levy.jumps import JumpProcess
+from levelcross.errors import UnstableError
 from levelcross.numerics.floats import UNDERFLOW
 from levelcross.parts.laws.base import Law
 from levelcross.parts.laws.transforms import Transforms
 from levelcross.solvers.equation import Equation
-from levelcross.solvers.march.cycle import guard
+from levelcross.solvers.march.cycle import cycle_profile, guard
 from levelcross.solvers.march.profile import Profile
-from levelcross.solvers.refining import ROUNDING, MarchSettings, log_distance, log_share
+from levelcross.solvers.refining import LOOSEST_TOLERANCE, ROUNDING, MarchSettings, log_distance, log_share
 
 Sources = tuple[Source, Source]
 
@@ -150,7 +150,10 @@ class TwoSidedExit(Profile):
         """
         if self.regular:
             return self._plain_escape(first, lowered)
-        level = max(2 * first.span, self._last_relief, 4 * self.equation.system.work.span + self.start)
+        # Up to the last level at which less work comes than is done, the workload may yet turn back.
+        relieved_to = self.equation.far_field.relieved_to
+        last_relief = _STRETCH * relieved_to if relieved_to < math.inf else 0.0
+        level = max(2 * first.span, last_relief, 4 * self.equation.system.work.span + self.start)
         farthest = max(_FARTHEST_ESCAPE * self.scale, 16 * level)
         chances: list[float] = []
         while True:
@@ -177,17 +180,6 @@ class TwoSidedExit(Profile):
         self.settled = self.start + UNDERFLOW / root
         return chance, 64 * ROUNDING + ROUNDING / abs(process.mean)
 
-    @cached_property
-    def _last_relief(self) -> float:
-        """The last level at which less work comes than is done. Up to there, the workload may yet turn back."""
-        equation, system = self.equation, self.equation.system
-        levels = self.start + self.scale * 2.0 ** np.arange(0, 16, 1 / 8)
-        levels = np.append(levels, [*equation.rate.breaks, *system.speed.breaks])
-        levels = levels[(levels > self.start) & (levels < equation.defined_to)]
-        admitted = equation.rate(levels) * system.admission.admitted_share(levels)
-        relieved = admitted * min(system.work.mean(), 1e100) < 0.999 * system.speed(levels)
-        return 1.25 * float(levels[relieved].max(initial=0.0))
-
 
 def _limit(chances: list[float], error: float) -> tuple[float, float]:
     """The limit of chances at doubling levels, and its error. Their inverses grow like a power, or settle like one."""
@@ -200,12 +192,18 @@ def _limit(chances: list[float], error: float) -> tuple[float, float]:
 
 
 def may_escape(equation: Equation) -> bool:
-    """Whether at least as much work comes as is done, at all high levels."""
+    """Whether at least as much work comes as is done, at high levels."""
     if equation.end < math.inf or (equation.is_plain_far_out and equation.first_break() < math.inf):
         return False
     if equation.is_plain_far_out:
         return free_process(equation).mean <= 0
-    return equation.far_field.overloaded_to == math.inf
+    if not equation.far_field.oscillates:
+        return equation.far_field.overloaded_to == math.inf
+    try:  # swings of the load may add up either way, and only a march can tell
+        cycle_profile(equation, equation.march((Source(jump=1.0),), LOOSEST_TOLERANCE), LOOSEST_TOLERANCE)
+    except UnstableError:
+        return True
+    return False
 
 
 def free_process(equation: Equation) -> JumpProcess:
