@@ -11,7 +11,7 @@ DEFAULT_RTOL = 1e-9
 
 
 def partial_fractions(drift, diffusion, parts, q):
-    """The roots of ψ = q, largest first, each with its weight in W. A part is a rate of jumps and one of their decay."""
+    """The roots of ψ = q, largest first, each with its weight in W. A part is the rates of jumps and of their decay."""
 
     def times(terms, decay):
         return [decay * here + before for here, before in zip([*terms, 0], [0, *terms], strict=True)]

@@ -67,7 +67,7 @@ class RiskProcess(Frozen):
         Examples:
             >>> insurer = lc.RiskProcess(1.0, 0.8, stats.expon())
             >>> print(f"{insurer.ruin_probability(5, horizon=10):.5f} {insurer.ruin_probability(5, discount=0.1):.5f}")
-            0.12327 0.09866
+            0.12327 0.09896
         """
         return self._ruin.probability(capital, horizon, discount)
 

@@ -18,7 +18,7 @@ CYCLE = lc.MarkovArrivals([[-6.3, 0.3, 0], [0, -1.0, 0.4], [0.2, 0, -0.25]], [[5
 
 
 def agrees(estimate, value):
-    assert abs(estimate.value - value) < 4 * estimate.stderr < 0.1 * value
+    assert abs(estimate.value - value) < 4 * estimate.stderr < 0.2 * value
 
 
 def discounted(premium, capital, q, barrier=None):

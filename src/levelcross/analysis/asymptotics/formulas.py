@@ -79,12 +79,24 @@ class Asymptotics:
 
     @elementwise
     def loss_probability(self, limit: ArrayLike) -> Values:
-        """The leading term at these limits, or 1 where it is larger."""
+        """The leading term at these limits, or 1 where it is larger.
+
+        Examples:
+            >>> far = lc.Queue(0.5, stats.expon(), lc.PartialRejection(9)).asymptotics()
+            >>> print(f"{far.loss_probability(40):.4e}")
+            1.0306e-09
+        """
         return np.exp(self.log_loss_probability(limit))
 
     @elementwise
     def log_loss_probability(self, limit: ArrayLike) -> Values:
-        """Its logarithm, also where it underflows."""
+        """Its logarithm, also where it underflows.
+
+        Examples:
+            >>> far = lc.Queue(0.5, stats.expon(), lc.PartialRejection(9)).asymptotics()
+            >>> print(f"{far.log_loss_probability(1e4):.4f}")
+            -5000.6931
+        """
         limits = levels(limit, "limit", least=0.0)
         logs = np.full(limits.shape, -math.inf)
         finite = limits < math.inf

@@ -108,22 +108,46 @@ class ScaleFunction:
 
     @elementwise
     def log(self, x: ArrayLike) -> Values:
-        """The logarithm of W(x)."""
+        """The logarithm of W(x).
+
+        Examples:
+            >>> w = lc.LevyProcess(2.0, 1.0, stats.expon()).scale_function(0.1)
+            >>> print(f"{w.log(1e6):.2f}")
+            92214.29
+        """
         return self._logs(VALUE, x)[()]
 
     @elementwise
     def derivative(self, x: ArrayLike) -> Values:
-        """The derivative of W, from the right."""
+        """The derivative of W, from the right.
+
+        Examples:
+            >>> w = lc.LevyProcess(2.0, 1.0, stats.expon()).scale_function(0.1)
+            >>> print(f"{w.derivative(0):.6f}")
+            0.275000
+        """
         return _exp(self._logs(DERIVATIVE, x))
 
     @elementwise
     def log_derivative(self, x: ArrayLike) -> Values:
-        """The logarithm of `derivative`."""
+        """The logarithm of `derivative`.
+
+        Examples:
+            >>> w = lc.LevyProcess(2.0, 1.0, stats.expon()).scale_function(0.1)
+            >>> print(f"{w.log_derivative(1e6):.2f}")
+            92211.90
+        """
         return self._logs(DERIVATIVE, x)[()]
 
     @elementwise
     def z(self, x: ArrayLike) -> Values:
-        """Z(x), which is 1 plus q times the integral of W up to x."""
+        """Z(x), which is 1 plus q times the integral of W up to x.
+
+        Examples:
+            >>> w = lc.LevyProcess(2.0, 1.0, stats.expon()).scale_function(0.1)
+            >>> print(f"{w.z(2):.6f}")
+            1.145012
+        """
         if not self.q:
             return np.where(np.isnan(levels(x, "x", missing=True)), math.nan, 1.0)[()]
         return 1 + _exp(self._logs(INTEGRAL, x) + math.log(self.q))

@@ -80,7 +80,13 @@ class RuinSimulation:
         return self._law("deficit at ruin", 2)
 
     def to_dict(self) -> dict[str, Any]:
-        """The number of paths and the three estimates, ready for JSON."""
+        """The number of paths and the three estimates, ready for JSON.
+
+        Examples:
+            >>> run = lc.RiskProcess(1.0, 0.8, stats.expon()).simulate(5, horizon=10, paths=100, seed=1)
+            >>> print(list(run.to_dict()["ruin_probability"]))
+            ['value', 'stderr', 'interval']
+        """
         names = ("ruin_probability", "discounted_ruin_probability", "dividends")
         return {"paths": self.paths, **{name: getattr(self, name).to_dict() for name in names}}
 
