@@ -66,7 +66,7 @@ def test_a_path_is_drawn_above_its_dual():
     sample = dam.sample_path(30, seed=1)
     np.testing.assert_array_equal(own.lines[0].get_ydata(), sample.levels)
     np.testing.assert_array_equal(dual.lines[0].get_ydata(), dam.dual().path(sample).levels)
-    assert lc.plots.path(dam.replace(policy=lc.CompleteRejection(3)), 30, seed=1, dual=False).lines
+    assert lc.plots.path(dam.replace(policy=lc.CompleteRejection(3)), 30, seed=1).lines
 
 
 def test_a_replay_is_drawn_against_its_model():
@@ -74,12 +74,53 @@ def test_a_replay_is_drawn_against_its_model():
     outcome = lc.Trace(np.cumsum(rng.exponential(1.25, 50_000)), rng.exponential(1, 50_000)).replay(QUEUE.policy)
     model, replay = lc.plots.replay(outcome, QUEUE.solve()).lines
     np.testing.assert_allclose(replay.get_ydata()[:100], model.get_ydata()[:100], rtol=0.15)
-    assert lc.plots.replay(outcome).lines[0].get_ydata().max() == outcome.workload_at_arrival.max()
+    assert lc.plots.replay(outcome).lines[0].get_ydata().max() == outcome.max_workload
 
 
 def test_a_sweep_gets_a_line_for_each_other_combination():
     ax = lc.plots.sweep(lc.sweep(QUEUE, limit=[1, 2, 3], arrivals=[0.5, 0.9]))
-    assert ax.get_xlabel() == "limit" and set(labelled(ax)) == {"arrivals 0.5", "arrivals 0.9"}
+    assert ax.get_xlabel() == "limit (units of work)" and set(labelled(ax)) == {"arrivals 0.5", "arrivals 0.9"}
+
+
+@pytest.mark.parametrize("kind", ["density", "cdf", "tail"])
+def test_the_range_shows_a_law_that_lies_far_from_zero(kind):
+    ax = lc.Queue(2, stats.expon(), lc.PartialRejection(500)).solve().workload.plot(kind=kind)
+    assert ax.get_title() and "units of work" in ax.get_xlabel()
+    assert kind == "tail" or ax.get_xlim()[0] > 450
+
+
+def test_a_tail_is_drawn_on_a_log_scale_down_to_rare_events():
+    ax = lc.Queue(0.5, stats.expon()).solve().waiting_time.plot(kind="tail")
+    x, y = ax.lines[0].get_data()
+    np.testing.assert_allclose(y, 0.5 * np.exp(-x / 2), rtol=1e-8)
+    assert ax.get_yscale() == "log" and y[-1] < 1e-9
+
+
+def test_a_replay_drains_as_it_did_against_its_dates(tmp_path):
+    (tmp_path / "log.csv").write_text("time,work\n2024-05-01 00:00,60\n2024-05-01 00:10,30\n")
+    x, y = lc.plots.replay(lc.read_trace(tmp_path / "log.csv").replay()).lines[0].get_data()
+    assert (np.datetime64("2024-05-01T00:01"), 0) in zip(x, y, strict=True)
+
+
+def test_ruin_is_drawn_against_capital():
+    x, y = lc.plots.ruin(lc.RiskProcess(1.25e6, 1, stats.expon(scale=1e6))).lines[0].get_data()
+    np.testing.assert_allclose(y, 0.8 * np.exp(-0.2 * x / 1e6), rtol=1e-8)
+    assert 1e-9 < y[-1] < 1e-4
+
+
+def test_labels_are_shown_as_typed():
+    frame = lc.sweep(QUEUE, limit=[1, 2], arrivals=[0.5, 0.9])
+    ax = lc.plots.sweep(frame.assign(arrivals=["_plain", r"$5 to \bad$"] * 2))
+    ax.figure.canvas.draw()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_plain", r"$5 to \bad$"]
+
+
+@pytest.mark.parametrize(
+    "policy", [lc.AcceptAll(), lc.CompleteRejection(3), lc.Impatience(stats.expon()), lc.Balking(0.5), QUEUE.policy]
+)
+@pytest.mark.parametrize("servers", [1, 2])
+def test_a_path_is_drawn_under_every_policy(policy, servers):
+    assert np.ravel(lc.plots.path(QUEUE.replace(policy=policy, servers=servers), 20, seed=1))[0].lines
 
 
 @pytest.mark.parametrize(

@@ -141,7 +141,9 @@ def _stems(ax: Axes, atoms: dict[float, float], stretch: float, colour: Any) -> 
     ax.plot(heaviest, masses, "o", color=colour, markersize=6 if are_few else 2, clip_on=False)
     if len(atoms) <= _MOST_LISTED:
         for position, mass in atoms.items():
-            ax.annotate(f"{mass:.3g}", (position, stretch * mass), xytext=(4, 4), textcoords="offset points")
+            is_right = position > sum(ax.get_xlim()) / 2
+            placing: Any = {"xytext": (-4, 4), "ha": "right"} if is_right else {"xytext": (4, 4)}
+            ax.annotate(f"{mass:.3g}", (position, stretch * mass), textcoords="offset points", **placing)
 
 
 def _distribution_function(law: Shown, ax: Axes) -> tuple[str, str, float]:
@@ -168,7 +170,8 @@ def _tail(law: Shown, ax: Axes) -> tuple[str, str, float]:
         x = np.geomspace(max(lo, median / _MOST_MEDIANS), end, _POINTS)
         ax.set_xscale("log")
     else:
-        x = np.linspace(lo, end if end > lo else lo + 1, _POINTS)
+        # Short of the end, where the tail of a bounded law drops to zero.
+        x = np.linspace(lo, end if end > lo else lo + 1, _POINTS, endpoint=False)
     x = _with_jumps(law, x)
     chances, error = roughly(law.sf, x)
     ax.plot(x, positive(chances), label=law.label)
