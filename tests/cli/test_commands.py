@@ -1,39 +1,20 @@
 import io
-import json
 import math
 import os
+import re
 import shlex
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
+from running import LOG, MM1, REQUESTS, data, run
 
 import levelcross as lc
-from levelcross.cli import main
-from levelcross.cli.checking import compare
-
-REQUESTS = Path(__file__).parents[2] / "examples" / "requests.csv"
-MM1 = "--arrivals 0.8 --work expon --policy partial"
-LOG = f"--trace {shlex.quote(str(REQUESTS))} --policy complete --limit 2000 --speed 1300"
-
-
-@pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def run(line, **options):
-    return CliRunner().invoke(main, shlex.split(line), catch_exceptions=False, **options)
-
-
-def data(line, **options):
-    result = run(line + " --json", **options)
-    assert result.exit_code == 0, result.stderr
-    return json.loads(result.stdout, parse_constant=pytest.fail)
+from levelcross.cli import terminal
 
 
 def mm1_loss(limit, load=0.8):
@@ -52,8 +33,8 @@ def test_the_table_shows_an_infinite_mean():
 
 def test_solve_prints_the_closed_form_in_both_forms():
     answer, table = data(f"solve {MM1} --limit 10"), run(f"solve {MM1} --limit 10")
-    assert answer["loss_probability"] == pytest.approx(mm1_loss(10), rel=1e-9)
-    assert set(answer) == set(lc.Queue(0.5, 1).solve().to_dict())
+    assert answer["loss_probability"] == pytest.approx(mm1_loss(10), rel=1e-9, abs=0)
+    assert set(answer) == {*lc.Queue(0.5, 1).solve().to_dict(), "waiting_time"}
     assert table.stdout.split()[:2] == ["loss_probability", f"{mm1_loss(10):.9g}"] and not table.stderr
 
 
@@ -87,7 +68,7 @@ def test_reading_options_reach_the_reader():
 def test_a_sound_fit_is_reported_and_agrees():
     answer, table = data(f"solve {LOG}"), run(f"solve {LOG}")
     assert (answer["fit"]["model"], answer["fit"]["poisson"], answer["replay"]["agrees"]) == ("poisson", True, True)
-    assert "Poisson arrivals, because" in table.stdout and "replay agree" in table.stdout and not table.stderr
+    assert "Poisson arrivals, because" in table.stdout and table.stdout.startswith("Read 3,000") and not table.stderr
 
 
 def test_a_poisson_fit_to_bursts_is_not_taken_on_trust():
@@ -112,14 +93,6 @@ def test_the_azure_traces():
     assert 0.024 < solved("conversation", "--speed 1451 --policy partial --limit 2000")["loss_probability"] < 0.027
     code = solved("code", "--speed 143 --policy complete --limit 1394")
     assert code["loss_probability"] < 1e-3 < 0.13 < code["replay"]["loss_probability"] and not code["replay"]["agrees"]
-
-
-@pytest.mark.parametrize(
-    ("loss", "losses", "agrees"),
-    [(0.01, 110, True), (0, 0, True), (0.01, 300, False), (0.01, 0, False), (1e-9, 1, False), (1e-4, 0, None)],
-)
-def test_agreement_allows_for_chance(loss, losses, agrees):
-    assert compare(loss, losses, 10_000)[0] is agrees
 
 
 @pytest.mark.parametrize(
@@ -167,6 +140,9 @@ def test_sweep_gives_the_same_rows_in_every_format():
         f"replay {LOG}",
         f"size {MM1} --loss 1e-3",
         f"sweep {MM1} --limit 1,2,3",
+        f"size {LOG} --loss 2% --find arrivals",
+        "size --arrivals 3 --work expon --mean-wait 0.1 --find servers",
+        "ruin --premium 1.25 --claim-rate 1 --claims expon --probability 1%",
     ],
     ids=lambda line: line[:12],
 )
@@ -198,7 +174,22 @@ def test_every_command_draws(line):
         (f"solve {MM1} --limit 3 --rtol 1e-30", "relative error"),
         (f"solve {MM1} --limit 3 --plot picture.doc", ".png"),
         (f"solve {MM1} --limit 3 --plot nowhere/picture.png", "folder"),
-        (f"solve {LOG} --work 1", "cannot go with"),
+        (f"solve {LOG} --work expon", "cannot go with"),
+        (f"solve {LOG} --work 1 --work-column tokens", "cannot go with"),
+        (f"solve {LOG} --work-weight tokens", "NAME=WEIGHT"),
+        (f"solve {MM1} --limit 3 --report page.pdf", ".html"),
+        ("solve --arrivals 1 --work 1 --servers 0", "--servers"),
+        ("solve --arrivals 1 --work 1 --servers 2.5", "--servers"),
+        ("solve --arrivals 1 --work 1 --servers 3 --capacity 2", "capacity is 2"),
+        ("solve --arrivals 1 --work 'gamma(2)' --servers 3", "levelcross simulate"),
+        ("solve --model missing.json", "missing.json"),
+        (f"solve --model {shlex.quote(str(REQUESTS))}", "damaged"),
+        ("size --arrivals 1 --work 1 --share 80% --find servers", "no wait"),
+        ("size --arrivals 1 --work 1 --loss 1% --find servers", "--capacity"),
+        ("fit --trace log.csv -o log.csv", "would replace the trace"),
+        ("ruin --premium 2 --claim-rate 1 --claims 1", "--capital"),
+        ("ruin --capital 1 --claims 1", "--premium and --claim-rate"),
+        ("ruin --capital 1 --premium 2 --claim-rate 1 --claims 1 --per year", "--trace"),
         (f"solve {LOG} --work-column size", "tokens"),
         ("solve --trace missing.csv", "missing.csv"),
         ("replay --trace .", "."),
@@ -223,10 +214,11 @@ def test_bad_input_gives_one_line_and_status_two(line, cause):
     result = run(line)
     assert (result.exit_code, result.stdout, os.listdir()) == (2, "", [])
     assert result.stderr.startswith("error: ") and result.stderr[:-1].isprintable() and cause in result.stderr
+    assert not re.search(r"\w\(\)|Error\b|Rejection", result.stderr), "it quotes Python"
 
 
 def test_help_and_version():
-    assert all(name in run("").stdout for name in ("solve", "simulate", "replay", "size", "sweep"))
+    assert all(name in run("").stdout for name in ("solve", "simulate", "replay", "size", "sweep", "fit", "ruin"))
     assert lc.__version__ in run("--version").stdout
 
 
@@ -236,3 +228,30 @@ def test_the_module_runs_and_loads_pandas_only_for_a_trace():
     result = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
     assert "idle_probability" in result.stdout
     assert not any(name in result.stderr for name in ("pandas", "matplotlib", "scipy.stats"))
+
+
+def test_the_help_loads_no_numerical_library():
+    command = [sys.executable, "-X", "importtime", "-m", "levelcross", "size", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--find" in result.stdout and "numpy" not in result.stderr
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_progress_shows_only_on_a_terminal_and_leaves_no_trace(is_terminal, monkeypatch):
+    written = threading.Event()
+
+    class Screen(io.StringIO):
+        def isatty(self):
+            return is_terminal
+
+        def flush(self):
+            written.set()
+
+    monkeypatch.setattr(sys, "stderr", screen := Screen())
+    monkeypatch.setattr(terminal, "_QUIET_SECONDS", 0)
+    progress = terminal.Progress()
+    progress.step = "Fitting"
+    with progress.shown():
+        written.wait(30 if is_terminal else 0.05)
+    assert ("Fitting... " in screen.getvalue()) is is_terminal
+    assert not screen.getvalue().removesuffix("\r").rpartition("\r")[2].strip()

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import sys
-import traceback
 import warnings
 from typing import Any, NoReturn
 
 import click
 
 from levelcross import __version__
-from levelcross.cli import measuring, plan
-from levelcross.cli.output import say, warn
+from levelcross.cli import terminal
+from levelcross.cli.commands import COMMANDS
 from levelcross.errors import LevelcrossError
 
 BAD_INPUT = 2
@@ -23,8 +22,9 @@ class _Program(click.Group):
 
     def main(self, *arguments: Any, **options: Any) -> NoReturn:
         try:
-            with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            with warnings.catch_warnings():  # the process is the program's own
+                warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
+                warnings.filterwarnings("ignore", module="openpyxl")  # about a workbook's styles, which are not read
                 status = super().main(*arguments, **{**options, "standalone_mode": False})
         except click.Abort:
             _fail("interrupted", INTERRUPTED)
@@ -39,24 +39,37 @@ class _Program(click.Group):
         except Exception as error:
             if not _came_from_a_law(error):
                 raise
-            _fail(f"SciPy cannot evaluate a law with these parameters ({type(error).__name__}: {error}); give others")
+            _fail("SciPy cannot evaluate a law with these parameters; give others")
         sys.exit(status or 0)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        terminal.remember_command(ctx, args)
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with terminal.PROGRESS.shown():
+            return super().invoke(ctx)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
 
 
 def _came_from_a_law(error: Exception) -> bool:
+    import traceback
+
     frames = traceback.walk_tb(error.__traceback__)
     return any(frame.f_globals.get("__name__", "").startswith("scipy.stats") for frame, _ in frames)
 
 
 def _fail(message: str, status: int = BAD_INPUT) -> NoReturn:
-    say("error", message)
+    terminal.say("error", message)
     sys.exit(status)
 
 
 @click.group(
     "levelcross",
     cls=_Program,
-    commands=[measuring.solve, measuring.simulate, measuring.replay, plan.size, plan.sweep],
+    commands=COMMANDS,
     invoke_without_command=True,
     subcommand_metavar="COMMAND [OPTIONS]",
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
@@ -64,12 +77,12 @@ def _fail(message: str, status: int = BAD_INPUT) -> NoReturn:
 @click.version_option(__version__, prog_name="levelcross")
 @click.pass_context
 def main(context: click.Context) -> None:
-    """Exact answers for queues, dams and reserves with a limit on their workload.
+    """Exact answers for queues, dams and insurers' reserves: losses, waits, sizes and ruin.
 
     \b
-      levelcross solve --arrivals 0.5 --work "lognorm(s=1)" --policy complete --limit 20
-      levelcross solve --trace requests.csv --speed 1500 --policy partial --limit 2000
       levelcross size --arrivals 0.8 --work expon --policy partial --loss 1e-9 --find limit
+      levelcross size --trace requests.csv --speed 500 --wait 2 --share 99% --find servers
+      levelcross ruin --premium 1.25 --claim-rate 1 --claims expon --probability 1%
     """
     if context.invoked_subcommand is None:
         click.echo(context.get_help())

@@ -1,4 +1,4 @@
-"""Laws, rates and arrivals from text.
+"""Laws, rates, arrivals and the names of files, from text.
 
 The text is parsed into a tree, of which only numbers, lists and calls of listed names are understood. Nothing in it
 is evaluated.
@@ -12,18 +12,22 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from levelcross._types import LawLike, RateLike
-from levelcross.cli.output import warn
+from levelcross.cli.terminal import warn
 from levelcross.errors import ModelError
 from levelcross.parts.arrivals import MarkovArrivals, Renewal
 from levelcross.parts.laws.builtin import Empirical, Mixture
 from levelcross.parts.laws.phase_type import PhaseType
+from levelcross.parts.markov_work import MarkovWork
 from levelcross.parts.rates import Piecewise
+from levelcross.results.drawing import need_matplotlib, picture_format
 
+#: Limits far above what anyone types, and below what would stall Python's parser or fill the memory.
 MOST_VALUES = 1_000_000
 _MOST_CHARACTERS = 100_000
 _DEEPEST = 12
@@ -35,8 +39,10 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "renewal": Renewal,
     "markov": MarkovArrivals,
     "markovarrivals": MarkovArrivals,
+    "markovwork": MarkovWork,
 }
 _PREFIXES = ("", "stats", "scipy.stats", "lc", "levelcross")
+_NUMBER = "a number, such as 20, 1e6 or 1/3"
 _LAW = 'a number or a law, such as 2.5 or "gamma(a=2, scale=0.5)"'
 _RATE = 'a number, or steps such as "piecewise([10], [1, 2])"'
 _ARRIVALS = 'a rate, "piecewise([10], [1, 0.5])", "renewal(gamma(2))" or "markov(D0, D1)"'
@@ -45,8 +51,22 @@ _ARRIVALS = 'a rate, "piecewise([10], [1, 0.5])", "renewal(gamma(2))" or "markov
 def parse_law(text: str) -> LawLike:
     """A number, a SciPy family with its parameters, or `empirical`, `mixture` or `phasetype` with theirs."""
     value = _parse(text, _LAW)
-    if isinstance(value, list | Piecewise | Renewal | MarkovArrivals):
+    if isinstance(value, list | Piecewise | Renewal | MarkovArrivals | MarkovWork):
         raise ModelError(f"{_quoted(text)} is not a law; give {_LAW}")
+    return value
+
+
+def parse_work(text: str) -> LawLike:
+    """A law, or `markovwork(transitions, laws)`."""
+    value = _parse(text, _LAW)
+    return value if isinstance(value, MarkovWork) else parse_law(text)
+
+
+def parse_number(text: str) -> float:
+    """A number, which may be a fraction."""
+    value = _parse(text, _NUMBER)
+    if not isinstance(value, float):
+        raise ModelError(f"{_quoted(text)} is not a number; give {_NUMBER}")
     return value
 
 
@@ -68,7 +88,41 @@ def parse_arrivals(text: str) -> RateLike | Renewal | MarkovArrivals:
 
 def parse_axis(text: str, parse: Callable[[str], Any]) -> list[Any]:
     """Values and ranges with commas between them. A range is `first:last:count`, or `first:last:count:log`."""
-    return [value for item in _items(text) for value in (_range(item) if ":" in item else [parse(item.strip())])]
+    values: list[Any] = []
+    for item in _items(text):
+        values += _range(item) if ":" in item else [parse(item.strip())]
+        if len(values) > MOST_VALUES:
+            raise ModelError(f"{_quoted(text)} has over {MOST_VALUES:,} values; give fewer")
+    return values
+
+
+def parse_file(text: str) -> Path:
+    """The name of a file that can be written. It is checked before any long work."""
+    from levelcross.planning.files import check_writable
+
+    return check_writable(text)
+
+
+def parse_picture(text: str) -> Path:
+    """The same for a picture."""
+    picture_format(text)
+    return parse_file(text)
+
+
+def parse_page(text: str) -> Path:
+    """The same for a report."""
+    if Path(text).suffix.lower() not in (".html", ".htm"):
+        raise ModelError(f"the format of {text!r} is not known; end the name in .html")
+    need_matplotlib()
+    return parse_file(text)
+
+
+def parse_table(text: str) -> Path:
+    """The same for a table."""
+    from levelcross.planning.files import table_format
+
+    table_format(text)
+    return parse_file(text)
 
 
 def _items(text: str) -> list[str]:
@@ -167,17 +221,17 @@ def _build(name: str, arguments: list[Any], named: dict[str, Any]) -> Any:
     signature = inspect.signature(builder)
     try:
         signature.bind(*arguments, **named)
-    except TypeError as error:
-        raise ModelError(f"{name} takes {', '.join(signature.parameters)}: {error}") from None
+    except TypeError:
+        raise ModelError(f"{name} takes the parameters {', '.join(signature.parameters)}") from None
     return builder(*arguments, **named)
 
 
 def _scipy_law(name: str, arguments: list[Any], named: dict[str, Any]) -> LawLike:
     from scipy import stats
 
-    families = {
-        key: item for key, item in vars(stats).items() if isinstance(item, stats.rv_continuous | stats.rv_discrete)
-    }
+    from levelcross.parts.laws import scipy_laws
+
+    families = scipy_laws.families()
     if name not in families:
         known = [*families, *_BUILDERS]
         close = [key for key in known if len(key) > 3 and name.startswith(key)] or difflib.get_close_matches(
@@ -200,8 +254,8 @@ def _scipy_law(name: str, arguments: list[Any], named: dict[str, Any]) -> LawLik
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             return family(*map(_whole, arguments), **{key: _whole(value) for key, value in named.items()})
-    except Exception as error:  # each family fails in its own way on parameters far outside its range
-        raise ModelError(f"SciPy refuses these parameters of {name}: {error}") from None
+    except Exception:  # each family fails in its own way on parameters far outside its range
+        raise ModelError(f"SciPy refuses these parameters of {name}; give others") from None
 
 
 def _whole(value: float) -> float:
