@@ -1,5 +1,5 @@
 site_name: levelcross
-site_description: Exact answers for queues, dams and reserves with a limit on their workload
+site_description: Exact queueing, storage and ruin models
 theme:
   name: material
   font: false
@@ -26,12 +26,20 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - names.md
+  - Examples:
+      - how-to/inference-fleet.md
+      - how-to/call-centre.md
+      - how-to/reservoir.md
+      - how-to/insurer-capital.md
   - How to:
       - how-to/traces.md
       - how-to/size.md
+      - how-to/servers.md
+      - how-to/ruin.md
       - how-to/sweep.md
       - how-to/simulate.md
-      - how-to/plot.md
+      - how-to/share.md
       - how-to/own-policy.md
       - how-to/renewal-arrivals.md
       - how-to/markov-arrivals.md
@@ -40,15 +48,11 @@ nav:
       - how-to/transient.md
       - how-to/duals.md
       - how-to/mountains.md
-      - how-to/ruin.md
-  - Examples:
-      - how-to/admission-control.md
-      - how-to/reservoir.md
-      - how-to/insurer-capital.md
   - Reference:
       - reference/api.md
       - reference/command-line.md
       - reference/trace-files.md
+      - reference/model-files.md
       - reference/support.md
       - reference/performance.md
       - reference/platforms.md

@@ -1,5 +1,6 @@
-"""Every example in the README and the manual runs."""
+"""Every example in the README and the manual runs, and passes a type checker."""
 
+import os
 import re
 import shlex
 import shutil
@@ -9,8 +10,10 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from click.testing import CliRunner
 
 import levelcross as lc
+from levelcross.cli import main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -24,7 +27,9 @@ def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
-LINES = [line for page in PAGES for block in blocks(page, "sh") for line in block.replace("\\\n", " ").splitlines()]
+def commands(page):
+    lines = (line for block in blocks(page, "sh") for line in block.replace("\\\n", " ").splitlines())
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("levelcross ")]
 
 
 @pytest.fixture
@@ -44,10 +49,23 @@ def test_python_examples(page, checkout):
         pyplot.close("all")
 
 
-@pytest.mark.parametrize("line", sorted({line for line in LINES if line.startswith("levelcross ")}))
-def test_command_line_examples(line, checkout):
-    run = subprocess.run([sys.executable, "-m", *shlex.split(line, comments=True)], capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=name)
+def test_command_line_examples(page, checkout):
+    for arguments in commands(page):
+        run = CliRunner().invoke(main, arguments, catch_exceptions=False)
+        assert run.exit_code == 0, run.stderr
+
+
+def test_mypy_accepts_the_examples(tmp_path):
+    for number, page in enumerate(PAGES):
+        script = tmp_path / f"{page.stem.replace('-', '_')}_{number}.py"
+        script.write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    # The package is read as an installed one is: for its types, and not for faults of its own.
+    options = ["--ignore-missing-imports", "--follow-imports=silent", "--allow-redefinition", "--config-file="]
+    environment = {**os.environ, "MYPYPATH": str(ROOT / "src")}
+    command = [sys.executable, "-m", "mypy", *options, "."]
+    run = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, env=environment)
+    assert run.returncode == 0, run.stdout
 
 
 def test_the_reference_lists_every_public_name():
