@@ -31,8 +31,10 @@ docs: $(VENV)/.built $(VENV)/.group-docs
 bench: $(VENV)/.built $(VENV)/.group-bench
 	$(BIN)/python benchmarks/run.py $(BENCH)
 
-search: $(VENV)/.built
+search: $(VENV)/.built $(VENV)/.group-test
 	$(BIN)/python tests/hardening/search.py 0 5000
+	$(BIN)/python tests/hardening/search_servers.py 0 64
+	$(BIN)/python tests/hardening/honesty.py all 0 40
 
 # GCC on Linux. Python itself is not instrumented, so the runtime is preloaded; SciPy's C++ exceptions need libstdc++
 # beside it. The interpreter never frees some memory, so leaks have a test of their own.

@@ -19,8 +19,11 @@ NAMES = [
     "periods",
     "renewal",
     "markov",
+    "servers",
+    "ruin",
     "planning",
     "traces",
+    "commands",
 ]
 
 

@@ -84,8 +84,6 @@ class Renewal(Frozen):
         phases = law.phases
         return MarkovArrivals(phases.generator / unit, np.outer(phases.exits, phases.start) / unit)
 
-    _as_markov = as_markov
-
 
 class MarkovArrivals(Frozen):
     """Arrivals driven by a hidden Markov chain of phases.

@@ -57,10 +57,12 @@ def _floats(values: Any) -> Array:
 
 def number(value: Any, name: str, *, positive: bool = False, infinite: bool = False) -> float:
     """A number that is at least zero."""
-    if type(value) is float or is_number(value) or is_duration(value):
-        result = _seconds(value) if type(value) is not float and is_duration(value) else float(value)
-        if (result > 0 if positive else result >= 0) and (infinite or result < math.inf):
-            return result
+    if type(value) is float or is_number(value):
+        result = float(value)
+    else:
+        result = _seconds(value) if is_duration(value) else math.nan
+    if (result > 0 if positive else result >= 0) and (infinite or result < math.inf):
+        return result
     wanted = f"a{'' if infinite else ' finite'} number {'above' if positive else 'of at least'} 0"
     raise ModelError(f"{name} is {describe(value)}; give {wanted}")
 

@@ -106,17 +106,17 @@ class Rate:
 
     def scaled(self, factor: float) -> Rate:
         """This rate times a number."""
-        return Rate(_times(self.given, factor), self.name, self.most)
+        return Rate(scaled_rate(self.given, factor), self.name, self.most)
 
     def table(self, scale: float, *, start: float = 0.0, end: float = math.inf, reach: float = 0.0) -> Table:
         """A new table of this rate."""
         return rate_table(self, scale, self.breaks, start=start, end=end, reach=reach)
 
 
-def _times(rate: RateLike, factor: float) -> RateLike:
+def scaled_rate(rate: RateLike, factor: float) -> RateLike:
     """A multiple of a rate, in the same form as the rate."""
     if isinstance(rate, Piecewise):
-        return Piecewise(rate.breaks, [_times(piece, factor) for piece in rate.pieces])
+        return Piecewise(rate.breaks, [scaled_rate(piece, factor) for piece in rate.pieces])
     if not callable(rate):
         return factor * float(rate)
 

@@ -147,7 +147,7 @@ def _try_rates(system: System, arrival_rate: Rate | None) -> None:
         levels = np.append(levels, [point for point in breaks if 0 < point < top])
     if top > 0:
         speeds_at(system.speed, levels[1:])
-    if arrival_rate is not None:
+    if arrival_rate is not None and arrival_rate.constant is None:
         arrival_rate(levels)
 
 

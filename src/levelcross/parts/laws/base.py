@@ -269,9 +269,6 @@ class Law:
             self.log_part(lower), self.scale, end=end, reach=reach, breaks=self.breaks, shape=shape, logarithmic=True
         )
 
-    def _continuous_table(self, reach: float, lower: bool) -> Table:
-        return self.continuous_table(reach, lower)
-
     def _steps(self, lower: bool) -> Array:
         """The atoms' mass below or above each gap between them, summed from the small end."""
         known = self.__dict__.setdefault("_step_values", {})

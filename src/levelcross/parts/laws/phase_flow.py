@@ -25,7 +25,7 @@ _TERMS = 22
 #: Later times are read as this many steps. No logarithm out there keeps a digit after its point.
 _MOST_STEPS = 1e18
 #: A chance below this has been through numbers that had lost digits to underflow.
-_SMALLEST = 1e-280
+_SMALLEST_CHANCE = 1e-280
 #: Stands for the exponent of zero.
 _NO_EXPONENT = -(2**62)
 
@@ -99,7 +99,7 @@ class PhaseFlow:
             chances[mine] = before @ power.scaled
             exponents[mine] = (top + power.exponent)[:, None] - power.shifts
         terms = chances * weights
-        terms, top = _on_one_scale(np.where(terms > _SMALLEST, terms, 0.0), exponents)
+        terms, top = _on_one_scale(np.where(terms > _SMALLEST_CHANCE, terms, 0.0), exponents)
         with np.errstate(divide="ignore"):
             return np.log(terms.sum(axis=1)) + top * math.log(2) - rest
 
