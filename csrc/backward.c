@@ -27,8 +27,11 @@ static void gather(const lc_batch_path *path, const lc_period *period, lc_backwa
     for (int channel = 0; channel <= period->rewards; channel++) {
         lc_batch *unknowns = state->channels + (size_t)channel * period->cells * terms, *own = unknowns + cell * terms;
         memset(own, 0, terms * sizeof *own);
-        for (int target = cell + 1; target < period->reach[cell]; target++)
-            path->accumulate(own, terms, block_of(period, cell, target), LC_TERMS, unknowns + target * terms, terms);
+        for (int target = cell + 1; target < period->cells; target++) {
+            lc_extent extent = period->extents[cell * period->cells + target];
+            path->accumulate(own, extent.columns, block_of(period, cell, target), LC_TERMS, unknowns + target * terms,
+                             extent.rows);
+        }
     }
 }
 
@@ -101,12 +104,14 @@ void lc_backward_transposed(const lc_batch_path *path, const lc_period *period, 
             own->im[lane] += fallen.im[lane];
         }
         path->solve_transposed(state->factors + (size_t)cell * terms * terms, terms, state->pivots + cell, own);
-        for (int target = cell + 1; target < period->reach[cell]; target++) {
+        for (int target = cell + 1; target < period->cells; target++) {
             const double *block = block_of(period, cell, target);
+            lc_extent extent = period->extents[cell * period->cells + target];
+            int rows = (extent.rows + 3) / 4 * 4;
             double transposed[LC_BLOCK];
-            for (int i = 0; i < terms; i++)
-                for (int j = 0; j < terms; j++) transposed[j * LC_TERMS + i] = block[i * LC_TERMS + j];
-            path->accumulate(sides + target * terms, terms, transposed, LC_TERMS, own, terms);
+            for (int i = 0; i < rows; i++)
+                for (int j = 0; j < extent.columns; j++) transposed[j * LC_TERMS + i] = block[i * LC_TERMS + j];
+            path->accumulate(sides + target * terms, rows, transposed, LC_TERMS, own, extent.columns);
         }
     }
 }

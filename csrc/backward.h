@@ -7,6 +7,7 @@
 #define LC_BACKWARD_H
 
 #include "batch_lu.h"
+#include "block_extent.h"
 
 typedef struct {
     int cells, terms, rewards;
@@ -14,7 +15,7 @@ typedef struct {
     const double *time;    /* [cell][term][unknown], where unknown 0 is h at the lower edge and 1 + j is term j */
     const double *ending;  /* the same */
     const double *reward;  /* [reward][cell][term] */
-    const int *reach;      /* for each cell, the first above it that none of its jobs get to */
+    const lc_extent *extents; /* [source cell][target cell], for the blocks above the diagonal */
 } lc_period;
 
 typedef struct {

@@ -4,6 +4,9 @@
  * `vgreater` gives a bit for each lane, and `vblend(bits, a, b)` takes b where the bit is set. */
 
 #define EACH_SLICE(lane) for (int lane = 0; lane < LC_BATCH; lane += WIDTH)
+#define ONE(step) step(0)
+#define TWO(step) step(0) step(1)
+#define FOUR(step) step(0) step(1) step(2) step(3)
 #define LOAD(z, from) vec z##_re = vload((from).re + lane), z##_im = vload((from).im + lane)
 #define STORE(to, z) (vstore((to).re + lane, z##_re), vstore((to).im + lane, z##_im))
 #define PRODUCT(z, a, b) \
@@ -51,53 +54,84 @@ KERNEL void NAMED(pivot)(lc_batch *matrix, int size, int k, lc_batch_pivots *piv
     }
 }
 
-/* The diagonal of the result holds the reciprocals of the pivots, so that a solve never divides. */
+/* out[n * out_step] -= sum over p < depth of shared[p * shared_step] * own[n * out_step + p * own_step], for n < count.
+ * A matrix of batches fills the first cache, so stores are what costs: each sum stays in registers until it is whole. */
+KERNEL inline void NAMED(subtract_dots)(lc_batch *out, int out_step, int count, const lc_batch *shared, int shared_step,
+                                        const lc_batch *own, int own_step, int depth) {
+#define START(r) LOAD(sum##r, out[(n + r) * out_step]);
+#define STEP(r)                                             \
+    LOAD(entry##r, own[(n + r) * out_step + p * own_step]); \
+    SUBTRACT_PRODUCT(sum##r, entry##r, common);
+#define FINISH(r) STORE(out[(n + r) * out_step], sum##r);
+#define DOTS(each)                                  \
+    {                                               \
+        each(START)                                 \
+        for (int p = 0; p < depth; p++) {           \
+            LOAD(common, shared[p * shared_step]);  \
+            each(STEP)                              \
+        }                                           \
+        each(FINISH)                                \
+    }
+    EACH_SLICE(lane) {
+        int n = 0;
+        for (; n + 4 <= count; n += 4) DOTS(FOUR)
+        for (; n + 2 <= count; n += 2) DOTS(TWO)
+        for (; n < count; n++) DOTS(ONE)
+    }
+#undef START
+#undef STEP
+#undef FINISH
+#undef DOTS
+}
+
+/* Crout's order: step k finishes column k of L and row k of U. The diagonal is left holding the reciprocals of the
+ * pivots, so that a solve never divides. */
 KERNEL void NAMED(factor)(lc_batch *matrix, int size, lc_batch_pivots *pivots) {
     pivots->count = 0;
     for (int k = 0; k < size; k++) {
+        lc_batch *row = matrix + k * size, *diagonal = row + k;
+        NAMED(subtract_dots)(diagonal, size, size - k, matrix + k, size, row, 1, k);
         NAMED(pivot)(matrix, size, k, pivots);
-        lc_batch *top = matrix + k * size;
+        NAMED(subtract_dots)(diagonal + 1, 1, size - k - 1, row, 1, matrix + k + 1, size, k);
         EACH_SLICE(lane) {
-            LOAD(pivot, top[k]);
+            LOAD(pivot, *diagonal);
             vec shrink = vdiv(vset(1), MAGNITUDE(pivot)); /* or the squares might overflow */
             vec x = vmul(pivot_re, shrink), y = vmul(pivot_im, shrink);
             vec ratio = vdiv(shrink, vfma(x, x, vmul(y, y)));
             vec inverse_re = vmul(x, ratio), inverse_im = vfnma(y, ratio, vset(0));
-            STORE(top[k], inverse);
-            for (int i = k + 1; i < size; i++) {
-                lc_batch *row = matrix + i * size;
-                LOAD(first, row[k]);
-                PRODUCT(multiplier, first, inverse);
-                STORE(row[k], multiplier);
-                for (int j = k + 1; j < size; j++) {
-                    LOAD(above, top[j]);
-                    LOAD(entry, row[j]);
-                    SUBTRACT_PRODUCT(entry, multiplier, above);
-                    STORE(row[j], entry);
-                }
+            STORE(*diagonal, inverse);
+            for (int i = 1; i < size - k; i++) {
+                LOAD(entry, diagonal[i * size]);
+                PRODUCT(multiplier, entry, inverse);
+                STORE(diagonal[i * size], multiplier);
             }
         }
     }
 }
 
-/* Finishes unknown k, and takes it out of the equations from `first` to `last`. `column[i * step]` multiplies it in
- * equation i. Going by columns keeps the updates independent of each other, where a dot product would wait on itself. */
-KERNEL inline void NAMED(eliminate)(lc_batch *vector, const lc_batch *column, int step, int k, int divides, int first,
-                                    int last) {
+/* Finishes unknown k from the known ones between `first` and k, in this direction. Coefficient j of its equation is
+ * at `equation[j * step]`. The latest unknown comes last, so the next equation can begin while this one waits for it. */
+KERNEL inline void NAMED(substitute)(lc_batch *vector, const lc_batch *equation, int step, int k, int divides, int first,
+                                     int direction) {
     EACH_SLICE(lane) {
-        LOAD(known, vector[k]);
-        if (divides) {
-            LOAD(inverse, column[k * step]);
-            PRODUCT(quotient, known, inverse);
-            known_re = quotient_re;
-            known_im = quotient_im;
-            STORE(vector[k], known);
+        LOAD(sum, vector[k]);
+        vec cross_re = vset(0), cross_im = vset(0); /* two more sums, to halve the chain of dependent operations */
+        for (int j = first; j != k; j += direction) {
+            LOAD(entry, equation[j * step]);
+            LOAD(known, vector[j]);
+            sum_re = vfnma(entry_re, known_re, sum_re);
+            sum_im = vfnma(entry_re, known_im, sum_im);
+            cross_re = vfma(entry_im, known_im, cross_re);
+            cross_im = vfnma(entry_im, known_re, cross_im);
         }
-        for (int i = first; i < last; i++) {
-            LOAD(entry, column[i * step]);
-            LOAD(side, vector[i]);
-            SUBTRACT_PRODUCT(side, entry, known);
-            STORE(vector[i], side);
+        sum_re = vadd(sum_re, cross_re);
+        sum_im = vadd(sum_im, cross_im);
+        if (divides) {
+            LOAD(inverse, equation[k * step]);
+            PRODUCT(quotient, sum, inverse);
+            STORE(vector[k], quotient);
+        } else {
+            STORE(vector[k], sum);
         }
     }
 }
@@ -105,19 +139,18 @@ KERNEL inline void NAMED(eliminate)(lc_batch *vector, const lc_batch *column, in
 KERNEL void NAMED(solve)(const lc_batch *matrix, int size, const lc_batch_pivots *pivots, lc_batch *vector) {
     for (int s = 0; s < pivots->count; s++)
         NAMED(exchange)(vector + pivots->swaps[s].upper, vector + pivots->swaps[s].lower, 1, pivots->swaps[s].lanes);
-    for (int k = 0; k < size; k++) NAMED(eliminate)(vector, matrix + k, size, k, 0, k + 1, size);
-    for (int k = size - 1; k >= 0; k--) NAMED(eliminate)(vector, matrix + k, size, k, 1, 0, k);
+    for (int k = 1; k < size; k++) NAMED(substitute)(vector, matrix + k * size, 1, k, 0, 0, 1);
+    for (int k = size - 1; k >= 0; k--) NAMED(substitute)(vector, matrix + k * size, 1, k, 1, size - 1, -1);
 }
 
 KERNEL void NAMED(solve_transposed)(const lc_batch *matrix, int size, const lc_batch_pivots *pivots, lc_batch *vector) {
-    for (int k = 0; k < size; k++) NAMED(eliminate)(vector, matrix + k * size, 1, k, 1, k + 1, size);
-    for (int k = size - 1; k >= 0; k--) NAMED(eliminate)(vector, matrix + k * size, 1, k, 0, 0, k);
+    for (int k = 0; k < size; k++) NAMED(substitute)(vector, matrix + k, size, k, 1, 0, 1);
+    for (int k = size - 2; k >= 0; k--) NAMED(substitute)(vector, matrix + k, size, k, 0, size - 1, -1);
     for (int s = pivots->count - 1; s >= 0; s--)
         NAMED(exchange)(vector + pivots->swaps[s].upper, vector + pivots->swaps[s].lower, 1, pivots->swaps[s].lanes);
 }
 
 KERNEL void NAMED(accumulate)(lc_batch *out, int rows, const double *weights, int stride, const lc_batch *in, int count) {
-#define EACH_ROW(step) step(0) step(1) step(2) step(3)
 #define START(r) LOAD(sum##r, out[i + r]);
 #define ADD(r)                                            \
     vec weight##r = vset(four[r]);                        \
@@ -125,15 +158,14 @@ KERNEL void NAMED(accumulate)(lc_batch *out, int rows, const double *weights, in
     sum##r##_im = vfma(weight##r, term_im, sum##r##_im);
 #define FINISH(r) STORE(out[i + r], sum##r);
     for (int i = 0; i < rows; i += 4) EACH_SLICE(lane) {
-        EACH_ROW(START)
+        FOUR(START)
         for (int j = 0; j < count; j++) {
             const double *four = weights + (ptrdiff_t)j * stride + i;
             LOAD(term, in[j]);
-            EACH_ROW(ADD)
+            FOUR(ADD)
         }
-        EACH_ROW(FINISH)
+        FOUR(FINISH)
     }
-#undef EACH_ROW
 #undef START
 #undef ADD
 #undef FINISH

@@ -8,7 +8,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
-from levelcross._core.native cimport LC_BLOCK, LC_TERMS, lc_vector_path
+from levelcross._core.native cimport LC_TERMS, lc_vector_path
 from levelcross._core.quadrature cimport shared_rules
 
 
@@ -21,13 +21,15 @@ cdef extern from "backward.h" nogil:
         pass
     ctypedef struct lc_batch_path:
         void (*accumulate)(lc_batch *, int, const double *, int, const lc_batch *, int) noexcept nogil
+    ctypedef struct lc_extent:
+        int rows, columns
     ctypedef struct lc_period:
         int cells, terms, rewards
         const double *jumps
         const double *time
         const double *ending
         const double *reward
-        const int *reach
+        const lc_extent *extents
     ctypedef struct lc_backward:
         lc_batch *channels
         lc_batch *top
@@ -36,6 +38,7 @@ cdef extern from "backward.h" nogil:
         lc_batch_pivots *pivots
         int keeps_factors
     const lc_batch_path *lc_batch_path_for(const lc_vector_path *)
+    lc_extent lc_block_extent(const double *block, int most_rows, int most_columns)
     lc_batch *lc_batch_aligned(void *)
     void lc_backward_eliminate(const lc_batch_path *, const lc_period *, const lc_batch *q, lc_backward *)
     void lc_backward_transposed(const lc_batch_path *, const lc_period *, const lc_backward *, lc_batch *sides)
@@ -121,7 +124,7 @@ cdef class BackwardElimination:
         self.arrays = [np.ascontiguousarray(array, float) for array in (jumps, time, ending, rewards)]
         cdef const double[:, :, :, ::1] blocks = self.arrays[0]
         cdef const double[:, :, ::1] times = self.arrays[1], endings = self.arrays[2], given = self.arrays[3]
-        cdef int cells = times.shape[0], terms = times.shape[1], cell
+        cdef int cells = times.shape[0], terms = times.shape[1], source, target
         if not (
             cells and 0 < terms <= LC_TERMS and terms % 4 == 0
             and jumps.shape == (cells, cells, LC_TERMS, LC_TERMS)
@@ -129,13 +132,15 @@ cdef class BackwardElimination:
             and rewards.shape[1:] == (cells, terms)
         ):
             raise ValueError("the arrays of a period must agree in their cells and terms")
-        self.arrays.append(np.full(cells, cells, np.intc))
-        cdef int[::1] reach = self.arrays[4]
-        for cell in range(cells):  # a kernel is not negative, so a block whose mean is zero is zero
-            while reach[cell] > cell + 1 and blocks[cell, reach[cell] - 1, 0, 0] == 0:
-                reach[cell] -= 1
+        self.arrays.append(np.zeros((cells, cells, 2), np.intc))
+        cdef int[:, :, ::1] pairs = self.arrays[4]
+        cdef lc_extent *extents = <lc_extent *>&pairs[0, 0, 0]
+        with nogil:
+            for source in range(cells):
+                for target in range(source + 1, cells):
+                    extents[source * cells + target] = lc_block_extent(&blocks[source, target, 0, 0], terms, terms)
         self.period = lc_period(
-            cells, terms, given.shape[0], &blocks[0, 0, 0, 0], &times[0, 0, 0], &endings[0, 0, 0], &given[0, 0, 0], &reach[0]
+            cells, terms, given.shape[0], &blocks[0, 0, 0, 0], &times[0, 0, 0], &endings[0, 0, 0], &given[0, 0, 0], extents
         )
         self.path = lc_batch_path_for(shared_rules().path)
         return 0

@@ -6,6 +6,14 @@
 cdef enum:
     BATCH_DOUBLES = 16
     FAMILY = 2 * LC_TERMS
+    # Factoring a cell takes about a tenth of the time that it takes to get fresh memory for its factors.
+    USES_BEFORE_KEPT = 10
+
+
+cdef extern from "block_extent.h" nogil:
+    ctypedef struct lc_extent:
+        int rows, columns
+    lc_extent lc_block_extent(const double *block, int most_rows, int most_columns)
 
 
 cdef Numbers batched(values, Py_ssize_t batches):
@@ -57,8 +65,8 @@ cdef size_t FACTORS_DOUBLES = (sizeof(batch_factors) + CACHE_LINE - 1) // CACHE_
 cdef class DiscountFactors:
     """The equations within one cell, as a pencil in the discount rate.
 
-    They are factored batch by batch as they are needed, in memory that stays in the cache. A cell that comes a second
-    time is likely to come again, so from then on its factors are kept.
+    They are factored batch by batch as they are needed, in memory that stays in the cache. A cell that has come
+    often is likely to come again, so from then on its factors are kept.
 
     Attributes:
         size: The doubles that they take up by then.
@@ -128,8 +136,10 @@ cdef class DiscountElimination(Elimination):
             raise ValueError("the factors or the row are those of another problem")
         cdef stored_cell *cell = self.trial()
         cdef Numbers blocks = Numbers(history.blocks.shape[0] * LC_TERMS * LC_TERMS)
+        cdef Numbers sizes = Numbers(history.blocks.shape[0])
+        cdef lc_extent *extents = <lc_extent *>sizes.data
         cdef bint is_factored = factors.kept is not None
-        if factors.uses and not is_factored:
+        if factors.uses >= USES_BEFORE_KEPT and not is_factored:
             factors.kept = Numbers(factors.size)
         factors.uses += 1
         cdef double *place = self.factors.data if factors.kept is None else factors.kept.data
@@ -137,22 +147,23 @@ cdef class DiscountElimination(Elimination):
         cdef batch_factors *factored
         cdef Py_ssize_t batch
         with nogil:
-            self.unscale(history, blocks.data)
+            self.unscale(history, blocks.data, extents)
             for batch in range(self.batches):
                 factored = <batch_factors *>(place + batch * stride)
                 if not is_factored:
                     self.factor_batch(factors, batch, factored)
-                self.sum_history(history, blocks.data, batch)
+                self.sum_history(history, blocks.data, extents, batch)
                 self.solve_batch(factors, factored, batch, cell)
 
-    cdef void unscale(self, History history, double *blocks) noexcept nogil:
+    cdef void unscale(self, History history, double *blocks, lc_extent *extents) noexcept nogil:
         cdef Py_ssize_t index, i
         cdef const double *block
         cdef double scale
         for index in range(history.blocks.shape[0]):
             scale = power_of_two(history.exponents[index] + self.stored[history.first + index].flow_exponent)
             block = &history.blocks[index, 0, 0]
-            for i in range(LC_TERMS * LC_TERMS):
+            extents[index] = lc_block_extent(block, LC_TERMS, self.count)
+            for i in range(extents[index].rows * LC_TERMS):
                 blocks[index * LC_TERMS * LC_TERMS + i] = scale * block[i]
 
     cdef void factor_batch(self, DiscountFactors factors, Py_ssize_t batch, batch_factors *out) noexcept nogil:
@@ -178,13 +189,14 @@ cdef class DiscountElimination(Elimination):
         self.path.add_multiple(constant, slope, &step[0], count)
         self.path.scale(slope, &step[1], count)
 
-    cdef void sum_history(self, History history, const double *blocks, Py_ssize_t batch) noexcept nogil:
+    cdef void sum_history(self, History history, const double *blocks, const lc_extent *extents, Py_ssize_t batch) noexcept nogil:
         """Leaves in `sums` the upcrossings by jobs from the start and from earlier cells."""
         cdef lc_batch *constant = <lc_batch *>self.sums.data
         cdef lc_batch *slope = constant + LC_TERMS
         cdef const lc_batch *jobs = <lc_batch *>self.jobs.data + 2 * batch
         cdef const lc_batch *flows
         cdef const double *block
+        cdef lc_extent extent
         cdef double scale = power_of_two(history.jump_exponent)
         cdef Py_ssize_t index
         cdef int term
@@ -193,8 +205,9 @@ cdef class DiscountElimination(Elimination):
             block = blocks + (index - history.first) * LC_TERMS * LC_TERMS
             flows = <lc_batch *>self.stored[index].flows + batch * FAMILY
             self.substitute(constant, slope, self.count, <lc_batch *>self.stored[index].step + 2 * batch)
-            self.path.accumulate(constant, self.count, block, LC_TERMS, flows, LC_TERMS)
-            self.path.accumulate(slope, self.count, block, LC_TERMS, flows + LC_TERMS, LC_TERMS)
+            extent = extents[index - history.first]
+            self.path.accumulate(constant, extent.columns, block, LC_TERMS, flows, extent.rows)
+            self.path.accumulate(slope, extent.columns, block, LC_TERMS, flows + LC_TERMS, extent.rows)
         for term in range(self.count):
             add_real_multiple(&constant[term], &jobs[0], scale * history.jump[term])
             add_real_multiple(&slope[term], &jobs[1], scale * history.jump[term])

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,14 @@ SPREAD = 4.0
 PERIOD = 2.5
 #: Results from these shares of the nodes are compared with the full one.
 _SHARES = (0.9, 0.8)
-_SAFETY = 5.0
+#: The error is taken as this multiple of the largest gap, since near a kink fewer nodes are hardly worse than all.
+_GAP_TO_ERROR = 5.0
+#: The gaps are also taken this share of the shortest wave before and after each time.
+_ASIDE = 0.35
+#: The window is flat over one in this many of the nodes.
+_FLAT = 8
+#: Kinks up to this multiple of the longest time are felt through the window.
+_KINK_HORIZON = 1.6
 #: Kinks are fitted up to each of these derivatives in turn, with at most this many unknowns for each node.
 _KINK_ORDERS, _KINK_SHARE = (2, 4, 7), 0.36
 #: Likewise, how many of the lowest powers, where those are not whole.
@@ -91,16 +99,26 @@ class Contour:
 
     def _level_weights(self, times: Array, count: int | None) -> Complex:
         """The weights for the function without its decay."""
-        t, q = times, self.nodes(count)
-        factors = np.where(q.imag == 0, 1.0, 2.0) / self.period + 0j
+        waves = self._waves(times, count)
+        return np.asarray(waves * self._factors(waves.shape[1]))
+
+    def _waves(self, times: Array, count: int | None) -> Complex:
+        """`exp(q t)` without the decay, by time and node."""
+        on_lattice = np.floor(times / self.lattice * (1 + 1e-12)) * self.lattice if self.lattice else times
+        return _powers(on_lattice, self.nodes(count), self.decay * times)
+
+    def _factors(self, count: int) -> Complex:
+        """What multiplies each node's wave in a sum over this many."""
+        q = self.nodes(count)
+        factors = np.full(len(q), 2 / self.period, complex)
+        factors[0] /= 2
         if self.lattice:
-            t = np.floor(t / self.lattice * (1 + 1e-12)) * self.lattice
             factors *= q * self.lattice / -np.expm1(-q * self.lattice)
         if self.is_exact(len(q)):
             factors[-1] /= 2
         else:
-            factors *= self._window(len(q))
-        return np.asarray(_powers(t, q, self.decay * times) * factors)
+            factors *= _window(len(q), self.longest / self.period / self.spread)
+        return factors
 
     def around(self, period: float) -> Complex:
         """Nodes on either side of the frequency of a ripple with this period."""
@@ -144,39 +162,48 @@ class Contour:
             power: Kinks may also grow as multiples of this power of the time, or unless `continuous` as their slopes.
             alike: Whether all the functions get the treatment that suits the first, so that they can be compared.
         """
-        t, given = np.atleast_1d(np.asarray(times, dtype=float)), np.asarray(values, dtype=complex)
-        flat, count = given.reshape(len(given), -1), len(given)
-        best, errors = self._compare(flat, t, (), ())
-        starts = [kink for kink in kinks if 0 < kink < 1.6 * self.longest and not self.lattice]
+        t = np.atleast_1d(np.asarray(times, dtype=float))
+        given = np.asarray(values, dtype=complex)
+        count = len(given)
+        flat = given.reshape(count, -1)
+        # Errors oscillate in time and may vanish together, so they are also taken a little to each side.
+        shift = _ASIDE * self.period / count
+        around = np.concatenate([t, np.maximum(t - shift, t / 2), t + shift])
+        waves = self._waves(around, count)
+        best, errors = self._compare(flat, around, waves, (), ())
+        starts = [kink for kink in kinks if 0 < kink < _KINK_HORIZON * self.longest and not self.lattice]
         for orders in _kink_orders(continuous, power) if starts else ():
             chosen = starts[: int(_KINK_SHARE * count / len(orders)) - 1]
             if chosen and (errors.max() > 1e3 * self.precision**0.7 * abs(best).max()):
-                fitted, uncertainties = self._compare(flat, t, (0.0, *chosen), orders)
+                fitted, uncertainties = self._compare(flat, around, waves, (0.0, *chosen), orders)
                 better = (uncertainties < errors)[:, : 1 if alike else None]
                 best, errors = np.where(better, fitted, best), np.where(better, uncertainties, errors)
-        rounding = self.precision * np.sqrt(abs(self._level_weights(t, count)) ** 2 @ abs(flat) ** 2)
+        rounding = (
+            self.precision * abs(waves[: len(t), :1]) * np.linalg.norm(self._factors(count)[:, None] * flat, axis=0)
+        )
         typical = 2 * (abs(flat) * abs(self.nodes(count) + self.decay)[:, None])[:4].max(axis=0, initial=bound)
         errors += rounding + math.exp(-self._damping) * typical
         fading = np.exp(-self.decay * t)[:, None] if decayed else 1.0
         shape = (len(t), *given.shape[1:])
         return Inverse((best * fading).reshape(shape), (errors * fading).reshape(shape))
 
-    def _compare(self, flat: Complex, t: Array, starts: Sequence[float], orders: Orders) -> tuple[Array, Array]:
-        """Errors oscillate in time and may vanish together, so they are also taken a little to each side."""
+    def _compare(
+        self, flat: Complex, around: Array, waves: Complex, starts: Sequence[float], orders: Orders
+    ) -> tuple[Array, Array]:
+        """The sums at the first third of these times, and their errors from sums over fewer nodes at all of them."""
+        best = self._sum(flat, around, waves, starts, orders)
+        times = len(around) // 3
         if self.is_exact(len(flat)):
-            best = self._sum(flat, t, starts, orders)
-            return best, np.zeros(best.shape)
-        shift = 0.35 * self.period / len(flat)
-        around = np.concatenate([t, np.maximum(t - shift, t / 2), t + shift])
-        best = self._sum(flat, around, starts, orders)
-        gaps = [abs(best - self._sum(flat[: int(share * len(flat))], around, starts, orders)) for share in _SHARES]
-        return best[: len(t)], _SAFETY * np.reshape(gaps, (-1, len(t), flat.shape[1])).max(axis=0)
+            return best[:times], np.zeros((times, flat.shape[1]))
+        fewer = [self._sum(flat[: int(share * len(flat))], around, waves, starts, orders) for share in _SHARES]
+        gaps = abs(best - np.array(fewer)).reshape(-1, times, flat.shape[1])
+        return best[:times], _GAP_TO_ERROR * gaps.max(axis=0)
 
-    def _sum(self, flat: Complex, t: Array, starts: Sequence[float], orders: Orders) -> Array:
+    def _sum(self, flat: Complex, t: Array, waves: Complex, starts: Sequence[float], orders: Orders) -> Array:
         count = len(flat)
-        weights = self._level_weights(t, count)
+        factors = self._factors(count)[:, None]
         if not starts:
-            return np.asarray((weights @ flat).real)
+            return np.asarray((waves[:, :count] @ (factors * flat)).real)
         # The fit is the costly part, and a search for a quantile asks for it again at each step.
         key = (flat.tobytes(), tuple(starts), tuple(orders))
         if key not in self._fits:
@@ -185,7 +212,7 @@ class Contour:
         times, powers, unit = self._kink_terms(count, starts, orders)
         age = np.maximum(unit * (t[:, None] - times), 1e-30)
         functions = (t[:, None] >= times) * np.exp(-_FADING * age) * age**powers / special.gamma(powers + 1)
-        return np.asarray((weights @ rest).real + functions @ sizes)
+        return np.asarray((waves[:, :count] @ (factors * rest)).real + functions @ sizes)
 
     def _fit_kinks(self, flat: Complex, starts: Sequence[float], orders: Orders) -> tuple[Complex, Array]:
         """What is left of the transform without the kinks, and the size of each term."""
@@ -207,12 +234,15 @@ class Contour:
             times, powers = np.append(0.0, times), np.append(0, powers)
         return times, powers, float(abs(self.nodes(count)[count // _BAND] + self.decay))
 
-    def _window(self, count: int) -> Array:
-        flat = count // 8
-        length = count - flat
-        sharpness = min(length * math.pi * self.longest / self.period / self.spread, _SHARPEST)
-        bell = special.i0(sharpness * np.sqrt(1 - np.linspace(-1, 1, length + 1) ** 2))
-        return np.append(np.ones(flat), np.cumsum(bell[::-1])[::-1][1:] / bell.sum())
+
+@lru_cache(maxsize=64)
+def _window(count: int, share: float) -> Array:
+    """Weights that fall as the integral of a Kaiser bell. The shortest time is this share of the period."""
+    flat = count // _FLAT
+    length = count - flat
+    sharpness = min(length * math.pi * share, _SHARPEST)
+    bell = special.i0(sharpness * np.sqrt(1 - np.linspace(-1, 1, length + 1) ** 2))
+    return np.append(np.ones(flat), np.cumsum(bell[::-1])[::-1][1:] / bell.sum())
 
 
 def _kink_orders(continuous: bool, power: float) -> list[Orders]:

@@ -16,6 +16,8 @@ _MOST_PEAKS = 2
 _SAMPLES, _SPAN, _CYCLES = 256, 64, 32
 #: A ripple that keeps less than this share of its size with each step is gone before inversion loses sight of it.
 _NEGLIGIBLE = 0.15
+#: A tail of this mass moves the spectrum too little to make a peak, and is left out.
+_UNSAMPLED = 1e-6
 
 
 class Oscillation(NamedTuple):
@@ -31,8 +33,10 @@ def oscillations_of(steps: Law, speed: float) -> list[Oscillation]:
     if not 0 < mean < math.inf:
         return []
     lattice = common_step(positions[positions > 0]) if (positions > 0).any() else 0.0
-    chances = np.diff(steps.cdf(mean / _SAMPLES * (np.arange(_SAMPLES * _SPAN) + 0.5)), prepend=0.0)
-    kept = np.fft.rfft(chances).real[: _CYCLES * _SPAN]
+    span = 1 + int((steps.sf(mean * np.arange(1, _SPAN)) > _UNSAMPLED).sum())
+    chances = np.diff(steps.cdf(mean / _SAMPLES * (np.arange(_SAMPLES * span) + 0.5)), prepend=0.0)
+    # The spectrum of one step tells what share of a ripple of each frequency it keeps.
+    kept = np.fft.rfft(chances, _SAMPLES * _SPAN).real[: _CYCLES * _SPAN]
     peaks = 1 + np.flatnonzero((kept[1:-1] > kept[:-2]) & (kept[1:-1] >= kept[2:]))
     periods, shares = mean * _SPAN / peaks, kept[peaks]
     strong = np.flatnonzero((shares > _NEGLIGIBLE + steps.mass_at(0.0) * (1 - _NEGLIGIBLE)) & (periods > 1.1 * lattice))

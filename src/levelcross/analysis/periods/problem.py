@@ -124,18 +124,25 @@ class PeriodProblem:
         """A mesh for one reach, starting from an earlier one if that helps."""
         return fit(self.domain(reach), solve, rtol, earlier.edges if earlier and self.nested else None, most)
 
-    def settle(self, probes: Values, time: float, rtol: float, most: int = MAX_CELLS) -> Settled:
-        """A mesh that serves these few q, or the law up to `time`."""
-        latest, lower, error = None, 0.0, math.inf
+    def settle(
+        self, probes: Values, time: float, rtol: float, most: int = MAX_CELLS, coarser: Fit | None = None
+    ) -> Settled:
+        """A mesh that serves these few q, or the law up to `time`. It may begin from one that served smaller q."""
+
+        def solve(grid: Discretisation) -> list[BackwardSweep]:
+            return [BackwardSweep(grid, probes)]
+
+        settled = None
         for reach, final in self.reaches(time):
-            earlier, latest = latest, self.fitted(reach, lambda grid: [BackwardSweep(grid, probes)], rtol, latest, most)
+            latest = self.fitted(reach, solve, rtol, settled.fit if settled else coarser, most)
             if final:
                 return Settled(latest, reach, 0.0)
-            if earlier is not None and (error := change(earlier.means, latest.means)) <= rtol:
-                return Settled(earlier, lower, error)
-            lower = reach
-        assert latest is not None
-        return Settled(latest, reach, error)
+            error = change(settled.fit.means, latest.means) if settled else math.inf
+            if settled and error <= rtol:
+                return settled._replace(error=error)
+            settled = Settled(latest, reach, error)
+        assert settled is not None
+        return settled
 
     def moment(self, order: int) -> tuple[float, float]:
         """A raw moment and its relative error. As the reach grows, a power tail leaves a geometric series to sum."""

@@ -186,7 +186,7 @@ class SolvedPeriod(Period):
             t = np.maximum(t, self._earliest_density(t))
         t = np.maximum(t, _SHORTEST * self._unit)
         groups = self._groups(t)
-        for group in np.unique(groups[~summed]).tolist():
+        for group in np.unique(groups[~summed])[::-1].tolist():  # each band hands its mesh to the next shorter one
             mine = ~summed & (groups == group)
             floor = _SMALL / t[mine] if kind == "pdf" else _SMALL
             band = self._band(group)
@@ -247,7 +247,8 @@ class SolvedPeriod(Period):
     def _band(self, group: float, tilted: bool = False) -> Band:
         if (group, tilted) not in self._bands:
             plain = self._band(group) if tilted else None
-            self._bands[group, tilted] = Band(self._problem, self._unit * SPREAD**group, plain)
+            later = self._bands.get((group + 1, False))
+            self._bands[group, tilted] = Band(self._problem, self._unit * SPREAD**group, plain, later)
         return self._bands[group, tilted]
 
     @cached_property

@@ -22,7 +22,10 @@ _AHEAD = 1.35
 _PRECISION = 2e-15
 #: A mesh is judged by its low-order solution, and inversion has fewer digits to give than the transform has.
 _MESH_SLACK = 10.0
+#: The cells of a mesh; and of one for a tilted contour, which must resolve levels that are seldom visited.
 _MOST_CELLS, _MOST_TILTED_CELLS = 64, 100
+#: A larger mesh than this would leave the next band too few cells to place for itself.
+_MOST_SHARED_CELLS = _MOST_CELLS // 2
 #: Nodes are doubled while their number times the square of the cells stays under this.
 _MOST_WORK = 1.5e6
 _MOST_NODES = 460
@@ -43,11 +46,14 @@ class Band:
         problem: The period.
         longest: The longest time.
         plain: If given, this band moves that one's contour left to the first singularity, for the sake of the tail.
+        later: The band of the next longer times. Its q are smaller, so its mesh is a start for this one.
     """
 
     _settled: Settled
 
-    def __init__(self, problem: PeriodProblem, longest: float, plain: Band | None = None) -> None:
+    def __init__(
+        self, problem: PeriodProblem, longest: float, plain: Band | None = None, later: Band | None = None
+    ) -> None:
         self._problem, self._longest = problem, longest
         self._rtol = _MESH_SLACK * problem.tolerance.rtol
         atoms = problem.atoms
@@ -57,7 +63,12 @@ class Band:
         removed = (atoms.times < _AHEAD * longest) & (not atoms.lattice or atoms.horizon < 3 * atoms.times[:1].sum())
         self._times, self._masses = atoms.times[removed], atoms.masses[removed]
         self.contour = self._contour(0.0)
-        self._settled = self._tilted(plain._settled) if plain else self._settle(self.contour.count, _MOST_CELLS)
+        if plain is not None:
+            self._settled = self._tilted(plain._settled)
+        else:
+            probes = self._probes(self.contour, self.contour.count)
+            shared = later._settled.fit if later and len(later._settled.fit.edges) <= _MOST_SHARED_CELLS else None
+            self._settled = problem.settle(probes, _AHEAD * longest, self._rtol, _MOST_CELLS, shared)
         self._values = _evaluate(self._settled.fit, self.contour.nodes())
         self._sidebands: dict[float, Values] = {}
 
@@ -146,9 +157,6 @@ class Band:
         """The window damps the highest nodes, so the mesh need not serve them unless kinks are fitted to them."""
         nodes, share = contour.nodes(count), 0.9 if self._kinks and count > contour.count else 0.6
         return nodes[[0, len(nodes) // 5, -1 if contour.is_exact(len(nodes)) else int(share * len(nodes))]]
-
-    def _settle(self, count: int, most: int) -> Settled:
-        return self._problem.settle(self._probes(self.contour, count), _AHEAD * self._longest, self._rtol, most)
 
     def _tilted(self, settled: Settled) -> Settled:
         """Finds the decay, the mesh and the reach together, since each depends on the others."""

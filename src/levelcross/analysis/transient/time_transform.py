@@ -61,7 +61,7 @@ class Transform:
         if speed is None:
             self.masses = (product_matrices(setting.equation.inverse_speed, edges)[:, None] * widths) @ crossings
         else:
-            self.masses = crossings * (widths / speed)
+            self.masses = np.multiply(crossings, widths / speed, out=crossings)
         idle = solution.start[None, :, :, 1] / nodes * (setting.system.vacation is None)
         cells = self.masses[:, :, 0]
         self.below = np.cumsum(np.concatenate([idle, cells]), axis=0)

@@ -42,6 +42,8 @@ _TURN = 13.0
 _PROBES = np.array([0.0, 0.08, 0.2, 0.35, 0.5, 0.65])
 _WINDOW = np.exp(-14 * _PROBES**2)
 _PASSES = 8
+#: Halving a smooth cell divides its error by 2**12. An error within this multiple of the aim needs no second look.
+_MENDED_BY_ONE_CUT = 256
 #: A pass is worth its cost only if it may cut this many cells. The first two passes always get the larger number.
 _FEWEST_CUTS, _EARLY_CUTS = 6, 8
 #: In a mesh for the whole law, the far tail at the real node gets this power of relative accuracy, down to this size.
@@ -92,9 +94,10 @@ class TransformMesh:
             errors, terms = self._errors(Transform(self._setting, probes, edges, low_order=False))
             threshold = max(tolerance, np.sort(errors)[-1 - cuts]) if cuts < len(errors) else tolerance
             finer = split(edges, errors > threshold, terms, self._setting.kernel.breakpoints)
-            if len(finer) == len(edges):
-                break
+            is_last = len(finer) == len(edges) or errors.max() < _MENDED_BY_ONE_CUT * tolerance
             edges = finer
+            if is_last:
+                break
         return edges
 
     def _explore(self, rate: float) -> Array:
