@@ -13,6 +13,11 @@ from typing import Any
 Recipe = tuple[Any, tuple[Any, ...]]
 
 
+def is_public(cls: type) -> bool:
+    """Whether a pickle can name this class as one of `levelcross`, which a user's subclass is not."""
+    return cls.__module__.startswith("levelcross.") and cls.__name__ in import_module("levelcross").__all__
+
+
 def built(name: str | type, arguments: dict[str, Any]) -> Recipe:
     """The recipe of `levelcross.<name>(**arguments)`. The name may be dotted, for a class method.
 

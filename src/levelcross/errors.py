@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Self
+
+from levelcross._pickling import is_public, stored
 
 
 class LevelcrossError(Exception):
@@ -13,6 +15,17 @@ class LevelcrossError(Exception):
         >>> issubclass(lc.UnstableError, lc.LevelcrossError)
         True
     """
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        if not is_public(type(self)):
+            return super().__reduce__()
+        return stored(type(self).__name__, {"args": self.args, "attributes": vars(self)})
+
+    @classmethod
+    def _from_stored(cls, data: dict[str, Any]) -> Self:
+        error = cls(*data["args"])
+        vars(error).update(data["attributes"])
+        return error
 
 
 class ModelError(LevelcrossError, ValueError):

@@ -5,7 +5,6 @@ import re
 import shlex
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,6 @@ import pytest
 from running import LOG, MM1, REQUESTS, data, run
 
 import levelcross as lc
-from levelcross.cli import terminal
 
 
 def mm1_loss(limit, load=0.8):
@@ -214,7 +212,8 @@ def test_bad_input_gives_one_line_and_status_two(line, cause):
     result = run(line)
     assert (result.exit_code, result.stdout, os.listdir()) == (2, "", [])
     assert result.stderr.startswith("error: ") and result.stderr[:-1].isprintable() and cause in result.stderr
-    assert not re.search(r"\w\(\)|Error\b|Rejection", result.stderr), "it quotes Python"
+    message = result.stderr.replace("norm()", "")  # a law, as the command line also writes it
+    assert not re.search(r"\w\(\)|Error\b|Rejection", message), "it quotes Python"
 
 
 def test_help_and_version():
@@ -234,24 +233,3 @@ def test_the_help_loads_no_numerical_library():
     command = [sys.executable, "-X", "importtime", "-m", "levelcross", "size", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--find" in result.stdout and "numpy" not in result.stderr
-
-
-@pytest.mark.parametrize("is_terminal", [True, False])
-def test_progress_shows_only_on_a_terminal_and_leaves_no_trace(is_terminal, monkeypatch):
-    written = threading.Event()
-
-    class Screen(io.StringIO):
-        def isatty(self):
-            return is_terminal
-
-        def flush(self):
-            written.set()
-
-    monkeypatch.setattr(sys, "stderr", screen := Screen())
-    monkeypatch.setattr(terminal, "_QUIET_SECONDS", 0)
-    progress = terminal.Progress()
-    progress.step = "Fitting"
-    with progress.shown():
-        written.wait(30 if is_terminal else 0.05)
-    assert ("Fitting... " in screen.getvalue()) is is_terminal
-    assert not screen.getvalue().removesuffix("\r").rpartition("\r")[2].strip()

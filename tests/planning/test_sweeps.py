@@ -128,7 +128,7 @@ def test_a_bar_shows_only_on_a_terminal(terminal, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(batches, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(batches, "QUIET_SECONDS", 0)
     lc.sweep(QUEUE, limit=[1, 2, 3])
     assert "0/3" in stream.getvalue() if terminal else stream.getvalue() == ""
 

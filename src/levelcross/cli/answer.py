@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from levelcross._progress import PROGRESS
 from levelcross.cli import terminal
 
 #: No result is more exact than the first, and fewer digits than the second would hide what a number is.
@@ -99,12 +100,12 @@ class Answer:
         if self._plot is not None:
             from levelcross.planning.files import write_picture
 
-            terminal.PROGRESS.step = "Drawing"
+            PROGRESS.step = "Drawing"
             write_picture(self._plot, self.pictures[0].draw)
         if self._report is not None:
             from levelcross.cli.page import write_page
 
-            terminal.PROGRESS.step = "Writing the report"
+            PROGRESS.step = "Writing the report"
             write_page(self._report, self)
         if self._as_json:
             held = terminal.held_warnings()

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import click
 
 from levelcross import __version__
+from levelcross._progress import PROGRESS
 from levelcross.cli import terminal
 from levelcross.cli.commands import COMMANDS
 from levelcross.errors import LevelcrossError
@@ -47,7 +48,7 @@ class _Program(click.Group):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with terminal.PROGRESS.shown():
+        with PROGRESS.shown("Working"):
             return super().invoke(ctx)
 
     def list_commands(self, ctx: click.Context) -> list[str]:

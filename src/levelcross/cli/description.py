@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import levelcross as lc
-from levelcross.cli import terminal
+from levelcross._progress import PROGRESS
 from levelcross.cli.answer import Answer
 from levelcross.cli.options import POLICIES
 from levelcross.parts.frozen import describe
@@ -95,7 +95,7 @@ class Description:
     @cached_property
     def jobs(self) -> lc.Trace:
         """The trace, read."""
-        terminal.PROGRESS.step = "Reading the log"
+        PROGRESS.step = "Reading the log"
         arguments = {name.removesuffix("_column"): value for name, value in self.reading.items()}
         if weights := arguments.pop("work_weight", None):
             arguments["work"] = dict(weights)
@@ -112,7 +112,7 @@ class Description:
             return self._saved_queue.replace(**service, **changes)
         if self.trace is not None:
             jobs = self.jobs
-            terminal.PROGRESS.step = "Fitting a model"
+            PROGRESS.step = "Fitting a model"
             fitted = jobs.fit(**service, **self.fitting)
             return fitted if self.vacation is None else fitted.replace(vacation=self.vacation)
         if missing := [flag(name) for name in ("arrivals", "work") if getattr(self, name) is None]:

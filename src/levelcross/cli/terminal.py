@@ -1,75 +1,14 @@
-"""Standard error: errors and warnings in single lines, and a sign of life while a command is slow."""
+"""Standard error: errors and warnings in single lines, clear of the line of progress."""
 
 from __future__ import annotations
 
-import sys
-import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import click
 
+from levelcross._progress import PROGRESS
 from levelcross.cli.wording import for_command_line
 
 _WARNINGS = "levelcross.warnings"
 _COMMAND = "levelcross.command"
-#: In seconds: a command shows what it is doing once it has run for the first, and says so again after each second one.
-_QUIET_SECONDS, _TICK_SECONDS = 2.0, 0.5
-
-
-class Progress:
-    """One line on a terminal with the current step and the time so far. Elsewhere it shows nothing.
-
-    Attributes:
-        step: What the command is doing. None while something else, such as a sweep, shows its own progress.
-    """
-
-    def __init__(self) -> None:
-        self.step: str | None = "Working"
-        self._lock = threading.Lock()
-        self._width = 0
-
-    @contextmanager
-    def shown(self) -> Iterator[None]:
-        """Shows the line during this block, and leaves no trace of it."""
-        if not sys.stderr.isatty():
-            yield
-            return
-        done = threading.Event()
-        ticker = threading.Thread(target=self._tick, args=(done,), daemon=True)
-        ticker.start()
-        try:
-            yield
-        finally:
-            done.set()
-            ticker.join()
-            with self.cleared():
-                pass
-
-    @contextmanager
-    def cleared(self) -> Iterator[None]:
-        """Takes the line away while something else is printed."""
-        with self._lock:
-            self._write("")
-            yield
-
-    def _tick(self, done: threading.Event) -> None:
-        start = time.monotonic()
-        pause = _QUIET_SECONDS
-        while not done.wait(pause):
-            with self._lock:
-                self._write(f"{self.step}... {time.monotonic() - start:.0f} s" if self.step else "")
-            pause = _TICK_SECONDS
-
-    def _write(self, line: str) -> None:
-        if line or self._width:
-            sys.stderr.write(f"\r{line:{self._width}}\r")
-            sys.stderr.flush()
-        self._width = len(line)
-
-
-PROGRESS = Progress()
 
 
 def printable(text: str) -> str:

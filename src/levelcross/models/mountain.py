@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from levelcross._pickling import Recipe, answered
+from levelcross._progress import shows_progress
 from levelcross._types import LawLike, RateLike, Seed
 from levelcross.analysis.on_off import mountain_state
 from levelcross.analysis.on_off.mountain_state import MountainState, Slopes
@@ -61,6 +62,7 @@ class Mountain(Frozen):
         speeds_at(slopes.fall, levels)
         self.__dict__.update(on=on, off_rate=off_rate, rise=rise, fall=fall, _slopes=slopes)
 
+    @shows_progress("Solving")
     def solve(self, rtol: float | None = None) -> MountainState:
         """The steady state, with `content` and `idle_probability`.
 
@@ -104,6 +106,7 @@ class Mountain(Frozen):
 
         return dual_of_mountain(self)
 
+    @shows_progress("Simulating")
     def simulate(self, cycles: int = 1_000_000, *, seed: Seed = None, threads: int | None = None) -> MountainSimulation:
         """Estimates the steady state by exact simulation.
 

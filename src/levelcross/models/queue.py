@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar, cast
 
 from levelcross._pickling import answered
+from levelcross._progress import PROGRESS, shows_progress
 from levelcross.analysis.steady.steady_state import SteadyState, as_poisson, solve
+from levelcross.parts.arrivals import Poisson
 from levelcross.parts.frozen import Frozen
 from levelcross.parts.policies import AcceptAll, Policy
 from levelcross.parts.system import System, make_system
@@ -118,7 +120,11 @@ class Queue(Frozen):
             >>> round(lc.Queue(0.8, stats.gamma(2, scale=0.5)).solve().mean_waiting_time, 6)
             3.0
         """
-        return solve(self._system, rtol)
+        system = self._system
+        if isinstance(system.arrivals, Poisson) and system.markov_work is None:
+            return solve(system, rtol)  # too quick to be worth a line of progress
+        with PROGRESS.shown("Solving"):
+            return solve(system, rtol)
 
     def resolvent(self, x: ArrayLike, y: ArrayLike, terms: int | None = None) -> Values:
         """The kernel `K*(x, y)` of Bekker (2004), or the sum of its first `terms` iterated kernels.
@@ -239,6 +245,7 @@ class Queue(Frozen):
         self._system.require_simple("dual()", "use solve() or simulate()")
         return dual_of_queue(self)
 
+    @shows_progress("Simulating")
     def simulate(self, arrivals: float = 1_000_000, *, seed: Seed = None, threads: int | None = None) -> Simulation:
         """Estimates the steady state by exact simulation. It takes every model.
 
@@ -273,6 +280,7 @@ class Queue(Frozen):
 
         return sample_path(self._system, duration, start, seed)
 
+    @shows_progress("Solving")
     def loss_curve(self, limits: ArrayLike) -> Array:
         """The loss probability under this policy at each of several fixed limits.
 
@@ -381,6 +389,7 @@ class Queue(Frozen):
         """
         return int(self._size("capacity", target, rtol, method, seed))
 
+    @shows_progress("Sizing")
     def _size(self, find: Sought, target: float | Target, rtol: float | None, method: Method, seed: Seed) -> float:
         from levelcross.analysis.sizing import size
 

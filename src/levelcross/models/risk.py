@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from levelcross._pickling import answered
+from levelcross._progress import shows_progress
 from levelcross._types import LawLike, RateLike, Seed, Values
 from levelcross.analysis.levy import dividends
 from levelcross.analysis.levy.at_ruin import SurplusGivenRuin
@@ -56,6 +57,7 @@ class RiskProcess(Frozen):
             premium=premium, claim_rate=claim_rate, claims=claims, _insurer=insurer, _ruin=Ruin(insurer)
         )
 
+    @shows_progress("Computing ruin")
     def ruin_probability(self, capital: ArrayLike, *, horizon: float = math.inf, discount: float = 0) -> Values:
         """The chance that the reserve goes below 0. With no horizon, it is 1 unless there is net profit.
 
@@ -71,6 +73,7 @@ class RiskProcess(Frozen):
         """
         return self._ruin.probability(capital, horizon, discount)
 
+    @shows_progress("Seeking the capital")
     def required_capital(self, probability: ArrayLike, *, horizon: float = math.inf) -> Values:
         """The smallest capital from which the chance of ruin is at most this.
 
@@ -154,6 +157,7 @@ class RiskProcess(Frozen):
         """
         return adjustment.adjustment_coefficient(self._insurer)
 
+    @shows_progress("Simulating")
     def simulate(
         self,
         capital: float,

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import numbers
-import sys
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from levelcross._pickling import built
+from levelcross._pickling import built, is_public
 from levelcross.errors import ModelError
 
 #: A longer list is described by its length, so that a message stays on one line.
@@ -71,8 +70,7 @@ class Frozen:
 
     def __reduce__(self) -> tuple[Any, ...]:
         cls = type(self)
-        is_public = cls.__module__.startswith("levelcross.") and cls.__name__ in sys.modules["levelcross"].__all__
-        return built(cls.__name__ if is_public else cls, self._arguments())
+        return built(cls.__name__ if is_public(cls) else cls, self._arguments())
 
 
 def _rebuild(cls: type[Frozen], arguments: bytes) -> Frozen:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import pickle
 import queue
-import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from levelcross._progress import QUIET_SECONDS, is_watched
 from levelcross.errors import ModelError
 from levelcross.parts.frozen import describe
 from levelcross.simulation.run import available_cores
@@ -22,8 +22,6 @@ Task = Callable[[Any], Iterator[Any]]
 _MOST_SPLITS = 64
 #: Batches grow with the root of the work, but there are at least so many, so that workers finish together.
 _FEWEST_BATCHES = 32
-#: A bar that was not asked for shows after this long.
-_QUIET_SECONDS = 1.0
 
 
 class Failure(NamedTuple):
@@ -148,10 +146,10 @@ def _executor(given: Any) -> Iterator[Any]:
 @contextmanager
 def _bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], object]]:
     """By default it shows only on a terminal, and only once the work has proved long."""
-    if wanted is False or (wanted is None and not (sys.stderr is not None and sys.stderr.isatty())):
+    if wanted is False or (wanted is None and not is_watched()):
         yield lambda count: None
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, unit=" models", leave=False, delay=0 if wanted else _QUIET_SECONDS) as bar:
+    with tqdm(total=total, unit=" models", leave=False, delay=0 if wanted else QUIET_SECONDS) as bar:
         yield bar.update

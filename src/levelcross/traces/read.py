@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Literal
 
+from levelcross._progress import shows_progress
 from levelcross.errors import LevelcrossError, TraceError
 from levelcross.results.accuracy import warn
 from levelcross.traces.reading.jobs import read_jobs
@@ -17,6 +18,7 @@ from levelcross.traces.source import TraceWarning
 from levelcross.traces.trace import Trace
 
 
+@shows_progress("Reading the log")
 def read_trace(
     source: Any,
     *,

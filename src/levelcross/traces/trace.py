@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from levelcross import _pickling
+from levelcross._progress import shows_progress
 from levelcross._types import Array, RateLike, Seed
 from levelcross.analysis.sizing.goals import Sought
 from levelcross.errors import ModelError, TraceError
@@ -159,6 +160,7 @@ class Trace:
         trace._pace = self._pace * factor
         return trace
 
+    @shows_progress("Fitting a model")
     def diagnose(self) -> Diagnosis:
         """The simplest model that the data support, and why. `fit` reuses the work that this does.
 
@@ -169,6 +171,7 @@ class Trace:
         """
         return self._chooser.diagnosis
 
+    @shows_progress("Fitting a model")
     def fit(
         self,
         policy: Policy = _ACCEPT_ALL,
@@ -246,6 +249,7 @@ class Trace:
             start_date=self._source.start if self._source else None,
         )
 
+    @shows_progress("Sizing")
     def size(
         self,
         target: float | Target,

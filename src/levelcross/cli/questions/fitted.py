@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import levelcross as lc
+from levelcross._progress import PROGRESS
 from levelcross.cli import terminal
 from levelcross.cli.answer import LOG_DIGITS, Answer, Picture, figure
 from levelcross.cli.description import Description, service_of
@@ -31,7 +32,7 @@ def run_fit(output: Path, as_json: bool, **model: Any) -> None:
 
 def solve_or_simulate(queue: lc.Queue, answer: Answer, seed: int = 0) -> lc.SteadyState | lc.Simulation:
     """A fitted model's steady state, to a log's digits or as near as can be had."""
-    terminal.PROGRESS.step = "Solving the model"
+    PROGRESS.step = "Solving the model"
     try:
         return queue.solve(LOG_RTOL)
     except lc.AccuracyError as error:
@@ -39,7 +40,7 @@ def solve_or_simulate(queue: lc.Queue, answer: Answer, seed: int = 0) -> lc.Stea
             return error.result
     except lc.UnsupportedError:
         pass
-    terminal.PROGRESS.step = "Simulating the model"
+    PROGRESS.step = "Simulating the model"
     answer.notes.append(f"The model's figures are from {_SIMULATED_JOBS:,} simulated jobs, for want of an exact route.")
     return queue.simulate(_SIMULATED_JOBS, seed=seed)
 
@@ -83,7 +84,7 @@ def add_comparison(
     answer: Answer, state: lc.SteadyState | lc.Simulation, replay: lc.Replay, target: lc.Target | None = None
 ) -> None:
     """Adds a table of the model beside the replay, the verdict on it, and their pictures."""
-    terminal.PROGRESS.step = "Comparing the model with the replay"
+    PROGRESS.step = "Comparing the model with the replay"
     comparison = lc.compare(state, replay, target)
     answer.data["replay"] = {**replay.to_dict(), **comparison.to_dict()}
     answer.row("", "model", "replay", "")

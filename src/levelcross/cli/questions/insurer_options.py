@@ -9,6 +9,7 @@ import click
 import numpy as np
 
 import levelcross as lc
+from levelcross._progress import PROGRESS
 from levelcross.cli import terminal
 from levelcross.cli.answer import LOG_DIGITS, Answer, Picture, figure
 from levelcross.cli.description import Description, flag
@@ -147,7 +148,7 @@ def _fit(answer: Answer, description: Description, per: str | None, premium: Any
         if is_in_seconds and per is None and premium > _IMPLAUSIBLE_COVER * outgo:
             terminal.warn("the premium is per second, and far above the claims; if it is per year, add --per year")
     answer.say_read(sentence, description.read_data())
-    terminal.PROGRESS.step = "Fitting a model"
+    PROGRESS.step = "Fitting a model"
     fitted = trace.fit(arrivals=description.fit or "auto", work="independent")
     answer.data["fit"] = {"note": fitted.note}
     answer.notes.append(

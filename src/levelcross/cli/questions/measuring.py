@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import levelcross as lc
-from levelcross.cli import terminal
+from levelcross._progress import PROGRESS
 from levelcross.cli.answer import FEWEST_DIGITS, LOG_DIGITS, Answer, digits, figure
 from levelcross.cli.description import Description, setting
 from levelcross.cli.questions.fitted import add_comparison, add_fit, replay_for, scalars_of, solve_or_simulate
@@ -34,7 +34,7 @@ def run_solve(
         state = solve_or_simulate(queue, answer)
         answer.data |= scalars_of(state)
     else:
-        terminal.PROGRESS.step = "Solving"
+        PROGRESS.step = "Solving"
         state = queue.solve(rtol)
         answer.data |= state.to_dict()
     _finish(answer, description, state, quantiles)
@@ -55,7 +55,7 @@ def run_simulate(
     answer = Answer(as_json, plot, report)
     description.say_read(answer)
     queue = description.queue
-    terminal.PROGRESS.step = "Simulating"
+    PROGRESS.step = "Simulating"
     run = queue.simulate(count, seed=seed, threads=threads)
     answer.data |= run.to_dict()
     answer.notes.append(f"Simulated {run.arrivals:,} arrivals, of which {run.losses:,} were not admitted in full.")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import levelcross as lc
-from levelcross.cli import terminal
+from levelcross._progress import PROGRESS
 from levelcross.cli.answer import FEWEST_DIGITS, Answer, figure
 from levelcross.cli.description import Description, setting
 from levelcross.cli.questions.fitted import history_picture
@@ -30,7 +30,7 @@ def run_replay(
     description = Description.of(model, output, plot, report)
     answer = Answer(as_json, plot, report)
     description.say_read(answer)
-    terminal.PROGRESS.step = "Replaying the log"
+    PROGRESS.step = "Replaying the log"
     replay = description.jobs.replay(**description.service, seed=seed)
     answer.data |= replay.to_dict()
     add_replay(answer, replay)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import click
 import numpy as np
 
 import levelcross as lc
-from levelcross.cli import terminal
+from levelcross._progress import PROGRESS
 from levelcross.cli.answer import FEWEST_DIGITS, LOG_DIGITS, Answer, Picture, figure, percent, rounded
 from levelcross.cli.description import Description, shown
 from levelcross.cli.questions.insurer_options import GivenReserve, read_claims
@@ -64,10 +64,12 @@ def run_ruin(as_json: bool, plot: Path | None, report: Path | None, **given: Any
         raise click.UsageError("--discount needs Poisson claims: a number as --claim-rate, or --fit poisson")
     precision = _DIGITS if claims.trace is None else LOG_DIGITS
     answer.data["horizon"] = question.horizon
-    terminal.PROGRESS.step = "Computing ruin"
-    capital = _add_ruin(answer, _with_barrier(process, question.barrier), question, precision)
-    _add_interval(answer, claims, question)
-    _add_further(answer, process, question, capital, precision)
+    PROGRESS.step = "Computing ruin"
+    # A value that warns still has three digits, which is more than a log's claims can tell.
+    with nullcontext() if claims.trace is None else quietly():
+        capital = _add_ruin(answer, _with_barrier(process, question.barrier), question, precision)
+        _add_interval(answer, claims, question)
+        _add_further(answer, process, question, capital, precision)
     claims.add_history(answer, capital, question.horizon)
     answer.setting = _setting(claims, question)
     if isinstance(process, lc.RiskProcess):
@@ -131,7 +133,7 @@ def _is_exact(process: Any, question: _Question) -> bool:
 
 
 def _simulated(process: lc.RiskProcess, question: _Question, capital: float, paths: int = _PATHS) -> lc.Estimate:
-    terminal.PROGRESS.step = "Simulating the reserve"
+    PROGRESS.step = "Simulating the reserve"
     with quietly():  # the interval is printed, and says how little a few ruins tell
         return process.simulate(capital, horizon=question.horizon, paths=paths, seed=question.seed).ruin_probability
 
@@ -190,7 +192,7 @@ def _add_interval(answer: Answer, claims: GivenReserve, question: _Question) -> 
         except lc.UnstableError:
             return math.inf
 
-    terminal.PROGRESS.step = "Computing the interval"
+    PROGRESS.step = "Computing the interval"
     with suppress(lc.LevelcrossError), quietly():  # a log may be too short to have one
         answer.data["interval"] = ends = [answer_for(process) for process in claims.extremes()]
         answer.row("95% interval", interval := " to ".join(figure(end, FEWEST_DIGITS) for end in ends))

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 import levelcross as lc
+from levelcross._progress import PROGRESS
 from levelcross.cli import terminal
 from levelcross.cli.answer import FEWEST_DIGITS, LOG_DIGITS, MOST_DIGITS, Answer, Picture, digits, figure, rounded
 from levelcross.cli.description import Description, service_of, setting
@@ -45,7 +46,7 @@ def run_size(
     answer.data |= {"loss": target.loss, "target": {name: value for name, value in parts.items() if value is not None}}
     description.say_read(answer, find)
     answer.question = f"{sought.question} so that {target_in_words(target, description.time_unit)}?"
-    terminal.PROGRESS.step = f"Seeking the {sought.noun}"
+    PROGRESS.step = f"Seeking the {sought.noun}"
     if description.trace is None or description.model is not None or description.vacation is not None:
         _size_model(answer, description, sought, target, rtol, seed or 0)
     else:
@@ -86,7 +87,7 @@ def _size_model(
         value = question(target, rtol=rtol)
         basis = "model"
     except lc.UnsupportedError:
-        terminal.PROGRESS.step = f"Seeking the {sought.noun} by simulation"
+        PROGRESS.step = f"Seeking the {sought.noun} by simulation"
         value = question(target, method="simulate", seed=seed)
         basis = "simulation"
     answer.data["basis"] = basis

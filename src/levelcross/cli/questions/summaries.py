@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import levelcross as lc
+from levelcross._progress import PROGRESS
 from levelcross.cli import terminal
 from levelcross.cli.answer import FEWEST_DIGITS, Answer, Picture, figure
 
@@ -42,7 +43,7 @@ def add_quantiles(answer: Answer, result: Any, shares: Sequence[float], precisio
 
 def summary_of(result: Any, name: str, shares: Sequence[float]) -> dict[str, Any] | None:
     """A law's mean and quantiles; None if it has no such law. What cannot be computed is left out, with a warning."""
-    terminal.PROGRESS.step = f"Computing the {name.replace('_', ' ')}"
+    PROGRESS.step = f"Computing the {name.replace('_', ' ')}"
     summary = None
     try:
         law = getattr(result, name, None)

@@ -11,6 +11,7 @@ import click
 import numpy as np
 
 import levelcross as lc
+from levelcross._progress import PROGRESS
 from levelcross.cli import terminal
 from levelcross.cli.description import Description
 from levelcross.cli.options import POLICIES
@@ -56,7 +57,7 @@ def run_sweep(
     swept: dict[str, Any] = {**axes, **({"policy": [getattr(lc, POLICIES[name]) for name in names]} if names else {})}
     if rtol is None and description.is_fitted:
         rtol = LOG_RTOL
-    terminal.PROGRESS.step = None
+    PROGRESS.step = None
     with _executor(threads, scheduler) as executor:
         frame = lc.sweep(queue, executor=executor, measures=measures or BASIC, rtol=rtol, **swept)
     if names:
