@@ -16,7 +16,7 @@ from levelcross.cli.description import Description, service_of, setting
 from levelcross.cli.questions.fitted import LOG_RTOL, add_comparison, add_fit, replay_for, scalars_of, solve_or_simulate
 from levelcross.cli.questions.measuring import add_measures
 from levelcross.cli.questions.replaying import add_replay
-from levelcross.cli.questions.sought import SOUGHT, Sought, draw_target, target_in_words
+from levelcross.cli.questions.sought import SOUGHT, Choice, draw_target, target_in_words
 from levelcross.cli.questions.summaries import add_wait, wait_picture
 from levelcross.parts.checks import is_number
 
@@ -77,7 +77,7 @@ def _check_losing(description: Description, target: lc.Target, find: str) -> Non
 
 
 def _size_model(
-    answer: Answer, description: Description, sought: Sought, target: lc.Target, rtol: float | None, seed: int
+    answer: Answer, description: Description, sought: Choice, target: lc.Target, rtol: float | None, seed: int
 ) -> None:
     given = description.queue
     if rtol is None and description.is_fitted:
@@ -123,7 +123,7 @@ def _size_model(
 
 
 def _size_log(
-    answer: Answer, description: Description, sought: Sought, target: lc.Target, rtol: float, seed: int
+    answer: Answer, description: Description, sought: Choice, target: lc.Target, rtol: float, seed: int
 ) -> None:
     trace = description.jobs
     sizing = trace.size(target, find=sought.name, **description.service, **description.fitting, rtol=rtol, seed=seed)
@@ -166,7 +166,7 @@ def _add_model(answer: Answer, description: Description, sizing: lc.Sizing, targ
 
 
 def _add_value(
-    answer: Answer, sought: Sought, target: lc.Target, value: float, precision: int, is_factor: bool
+    answer: Answer, sought: Choice, target: lc.Target, value: float, precision: int, is_factor: bool
 ) -> None:
     """The answer itself, rounded toward the side on which the target is still met."""
     text = str(value) if sought.is_whole else rounded(value, precision, up=not sought.is_highest(target))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import levelcross as lc
+from levelcross.analysis.sizing.goals import Sought
 from levelcross.cli.answer import percent
 from levelcross.cli.description import Description, service_of
 from levelcross.parts.checks import is_number
@@ -23,7 +24,7 @@ _MODEL_POINTS, _REPLAY_POINTS = 9, 41
 _PICTURE_RTOL, _PICTURE_JOBS = 1e-3, 200_000
 
 
-class Sought(NamedTuple):
+class Choice(NamedTuple):
     """One choice of --find.
 
     Attributes:
@@ -32,7 +33,7 @@ class Sought(NamedTuple):
         spread: A picture shows values from the answer over this to the answer times this.
     """
 
-    name: str
+    name: Sought
     method: str
     noun: str
     question: str
@@ -86,13 +87,13 @@ class Sought(NamedTuple):
 SOUGHT = {
     sought.name: sought
     for sought in (
-        Sought("limit", "required_limit", "limit", "How large must the limit be", "A limit of {}", 2.0),
-        Sought("speed", "required_speed", "speed", "What must the speed be", "A speed of {}", 1.4),
-        Sought(
+        Choice("limit", "required_limit", "limit", "How large must the limit be", "A limit of {}", 2.0),
+        Choice("speed", "required_speed", "speed", "What must the speed be", "A speed of {}", 1.4),
+        Choice(
             "arrivals", "max_arrival_rate", "arrival rate", "What may the arrival rate be", "{} jobs per unit time", 1.4
         ),
-        Sought("servers", "required_servers", "number of servers", "How many servers are needed", "{} servers", 1.5),
-        Sought(
+        Choice("servers", "required_servers", "number of servers", "How many servers are needed", "{} servers", 1.5),
+        Choice(
             "capacity", "required_capacity", "capacity", "How many jobs must there be room for", "Room for {} jobs", 2.5
         ),
     )
@@ -134,7 +135,7 @@ def target_in_words(target: lc.Target, unit: str) -> str:
 
 
 def draw_target(
-    ax: Any, sought: Sought, target: lc.Target, value: float, queue: lc.Queue | None, log: Description | None = None
+    ax: Any, sought: Choice, target: lc.Target, value: float, queue: lc.Queue | None, log: Description | None = None
 ) -> None:
     """The part of the target that binds at the answer, against what was sought, in the model and in the replay."""
 
