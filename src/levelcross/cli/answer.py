@@ -5,12 +5,13 @@ from __future__ import annotations
 import decimal
 import json
 import math
+import sys
 import textwrap
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from levelcross._progress import PROGRESS
+from levelcross._progress import PROGRESS, is_watched
 from levelcross.cli import terminal
 
 #: No result is more exact than the first, and fewer digits than the second would hide what a number is.
@@ -120,9 +121,11 @@ class Answer:
         # A row's last cell may run on, so it does not widen its column.
         widths = [max((len(row[i]) for row in self.rows if i < len(row) - 1), default=0) for i in range(columns)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in self.rows]
-        if lines and self.notes:
+        shows_warnings = sys.stdout.isatty() and is_watched()  # on the same screen
+        notes = [note for note in self.notes if not (shows_warnings and terminal.is_warned(note))]
+        if lines and notes:
             lines.append("")
-        return lines + [_wrapped(note) for note in self.notes]
+        return lines + [_wrapped(note) for note in notes]
 
 
 def _wrapped(text: str) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import re
 import shlex
 from collections.abc import Iterable, Sequence
 from html import escape
@@ -51,11 +52,12 @@ def write_page(path: Path, answer: Contents) -> None:
     figures = "".join(_figure(*picture) for picture in answer.pictures)  # first, since drawing may add a warning
     style = resources.files("levelcross.cli").joinpath("page.css").read_text(encoding="utf-8")
     words = " ".join(f"<span>{_text(shlex.quote(word))}</span>" for word in terminal.typed_command())
+    notes = [note for note in answer.notes if not terminal.is_warned(note) and note[:-1] not in answer.certainty]
     sections = {
         "Warnings": _paragraphs(map(_sentence, terminal.held_warnings()), "warning"),
         "What was read": _paragraphs([answer.read]),
         "The system": _table([(name, value) for name, value in answer.setting.items()]),
-        "Results": _table(answer.rows) + _paragraphs(answer.notes),
+        "Results": _table(answer.rows) + _paragraphs(notes),
         "Pictures": figures and f'<div class="figures">{figures}</div>',
         "To make this page again": f"<pre>{words}</pre>",
     }
@@ -105,10 +107,15 @@ def _table(rows: Sequence[tuple[str, ...]]) -> str:
         cells += [""] * (columns - 1 - len(cells))
         if name:
             label = _WORDS.get(name) or name[0].upper() + name[1:].replace("_", " ")
-            lines.append(f'<th scope="row">{_text(label)}</th>' + "".join(f"<td>{_text(cell)}</td>" for cell in cells))
+            lines.append(f'<th scope="row">{_text(label)}</th>' + "".join(map(_cell, cells)))
         else:
             lines.append("<td></td>" + "".join(f'<th scope="col">{_text(cell)}</th>' for cell in cells))
     return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>\n" if rows else ""
+
+
+def _cell(text: str) -> str:
+    """A browser would break a number at the sign of its exponent."""
+    return "<td>" + re.sub(r"[\d.]+e[-+]\d+", r"<span>\g<0></span>", _text(text)) + "</td>"
 
 
 def _figure(caption: str, draw: Any) -> str:

@@ -41,6 +41,11 @@ def held_warnings() -> list[str]:
     return held
 
 
+def is_warned(note: str) -> bool:
+    """Whether a warning that is held says the same as this sentence."""
+    return any(note.lower().rstrip(".") == message.lower().rstrip(".") for message in held_warnings())
+
+
 def release_warnings() -> None:
     """Prints the warnings that are held."""
     for message in click.get_current_context().meta.pop(_WARNINGS, []):

@@ -74,11 +74,11 @@ def _finish(
     add_fit(answer, description)
     if replay is None:
         add_measures(answer, state, precision)
-        answer.pictures += law_pictures(state)
+        answer.pictures += law_pictures(state, description.time_unit)
     else:
         add_wait(answer, state, precision, in_table=False)
         add_comparison(answer, state, replay)
-        answer.pictures.append(wait_picture(state))
+        answer.pictures.append(wait_picture(state, description.time_unit))
     add_quantiles(answer, state, quantiles, precision)
     answer.question = _QUESTION
     answer.headline = in_words(float(state.loss_probability), answer.data.get("waiting_time"), description.time_unit)

@@ -33,7 +33,7 @@ def run_replay(
     PROGRESS.step = "Replaying the log"
     replay = description.jobs.replay(**description.service, seed=seed)
     answer.data |= replay.to_dict()
-    add_replay(answer, replay)
+    add_replay(answer, replay, description.time_unit)
     add_quantiles(answer, replay, quantiles, _DIGITS)
     answer.question = "What would the jobs of this log have met?"
     answer.headline = in_words(replay.loss_probability, answer.data.get("waiting_time"), description.time_unit)
@@ -44,7 +44,7 @@ def run_replay(
     answer.show()
 
 
-def add_replay(answer: Answer, replay: lc.Replay) -> None:
+def add_replay(answer: Answer, replay: lc.Replay, time_unit: str) -> None:
     """Adds a row for each measure of a replay, with its interval where it has one, and its pictures."""
     answer.row("", "replay", "95% interval")
     intervals = answer.data["intervals"] = {}
@@ -57,7 +57,7 @@ def add_replay(answer: Answer, replay: lc.Replay) -> None:
             cells.append(" to ".join(figure(end, FEWEST_DIGITS) for end in interval))
         answer.row(name, *cells)
     add_wait(answer, replay, _DIGITS)
-    answer.pictures += [history_picture(replay), wait_picture(replay)]
+    answer.pictures += [history_picture(replay), wait_picture(replay, time_unit)]
 
 
 def _interval(replay: lc.Replay, name: str) -> tuple[float, float] | None:

@@ -116,7 +116,7 @@ def _size_model(
     if replay is None:
         _add_service_level(answer, state, target, min(precision, _MEASURE_DIGITS))
         add_measures(answer, state, min(precision, _MEASURE_DIGITS))
-        answer.pictures.append(wait_picture(state))
+        answer.pictures.append(wait_picture(state, description.time_unit))
     else:
         add_comparison(answer, state, replay, target)
     answer.setting = setting(service_of(queue), queue)
@@ -147,7 +147,7 @@ def _size_log(
     )
     if queue is None or not _add_model(answer, description, sizing, target, seed):
         answer.data["replay"] = sizing.replay.to_dict()
-        add_replay(answer, sizing.replay)
+        add_replay(answer, sizing.replay, description.time_unit)
         _add_service_level(answer, sizing.replay, target, LOG_DIGITS)
 
 

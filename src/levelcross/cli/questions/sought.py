@@ -84,7 +84,7 @@ class Choice(NamedTuple):
         return np.union1d(np.linspace(middle / self.spread, middle * self.spread, count), middle).tolist()
 
 
-SOUGHT = {
+SOUGHT: dict[str, Choice] = {
     sought.name: sought
     for sought in (
         Choice("limit", "required_limit", "limit", "How large must the limit be", "A limit of {}", 2.0),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import levelcross as lc
 from levelcross._progress import PROGRESS
 from levelcross.cli import terminal
 from levelcross.cli.answer import FEWEST_DIGITS, Answer, Picture, figure
+from levelcross.cli.options import PERIODS
 
 #: The quantiles of the wait that are always printed, by their names in the table.
 WAIT_QUANTILES = {"median": 0.5, "95%": 0.95, "99%": 0.99}
@@ -57,18 +59,19 @@ def summary_of(result: Any, name: str, shares: Sequence[float]) -> dict[str, Any
     return summary
 
 
-def law_pictures(result: Any) -> list[Picture]:
+def law_pictures(result: Any, unit: str) -> list[Picture]:
     """The workload and the wait of a solved or simulated queue."""
     pictures = [Picture("The workload over time: how often it is at each level.", lambda ax: result.workload.plot(ax))]
-    return [*pictures, wait_picture(result)]
+    return [*pictures, wait_picture(result, unit)]
 
 
-def wait_picture(result: Any) -> Picture:
+def wait_picture(result: Any, unit: str) -> Picture:
     """The tail of the wait, or where that is not known, of the workload that jobs find."""
 
     def draw(ax: Any) -> None:
         try:
             result.waiting_time.plot(ax, kind="tail")
+            ax.set_xlabel(f"waiting time ({unit})")
         except lc.UnsupportedError:
             result.workload_at_arrival.plot(ax, kind="tail")
 
@@ -79,4 +82,12 @@ def in_words(loss: float, wait: dict[str, Any] | None, unit: str, precision: int
     """The headline of a system: its loss and its wait."""
     share = f"{100 * loss:.{precision}g}% of jobs are" if loss >= 1e-4 else f"A share of {loss:.{precision}g} is"
     sentence = f"{share} lost" if loss else "No job is lost"
-    return sentence + (f", and the mean wait is {figure(wait['mean'], precision)} {unit}" if wait else "")
+    return sentence + (f", and the mean wait is {_time_in_words(wait['mean'], unit, precision)}" if wait else "")
+
+
+def _time_in_words(time: float, unit: str, precision: int) -> str:
+    """Many seconds are easier to picture in a larger unit."""
+    for name in ("year", "day", "hour", "minute") if unit == "seconds" else ():
+        if 2 * PERIODS[name] <= time < math.inf:
+            return f"{figure(time / PERIODS[name], precision)} {name}s"
+    return f"{figure(time, precision)} {unit}"
