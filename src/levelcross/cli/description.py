@@ -77,7 +77,13 @@ class Description:
     @property
     def is_fitted(self) -> bool:
         """Whether the model's arrivals and work come from a log, now or when it was saved."""
-        return self.trace is not None or str(getattr(self.saved, "note", None) or "") != ""
+        if self.trace is not None:
+            return True
+        if not isinstance(self.saved, lc.Queue) or not self.saved.note:
+            return False
+        # A fit always leaves a note, but so may a user, on a model whose every digit counts.
+        has_fitted_work = isinstance(self.saved.work, lc.Empirical | lc.MarkovWork)
+        return has_fitted_work or isinstance(self.saved.arrivals, lc.Renewal | lc.MarkovArrivals)
 
     @cached_property
     def service(self) -> dict[str, Any]:
