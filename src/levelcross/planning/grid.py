@@ -75,8 +75,8 @@ class Grid:
 
     def _labels(self, name: str) -> Any:
         values = self._axes[name]
-        if name in ("servers", "capacity") and all(isinstance(value, int | np.integer) for value in values):
-            return np.array(values)
+        if name in ("servers", "capacity") and all(map(_is_count, values)):
+            return np.array(values, dtype=np.int64)
         if name == "capacity":
             values = [math.inf if value is None else value for value in values]
         if name == "routing" and all(isinstance(value, str) for value in values):
@@ -174,3 +174,8 @@ def _fields(policy: Any) -> Sequence[str]:
     if hasattr(policy, "_fields"):
         return policy._fields
     return [name for name in vars(policy) if not name.startswith("_")] if hasattr(policy, "replace") else ()
+
+
+def _is_count(value: Any) -> bool:
+    """Whether it is a whole number that a float holds exactly, as those of a range do."""
+    return checks.is_number(value) and abs(value) < 2**53 and float(value).is_integer()
