@@ -11,6 +11,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+from levelcross._pickling import made
+
 #: For each old module, the new one. A name that went elsewhere, or was changed, has an entry in `_NAMES`.
 _MODULES = {
     "analysis.accuracy": "results.accuracy",
@@ -44,6 +46,8 @@ _MODULES = {
     "traces.chain": "traces.fitting.gap_chain",
 }
 _NAMES = {
+    "analysis.renewal.maximum.renewal_cycle_maximum": "_moved.cycle_maximum",
+    "analysis.two_boundaries.transient.transient": "_moved.transient",
     "parts.scipy_laws.Continuous": "parts.laws.scipy_continuous.Continuous",
     "parts.scipy_laws.Histogram": "parts.laws.scipy_continuous.Histogram",
     "parts.scipy_laws.LongLattice": "parts.laws.scipy_lattice.LongLattice",
@@ -53,6 +57,16 @@ _NAMES = {
 }
 #: Old modules whose path still exists. Each sets its own `__getattr__` to a `finder`.
 _STILL_THERE = {"analysis.asymptotics", "analysis.passage", "analysis.steady", "parts.laws"}
+
+
+def cycle_maximum(system: Any) -> Any:
+    """Asks the public model, so that the law is stored again by public names."""
+    return made("Queue", system.arguments()).cycle_maximum()
+
+
+def transient(system: Any, time: float, start: float) -> Any:
+    """Likewise."""
+    return made("Queue", system.arguments()).transient(time, start)
 
 
 def finder(old_module: str) -> Callable[[str], Any]:

@@ -36,6 +36,11 @@ def answered(source: object, name: str, *arguments: Any, **options: Any) -> Reci
     return answer, (source, name, arguments, options)
 
 
+def made(name: str, arguments: dict[str, Any]) -> Any:
+    """`levelcross.<name>(**arguments)`, for a loader that lies below that class in the layers."""
+    return _public(name)(**arguments)
+
+
 def build(name: str | type, packed: bytes) -> Any:
     """Loads the form `built`."""
     make = _public(name) if isinstance(name, str) else name

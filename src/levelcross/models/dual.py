@@ -109,7 +109,7 @@ class Dual(Frozen):
         """
         return self._maps.attained_path(_checked(path))
 
-    def replace(self, **changes: Any) -> Any:
+    def replace(self, **changes: Any) -> Queue | RiskProcess:  # type: ignore[override]
         """The dual model with some arguments changed. It is a plain model, and no longer the dual of the original.
 
         Examples:

@@ -78,7 +78,6 @@ class Mountain(Frozen):
             1.333333
         """
         state = mountain_state.solve(self._slopes, rtol)
-        vars(state)["_recipe"] = answered(self, "solve", rtol)
         state.content._recipe = answered(_Solved(self, rtol), "content")
         return state
 

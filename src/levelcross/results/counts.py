@@ -59,7 +59,16 @@ class CountLaw(Distribution):
     @overload
     def pmf(self, n: ArrayLike) -> Values: ...
     def pmf(self, n: ArrayLike) -> Values:
-        """The chance of exactly n, with relative accuracy in the tail."""
+        """The chance of exactly n, with relative accuracy in the tail.
+
+        Args:
+            n: A count or an array of them.
+
+        Examples:
+            >>> number = lc.Queue(0.5, stats.expon()).solve().number_in_system
+            >>> number.pmf([0, 1, 2]).round(6)
+            array([0.5  , 0.25 , 0.125])
+        """
         counts = np.asarray(n, dtype=float)
         whole = (counts >= 0) & (counts == np.floor(counts)) & (counts <= min(self.support()[1], 1e300))
         chances = np.where(np.isnan(counts), math.nan, 0.0)
@@ -69,7 +78,16 @@ class CountLaw(Distribution):
         return np.clip(chances, 0.0, 1.0)[()]
 
     def logpmf(self, n: ArrayLike) -> Values:
-        """The logarithm of `pmf`. For counts whose chance underflows, use `logsf`."""
+        """The logarithm of `pmf`. For counts whose chance underflows, use `logsf`.
+
+        Args:
+            n: A count or an array of them.
+
+        Examples:
+            >>> number = lc.Queue(0.5, stats.expon()).solve().number_in_system
+            >>> print(f"{number.logpmf(1):.6f}")
+            -1.386294
+        """
         with np.errstate(divide="ignore"):
             return np.log(self.pmf(n))
 

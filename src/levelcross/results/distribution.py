@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from levelcross._pickling import Recipe, stored
 from levelcross._types import Array, Function, Seed, Values
 from levelcross.errors import ModelError
 from levelcross.results import accuracy, arguments
@@ -127,7 +128,13 @@ class Distribution:
         return hi if hi < math.inf else 2 * lo or 1.0
 
     def support(self) -> tuple[float, float]:
-        """The smallest and the largest value."""
+        """The smallest and the largest value.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> wait.support()
+            (0.0, inf)
+        """
         raise NotImplementedError
 
     @property
@@ -142,7 +149,16 @@ class Distribution:
     @overload
     def sf(self, x: ArrayLike) -> Values: ...
     def sf(self, x: ArrayLike) -> Values:
-        """The chance of exceeding x, with relative accuracy in the tail."""
+        """The chance of exceeding x, with relative accuracy in the tail.
+
+        Args:
+            x: A number or an array.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> print(f"{wait.sf(60):.6e}")
+            4.678811e-14
+        """
         return np.clip(self._apply(self._sf, x, 1.0, self.defect), 0.0, 1.0)
 
     @overload
@@ -152,7 +168,16 @@ class Distribution:
     @overload
     def cdf(self, x: ArrayLike) -> Values: ...
     def cdf(self, x: ArrayLike) -> Values:
-        """The chance of at most x."""
+        """The chance of at most x.
+
+        Args:
+            x: A number or an array.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> wait.cdf([0, 2]).round(6)
+            array([0.5    , 0.81606])
+        """
         return np.clip(self._apply(self._cdf, x, 0.0, 1.0 - self.defect), 0.0, 1.0)
 
     @overload
@@ -162,7 +187,16 @@ class Distribution:
     @overload
     def logsf(self, x: ArrayLike) -> Values: ...
     def logsf(self, x: ArrayLike) -> Values:
-        """The logarithm of `sf`, also where that underflows."""
+        """The logarithm of `sf`, also where that underflows.
+
+        Args:
+            x: A number or an array.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> print(f"{wait.logsf(2000):.4f}")
+            -1000.6931
+        """
         return np.minimum(self._apply(self._logsf, x, 0.0, math.log(self.defect) if self.defect else -math.inf), 0.0)
 
     @overload
@@ -172,19 +206,46 @@ class Distribution:
     @overload
     def pdf(self, x: ArrayLike) -> Values: ...
     def pdf(self, x: ArrayLike) -> Values:
-        """The density of the continuous part."""
+        """The density of the continuous part.
+
+        Args:
+            x: A number or an array.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> print(f"{wait.pdf(2):.6f}")
+            0.091970
+        """
         lo, hi = self.support()
         inside = np.where(np.equal(x, hi), np.nextafter(hi, lo), x) if lo < hi < math.inf else x
         return np.maximum(self._apply(self._pdf, inside, 0.0, 0.0), 0.0)
 
     def logcdf(self, x: ArrayLike) -> Values:
-        """The logarithm of `cdf`."""
+        """The logarithm of `cdf`.
+
+        Args:
+            x: A number or an array.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> print(f"{wait.logcdf(0):.6f}")
+            -0.693147
+        """
         below = self.cdf(x)
         with np.errstate(divide="ignore"):
             return np.where(below > 0.5, np.log1p(-self.sf(x)), np.log(below))[()]
 
     def logpdf(self, x: ArrayLike) -> Values:
-        """The logarithm of `pdf`."""
+        """The logarithm of `pdf`.
+
+        Args:
+            x: A number or an array.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> print(f"{wait.logpdf(2):.6f}")
+            -2.386294
+        """
         with np.errstate(divide="ignore"):
             return np.log(self.pdf(x))
 
@@ -195,7 +256,16 @@ class Distribution:
     @overload
     def ppf(self, q: ArrayLike) -> Values: ...
     def ppf(self, q: ArrayLike) -> Values:
-        """The smallest x with `cdf(x) >= q`."""
+        """The smallest x with `cdf(x) >= q`.
+
+        Args:
+            q: A probability or an array of them.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> print(f"{wait.ppf(0.95):.6f}")
+            4.605170
+        """
         q = np.asarray(q, dtype=float)
         return self._quantiles(q, 1 - q)
 
@@ -206,25 +276,64 @@ class Distribution:
     @overload
     def isf(self, q: ArrayLike) -> Values: ...
     def isf(self, q: ArrayLike) -> Values:
-        """The smallest x with `sf(x) <= q`."""
+        """The smallest x with `sf(x) <= q`.
+
+        Args:
+            q: A probability or an array of them.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> print(f"{wait.isf(1e-9):.6f}")
+            40.060237
+        """
         q = np.asarray(q, dtype=float)
         return self._quantiles(1 - q, q)
 
     def interval(self, confidence: ArrayLike) -> tuple[Values, Values]:
-        """The quantiles that leave equal tails around this share of the law."""
+        """The quantiles that leave equal tails around this share of the law.
+
+        Args:
+            confidence: That share.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> np.round(wait.interval(0.9), 4)
+            array([0.    , 4.6052])
+        """
         tail = (1 - np.asarray(confidence, dtype=float)) / 2
         return self.ppf(tail), self.isf(tail)
 
     def median(self) -> float:
-        """`ppf(0.5)`."""
+        """`ppf(0.5)`.
+
+        Examples:
+            >>> wait = lc.Queue(0.8, stats.expon()).solve().waiting_time
+            >>> round(wait.median(), 6)
+            2.350018
+        """
         return float(self.ppf(0.5))
 
     def mean(self) -> float:
-        """The mean; `inf` if it does not exist."""
+        """The mean; `inf` if it does not exist.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> round(wait.mean(), 6)
+            1.0
+        """
         return self.moment(1)
 
     def moment(self, order: int) -> float:
-        """The raw moment of this order; `inf` if it does not exist."""
+        """The raw moment of this order; `inf` if it does not exist.
+
+        Args:
+            order: A whole number.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> round(wait.moment(2), 6)
+            4.0
+        """
         if not (order >= 0 and order < math.inf and order == int(order)):
             raise ModelError(f"order is {order}; give a whole number of at least 0")
         if order == 0 or self.defect:
@@ -233,12 +342,24 @@ class Distribution:
             return float(self._moment(int(order)))
 
     def var(self) -> float:
-        """The variance; `inf` if it does not exist."""
+        """The variance; `inf` if it does not exist.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> round(wait.var(), 6)
+            3.0
+        """
         with self._lock:
             return math.inf if self.defect else float(self._variance())
 
     def std(self) -> float:
-        """The standard deviation."""
+        """The standard deviation.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> round(wait.std(), 6)
+            1.732051
+        """
         return math.sqrt(self.var())
 
     def expect(self, function: Callable[[Any], ArrayLike]) -> float:
@@ -295,7 +416,17 @@ class Distribution:
     def rvs(
         self, size: int | tuple[int, ...] | None = None, random_state: Seed | np.random.RandomState = None
     ) -> Values:
-        """Random draws, by inversion."""
+        """Random draws, by inversion.
+
+        Args:
+            size: The shape of the result. By default, one number.
+            random_state: A seed or a generator.
+
+        Examples:
+            >>> wait = lc.Queue(0.5, stats.expon()).solve().waiting_time
+            >>> wait.rvs(1000, random_state=1).shape
+            (1000,)
+        """
         rng = random_state if isinstance(random_state, np.random.RandomState) else np.random.default_rng(random_state)
         return self.isf(1 - rng.random(size))
 
@@ -305,6 +436,10 @@ class Distribution:
         Args:
             ax: Where to draw; by default a new figure.
             kind: The density with the atoms, the distribution function, or the tail on a logarithmic scale.
+
+        Examples:
+            >>> lc.Queue(0.5, stats.expon()).solve().waiting_time.plot(kind="tail").get_yscale()
+            'log'
         """
         from levelcross.results.display import plot_law
 
@@ -326,6 +461,11 @@ class Distribution:
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self._recipe or super().__reduce_ex__(protocol)
+
+    @classmethod
+    def _from_stored(cls, data: dict[str, Any]) -> Distribution:
+        """Of the solved laws, only a constant is stored as data."""
+        return Certain(data["value"], data["label"])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_own_lock"}
@@ -476,3 +616,6 @@ class Certain(Distribution):
     @property
     def atoms(self) -> dict[float, float]:
         return {self._value: 1.0}
+
+    def __reduce__(self) -> Recipe:
+        return stored("Distribution", {"value": self._value, "label": self.label})

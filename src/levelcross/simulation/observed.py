@@ -23,6 +23,8 @@ _TIDY_DIGITS = 9
 _UNTIDY = 1e-12
 #: A variance below this share of the second moment has lost half its digits to the subtraction.
 _CANCELLED = 1e-8
+#: Means are taken over this many parts of each bin, so that a function which jumps misplaces little of one.
+_PARTS = 16
 #: What a stored law holds, but for its label, error and defect.
 _ARRAYS = ("points", "point_masses", "lows", "highs", "masses", "moments")
 
@@ -103,11 +105,12 @@ class Observed(Distribution):
         return Means(weights @ values, weights @ np.abs(values), np.zeros(values.shape[1]))
 
     def _nodes(self) -> tuple[Array, Array]:
-        """A rule for means: the atoms, and the two Gauss points of each bin."""
-        middles = (self._highs + self._lows) / 2
-        offsets = (self._highs - self._lows) / math.sqrt(12)
-        nodes = np.concatenate([self._points, middles - offsets, middles + offsets])
-        return nodes, np.concatenate([self._point_masses, self._masses / 2, self._masses / 2])
+        """A rule for means: the atoms, and the two Gauss points of each part of a bin."""
+        gauss_points = 0.5 + np.array([-1, 1]) / math.sqrt(12)
+        shares = np.add.outer(np.arange(_PARTS), gauss_points).ravel() / _PARTS
+        in_bins = self._lows[:, None] + np.outer(self._highs - self._lows, shares)
+        weights = np.repeat(self._masses / len(shares), len(shares))
+        return np.append(self._points, in_bins), np.append(self._point_masses, weights)
 
     def _quantiles(self, below: Array, above: Array) -> Any:
         if len(self._masses):

@@ -37,7 +37,7 @@ class Sizing:
         >>> calls = lc.Trace(rng.exponential(18, 5000).cumsum(), rng.exponential(180, 5000))
         >>> sizing = calls.size(lc.Target(wait=20, share=0.8), find="servers")
         >>> sizing.value, sizing.basis
-        (14, 'replay')
+        (13, 'replay')
     """
 
     value: float

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from levelcross._pickling import Recipe
+from levelcross._pickling import Recipe, stored
 from levelcross._types import Array
 from levelcross.analysis.passage import first_passage
 from levelcross.analysis.steady.poisson import PoissonBalance, solve_poisson
@@ -168,8 +168,6 @@ class MountainState:
     on_probability: float
     content: Distribution
     error: float
-    #: How it is made again from a pickle.
-    _recipe: Recipe | None = None
 
     def __init__(self, slopes: Slopes, tolerance: accuracy.Tolerance) -> None:
         clock = height_clock(slopes)
@@ -213,8 +211,14 @@ class MountainState:
     def __repr__(self) -> str:
         return f"MountainState(idle_probability={self.idle_probability:.9g}, on_probability={self.on_probability:.9g})"
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return self._recipe or super().__reduce_ex__(protocol)
+    def __reduce__(self) -> Recipe:
+        return stored("MountainState", vars(self))
+
+    @classmethod
+    def _from_stored(cls, data: dict[str, Any]) -> MountainState:
+        state = cls.__new__(cls)
+        vars(state).update(data)
+        return state
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("MountainState is immutable")

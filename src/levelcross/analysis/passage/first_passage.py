@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from levelcross._core.quadrature import FALLING, RISING, Table
 from levelcross._core.volterra import Source
-from levelcross._pickling import built
+from levelcross._pickling import made
 from levelcross._types import Array, Values
 from levelcross.analysis.passage.cycle_maximum import CycleMaximum
 from levelcross.analysis.passage.two_sided_exit import (
@@ -83,8 +83,7 @@ def exit_probability(system: System, start: ArrayLike, lower: float, upper: Arra
 
 def _rebuilt(carried: Carried) -> Distribution:
     """Loads a pickle of version 0.1."""
-    make, arguments = built("Queue", carried.system.arguments())
-    return make(*arguments).cycle_maximum()
+    return made("Queue", carried.system.arguments()).cycle_maximum()
 
 
 def _require_poisson(system: System, measure: str) -> None:

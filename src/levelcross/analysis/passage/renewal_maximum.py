@@ -68,7 +68,6 @@ class RenewalMaximum(Distribution):
     def __init__(self, walk: Lindley) -> None:
         self._walk, self._known = walk, dict[float, float]()
         self._tolerance = accuracy.tolerance(None, walk.work, walk.gaps, default=accuracy.GENERAL_RTOL)
-        self._recipe = (renewal_cycle_maximum, (walk.system,))
         self._spacing = walk_spacing(walk, 1e300) if walk.is_discrete else 0.0
         self._stretches: dict[int, list[_Panel]] = {}
         self._log_start = float(walk.work.logsf(0.0))

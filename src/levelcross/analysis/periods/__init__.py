@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Callable
 
+from levelcross._pickling import made
 from levelcross.analysis.periods import dam
 from levelcross.analysis.periods.boundary_conditions import QueueTables
 from levelcross.analysis.periods.busy import Busy
@@ -26,7 +27,7 @@ _NEVER = 1e-100
 
 
 def _front(make: Callable[[System], Period]) -> Callable[[System], Period]:
-    """Checks the arrivals, and lets the law be pickled as the question that it answers."""
+    """Checks the arrivals."""
 
     @functools.wraps(make)
     def front(system: System) -> Period:
@@ -35,15 +36,14 @@ def _front(make: Callable[[System], Period]) -> Callable[[System], Period]:
                 f"{make.__name__}() needs Poisson arrivals, or renewal arrivals with exponential work and at most a "
                 f"fixed PartialRejection, not {system.arrivals!r} with {system.policy!r}; use sample_path()"
             )
-        law = make(system)
-        law._recipe = (_rebuilt, (front, Carried(system)))
-        return law
+        return make(system)
 
     return front
 
 
 def _rebuilt(front: Callable[[System], Period], carried: Carried) -> Period:
-    return front(carried.system)
+    """Loads a pickle of version 0.1."""
+    return getattr(made("Queue", carried.system.arguments()), front.__name__)()
 
 
 @_front

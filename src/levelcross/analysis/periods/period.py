@@ -18,6 +18,11 @@ class Period(Distribution):
     """The law of a length of time, with its Laplace transform.
 
     A period that may never end is defective: `defect` is that chance, and its moments are `inf`.
+
+    Examples:
+        >>> busy = lc.Queue(2.0, stats.expon()).busy_period()
+        >>> round(busy.defect, 6), busy.mean()
+        (0.5, inf)
     """
 
 
