@@ -15,17 +15,20 @@ import levelcross as lc
 
 matplotlib.use("Agg")
 
-#: Released members that serve the solvers. They keep working, and are not in the reference.
+#: Members that serve the solvers. They keep working, and are not in the reference.
 INTERNAL = {
     "biased_table",
     "continuous_table",
     "exact_at_zero",
+    "log_continuous",
     "log_part",
+    "lower_table",
     "mass_at",
     "rule",
     "table",
     "table_error",
     "table_up_to",
+    "with_atoms",
 }
 
 

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from functools import cache
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from levelcross._pickling import answered
+from levelcross._pickling import answered, made
 from levelcross._types import Array, RateLike, Values, elementwise
 from levelcross.analysis.on_off import mountain_state
 from levelcross.analysis.steady.gm1 import duality
 from levelcross.analysis.steady.steady_state import as_poisson
 from levelcross.errors import ModelError, UnsupportedError
 from levelcross.models import dual_paths
-from levelcross.models.mountain import Mountain
-from levelcross.models.queue import Queue
-from levelcross.models.risk import RiskProcess
 from levelcross.parts.arrivals import Poisson, Renewal
 from levelcross.parts.frozen import Frozen, describe, same
 from levelcross.parts.insurer import reversed_in_time
@@ -109,7 +107,7 @@ class Dual(Frozen):
         """
         return self._maps.attained_path(_checked(path))
 
-    def replace(self, **changes: Any) -> Queue | RiskProcess:  # type: ignore[override]
+    def replace(self, **changes: Any) -> Frozen:  # type: ignore[override]
         """The dual model with some arguments changed. It is a plain model, and no longer the dual of the original.
 
         Examples:
@@ -127,7 +125,7 @@ class Dual(Frozen):
             True
         """
         if isinstance(self._maps, dual_paths.GapsAsWork):
-            return _QueueDual(_plain(self.original), self, dual_paths.DepthsAsLevels(self._maps.clock), _INTERCHANGED)
+            return _as_dual(_plain(self.original), self, dual_paths.DepthsAsLevels(self._maps.clock), _INTERCHANGED)
         return self.model.dual()
 
     def __eq__(self, other: object) -> bool:
@@ -143,12 +141,28 @@ class Dual(Frozen):
         return answered(self.original, "dual")
 
 
-class _QueueDual(Dual, Queue):
-    pass
+@cache
+def _dual_class(kind: type) -> type[Dual]:
+    return type(f"_{kind.__name__}Dual", (Dual, kind), {})
 
 
-class _RiskDual(Dual, RiskProcess):
-    pass
+def _as_dual(model: Frozen, original: Any, maps: dual_paths.Correspondence, relation: str) -> Dual:
+    kind: type = type(model)
+    return _dual_class(kind)(model, original, maps, relation)
+
+
+def _model(name: str, **arguments: Any) -> Frozen:
+    """A model by its public name. Queues and risk processes are each other's duals, so neither can import the other."""
+    return made(name, arguments)
+
+
+class _QueueArguments(Protocol):
+    """Those of a `Queue`, as they were given."""
+
+    arrivals: Any
+    work: Any
+    speed: Any
+    vacation: Any
 
 
 _REVERSED = (
@@ -160,58 +174,57 @@ _INTERCHANGED = (
 _CUT = "The on-periods are cut out of time and become jobs. A level becomes the time that it takes to rise there."
 
 
-def dual_of_queue(queue: Queue) -> Dual:
+def dual_of_queue(queue: _QueueArguments, system: System) -> Dual:
     """The dual of a queue; `UnsupportedError` if it has none."""
-    system = as_poisson(queue._system)
+    system = as_poisson(system)
     arrivals, limit = system.arrivals, duality.dam_limit(system)
     rate = arrivals.rate.constant if isinstance(arrivals, Poisson) else None
     if limit == math.inf and rate is not None and system.vacation is None:
-        return _RiskDual(RiskProcess(queue.speed, rate, queue.work), queue, dual_paths.Correspondence(), _REVERSED)
+        risk = _model("RiskProcess", premium=queue.speed, claim_rate=rate, claims=queue.work)
+        return _as_dual(risk, queue, dual_paths.Correspondence(), _REVERSED)
     if limit is not None and 0 < limit < math.inf and system.vacation is None:
         poisson_gaps = _exponential(1 / rate) if rate else None
         gaps = queue.arrivals.gaps if isinstance(queue.arrivals, Renewal) else poisson_gaps
         if gaps is not None and system.work.exponential_rate is not None:
             return _gaps_as_work(queue, system.replace(arrivals=Renewal(gaps)), limit)
         if gaps is not None and (rate is not None or system.speed.constant is not None):
-            return _work_as_gaps(queue, Clock(system.speed, system.work.scale, limit), gaps)
+            return _work_as_gaps(queue, system, Clock(system.speed, system.work.scale, limit), gaps)
     top = _top_of_poisson_queue(queue, system)
     if rate:
-        return _work_as_gaps(queue, Clock(system.speed, system.work.scale, top), _exponential(1 / rate))
-    return _work_as_gaps(queue, Clock(_work_per_arrival(system, top), system.work.scale, top), _exponential(1.0))
-
-
-def dual_of_risk(risk: RiskProcess) -> Dual:
-    """The dam that drains at the premium rate."""
-    return _QueueDual(
-        Queue(reversed_in_time(risk.claim_rate), risk.claims, speed=risk.premium),
-        risk,
-        dual_paths.Correspondence(),
-        _REVERSED,
+        return _work_as_gaps(queue, system, Clock(system.speed, system.work.scale, top), _exponential(1 / rate))
+    return _work_as_gaps(
+        queue, system, Clock(_work_per_arrival(system, top), system.work.scale, top), _exponential(1.0)
     )
 
 
-def dual_of_mountain(model: Mountain) -> Dual:
+def dual_of_risk(risk: Any) -> Dual:
+    """The dam that drains at the premium rate."""
+    dam = _model("Queue", arrivals=reversed_in_time(risk.claim_rate), work=risk.claims, speed=risk.premium)
+    return _as_dual(dam, risk, dual_paths.Correspondence(), _REVERSED)
+
+
+def dual_of_mountain(model: Any, slopes: mountain_state.Slopes) -> Dual:
     """The dam whose jobs are the on-periods."""
-    clock = mountain_state.height_clock(model._slopes)
-    dam = mountain_state.dual_dam(model._slopes, clock)
+    clock = mountain_state.height_clock(slopes)
+    dam = mountain_state.dual_dam(slopes, clock)
     assert isinstance(dam.arrivals, Poisson)
-    queue = Queue(_as_given(dam.arrivals.rate), model.on, speed=_as_given(dam.speed))
-    return _QueueDual(queue, model, dual_paths.OnPeriodsCut(clock), _CUT)
+    queue = _model("Queue", arrivals=_as_given(dam.arrivals.rate), work=model.on, speed=_as_given(dam.speed))
+    return _as_dual(queue, model, dual_paths.OnPeriodsCut(clock), _CUT)
 
 
-def _gaps_as_work(queue: Queue, system: System, limit: float) -> Dual:
+def _gaps_as_work(queue: _QueueArguments, system: System, limit: float) -> Dual:
     """A gap starts at once whenever the dual is empty, which is a vacation."""
     clock = duality.depth_clock(system, limit)
     dual = duality.dual_system(system, clock)
     assert isinstance(system.arrivals, Renewal) and isinstance(dual.arrivals, Poisson)
     gaps = system.arrivals.gaps
-    model = Queue(_as_given(dual.arrivals.rate), gaps, dual.policy, vacation=gaps)
-    return _QueueDual(model, queue, dual_paths.GapsAsWork(clock), _INTERCHANGED)
+    model = _model("Queue", arrivals=_as_given(dual.arrivals.rate), work=gaps, policy=dual.policy, vacation=gaps)
+    return _as_dual(model, queue, dual_paths.GapsAsWork(clock), _INTERCHANGED)
 
 
-def _work_as_gaps(queue: Queue, clock: Clock, work: Any) -> Dual:
+def _work_as_gaps(queue: _QueueArguments, system: System, clock: Clock, work: Any) -> Dual:
     """The dam that falls through the clock's readings as the original's level rises through one job."""
-    if not 0 < queue._system.work.mean() < math.inf:
+    if not 0 < system.work.mean() < math.inf:
         raise UnsupportedError(
             f"work is {describe(queue.work)}, which would be the dual's gaps; a dual needs a finite, positive mean"
         )
@@ -225,11 +238,11 @@ def _work_as_gaps(queue: Queue, clock: Clock, work: Any) -> Dual:
             return 1 / clock.rate_at(np.maximum(clock.inner_level(np.asarray(depth, float)), 1e-11 * clock.length))
 
         speed = _with_breaks(reflected_speed, clock.breaks)
-    model = Queue(Renewal(queue.work), work, PartialRejection(clock.depth), speed=speed)
-    return _QueueDual(model, queue, dual_paths.WorkAsGaps(clock), _INTERCHANGED)
+    model = _model("Queue", arrivals=Renewal(queue.work), work=work, policy=PartialRejection(clock.depth), speed=speed)
+    return _as_dual(model, queue, dual_paths.WorkAsGaps(clock), _INTERCHANGED)
 
 
-def _top_of_poisson_queue(queue: Queue, system: System) -> float:
+def _top_of_poisson_queue(queue: _QueueArguments, system: System) -> float:
     """The limit of a queue whose dual is a G/M/1 dam. What a job does above it makes no difference below."""
     admission = system.admission
     limit = None if admission.limit is None else admission.limit.constant
@@ -261,7 +274,7 @@ def _work_per_arrival(system: System, top: float) -> Rate:
     return rate
 
 
-def _has_none(name: str, queue: Queue, more: str = "") -> UnsupportedError:
+def _has_none(name: str, queue: _QueueArguments, more: str = "") -> UnsupportedError:
     return UnsupportedError(f"a queue with {name} {describe(getattr(queue, name))}{more} has no dual. {_WHAT_HAS_ONE}")
 
 

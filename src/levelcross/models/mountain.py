@@ -103,7 +103,7 @@ class Mountain(Frozen):
         """
         from levelcross.models.dual import dual_of_mountain
 
-        return dual_of_mountain(self)
+        return dual_of_mountain(self, self._slopes)
 
     @shows_progress("Simulating")
     def simulate(self, cycles: int = 1_000_000, *, seed: Seed = None, threads: int | None = None) -> MountainSimulation:

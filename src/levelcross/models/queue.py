@@ -243,7 +243,7 @@ class Queue(Frozen):
         from levelcross.models.dual import dual_of_queue
 
         self._system.require_simple("dual()", "use solve() or simulate()")
-        return dual_of_queue(self)
+        return dual_of_queue(self, self._system)
 
     @shows_progress("Simulating")
     def simulate(self, arrivals: float = 1_000_000, *, seed: Seed = None, threads: int | None = None) -> Simulation:

@@ -182,7 +182,7 @@ class Overshoot(Law):
     def log_part(self, lower: bool) -> Function:
         def above(x: Array) -> Array:
             crossed = self._peaks.density.convolution(self._table, self._depth + x, self._total, log=True)
-            return np.logaddexp(crossed, self._gaps._log_continuous(self._depth + x, False) + self._from_full)
+            return np.logaddexp(crossed, self._gaps.log_continuous(self._depth + x, False) + self._from_full)
 
         def below(x: Array) -> Array:
             with np.errstate(divide="ignore"):

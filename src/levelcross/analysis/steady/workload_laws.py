@@ -213,18 +213,28 @@ class PeakLaw(LevelLaw):
     def _low(self) -> LowPeaks | None:
         """The direct sum, if the form of the rule is known and every job has the same law."""
         admission = self._system.admission
-        if not admission.is_built_in or self._system.markov_work is not None or self._profile.start > 0:
+        if not admission.is_built_in or self._system.markov_work is not None:
             return None
         return LowPeaks(self._measure, admission, self._total)
 
     def _error_at(self, x: Array, *, upper: bool) -> float:
-        if upper or self._low is not None:
+        if upper:
             return self.error
+        if self._low is not None:
+            return self.error + self._lumping_error(x)
         values, found = self._difference(x)
         is_possible = x > self._system.work.support()[0]
         with np.errstate(divide="ignore", invalid="ignore"):
             cancelling = np.where(is_possible & (found > 0), _CANCELLING * found / abs(values), 1.0)
         return self.error * float(cancelling.max(initial=1.0))
+
+    def _lumping_error(self, x: Array) -> float:
+        """The direct sum takes the jobs that find less than the start to find zero."""
+        if not (self._profile.start and self._start_mass):
+            return 0.0
+        work = self._system.work
+        doubtful = self._start_mass * (work.cdf(x) - work.cdf(x - self._profile.start))
+        return float(np.divide(doubtful, self._cdf(x), out=np.zeros(x.shape), where=doubtful > 0).max())
 
     def _pdf(self, x: Array) -> Array:
         found, crossings = super()._pdf(x), self._profile.crossings

@@ -205,10 +205,25 @@ class Law:
 
     def table(self, reach: float = 0.0, *, lower: bool = False) -> Table:
         """A new table of the survival function, or with `lower` the distribution function."""
-        if not len(self.atoms.positions):
-            return self.continuous_table(reach, lower)
-        steps = Table.of_steps(self.atoms.positions, self._steps(lower), RISING if lower else FALLING)
-        return self.continuous_table(reach, lower).plus(steps) if self.continuous_mass else steps
+        if not self.continuous_mass:
+            return self._atom_table(lower)
+        return self.with_atoms(self.continuous_table(reach, lower), lower=lower)
+
+    def lower_table(self, finest: float) -> Table:
+        """A table of the distribution function that keeps its digits until this close to where it starts."""
+        if not self.continuous_mass:
+            return self.table(lower=True)
+        steps = np.ldexp(finest, np.arange(math.ceil(math.log2(self.scale / finest))))
+        breaks = np.union1d(self.breaks, self.support()[0] + steps)
+        smooth = Table(self.log_part(True), self.scale, breaks=breaks, shape=RISING, logarithmic=True)
+        return self.with_atoms(smooth, lower=True)
+
+    def with_atoms(self, continuous: Table, *, lower: bool = False) -> Table:
+        """A table of one side of the continuous part, with the same side of the atoms added."""
+        return continuous.plus(self._atom_table(lower)) if len(self.atoms.positions) else continuous
+
+    def _atom_table(self, lower: bool) -> Table:
+        return Table.of_steps(self.atoms.positions, self._steps(lower), RISING if lower else FALLING)
 
     def table_up_to(self, limit: float) -> Table:
         """A table of P(x < value <= limit), for when so little lies below the limit that `sf` would cancel."""
@@ -283,7 +298,8 @@ class Law:
     def _atoms_side(self, x: Array, lower: bool) -> Array:
         return self._steps(lower)[np.searchsorted(self.atoms.positions, x, "right")]
 
-    def _log_continuous(self, x: Array, lower: bool) -> Array:
+    def log_continuous(self, x: Array, lower: bool) -> Array:
+        """`log_part` at any points, also outside the support and for a law of atoms alone."""
         if not self.continuous_mass:
             return np.full(x.shape, -math.inf)
         inside = (x > 0) & (x < math.inf)
@@ -294,14 +310,14 @@ class Law:
 
     def _side(self, x: ArrayLike, lower: bool) -> Array:
         x = np.asarray(x, dtype=float)
-        values = np.exp(self._log_continuous(x, lower))
+        values = np.exp(self.log_continuous(x, lower))
         if len(self.atoms.positions):
             values = values + self._atoms_side(x, lower)
         return np.where(np.isnan(x), math.nan, np.minimum(values, 1.0))[()]
 
     def _log_side(self, x: ArrayLike, lower: bool) -> Array:
         x = np.asarray(x, dtype=float)
-        logs = self._log_continuous(x, lower)
+        logs = self.log_continuous(x, lower)
         if len(self.atoms.positions):
             with np.errstate(divide="ignore"):
                 logs = np.logaddexp(logs, np.log(self._atoms_side(x, lower)))

@@ -53,7 +53,7 @@ _STEEPEST_SHIFT = -900
 _LN2 = math.log(2)
 
 
-class Stream(NamedTuple):
+class JobStream(NamedTuple):
     """Jobs with one law. Their matrix D is `sending @ landing`, and the sweep's cost follows the inner size.
 
     Attributes:
@@ -81,7 +81,7 @@ class PhaseCoupling(NamedTuple):
         bursts: Half of what the phases add to the variance of the work per unit time, in squared mean jobs.
     """
 
-    streams: tuple[Stream, ...]
+    streams: tuple[JobStream, ...]
     mass: Array
     mixing: Array
     influx: Array
@@ -152,7 +152,7 @@ class KeptFactors:
         return factors
 
 
-class _Trial(NamedTuple):
+class _TriedCell(NamedTuple):
     """A cell that has been tried, with its matrices and its history for each stream."""
 
     hi: float
@@ -228,7 +228,7 @@ class RiccatiSweep:
         cells = [kernel.cell(lo, hi) for kernel in self._kernels]
         rows = [kernel.row(edges, lo, hi, log_flows, upwinded) for kernel in self._kernels]
         pairs = sum(len(edges) - row.first for row in rows)
-        self._trial = _Trial(hi, upwinded, cells, [History(row) for row in rows], pairs)
+        self._trial = _TriedCell(hi, upwinded, cells, [History(row) for row in rows], pairs)
         self._lanes[0].solve(self.kept.get(self._lanes[0], cells, upwinded), self._trial.histories)
 
     def _is_upwinded(self, lo: float, hi: float) -> bool:

@@ -95,6 +95,13 @@ def test_a_soaring_or_kinked_speed_keeps_its_digits(speed):
     assert_allclose(state.workload.sf([5.0, 100.0]), under_limit.workload.sf([5.0, 100.0]), rtol=1e-9)
 
 
+def test_low_peaks_keep_their_digits_where_the_speed_vanishes():
+    """Shot noise with exponential jobs has a gamma law, and one more job adds one to its shape."""
+    peaks = lc.Queue(1.5, stats.expon(), speed=lambda x: x).solve().workload_after_arrival
+    x = np.array([1e-4, 1e-2, 0.3])
+    assert_allclose(peaks.cdf(x), stats.gamma(2.5).cdf(x), rtol=1e-9)
+
+
 def test_a_far_limit_gives_the_logarithm_of_the_loss():
     near, middle, far = (dam(ERLANG, limit, 1.5).solve().log_loss_probability for limit in (100.0, 300.0, 1e9))
     assert_allclose(far, near + (middle - near) * (1e9 - 100) / 200, rtol=1e-10)

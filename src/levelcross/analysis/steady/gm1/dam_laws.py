@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from levelcross._core.quadrature import RISING, Table
+from levelcross._core.quadrature import Table
 from levelcross._core.scaled import Scaled
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
@@ -27,14 +27,7 @@ _NODES, _WEIGHTS = gauss(8)
 
 def short_gap_table(gaps: Law, least: float) -> Table:
     """The distribution function with relative accuracy to within `least` of its start, unlike its usual table."""
-    table = Table.of_steps(gaps.atoms.positions, gaps._steps(lower=True), RISING)
-    if not gaps.continuous_mass:
-        return table
-    start = gaps.support()[0]
-    octaves = np.arange(math.log2(max(least, 1e-7 * start)), math.log2(gaps.scale))
-    breaks = np.union1d(start + 2.0**octaves, gaps.breaks)
-    smooth = Table(gaps.log_part(lower=True), gaps.scale, breaks=breaks, shape=RISING, logarithmic=True)
-    return smooth.plus(table) if len(gaps.atoms.positions) else smooth
+    return gaps.lower_table(max(least, 1e-7 * gaps.support()[0]))
 
 
 class _DepthLaw(Integrated):
@@ -189,6 +182,7 @@ class TroughLevels(_DepthLaw):
 
     def __init__(self, *parts: Any, size: float, admitted: bool) -> None:
         super().__init__(*parts)
+        self._size = size
         self._admitted_peaks = PeakLevels(*parts, size=size)
         self._share_refused = 0.0 if admitted else float(self._gaps.mass_at(0.0) / self._peaks.total())
         gaps, clock = self._gaps, self._clock
@@ -228,7 +222,7 @@ class TroughLevels(_DepthLaw):
         """A peak is a trough and an exponential job, cut at the top. So its moments serve, unless they cancel."""
         peaks, top = self._admitted_peaks, self._clock.top
         whole, at_top = peaks.moment(order), peaks.atoms.get(top, 0.0)
-        added = order * peaks._size * (peaks.moment(order - 1) - at_top * top ** (order - 1))
+        added = order * self._size * (peaks.moment(order - 1) - at_top * top ** (order - 1))
         if whole - added < 1e-2 * whole:
             return super()._moment(order)
         return (1 - self._share_refused) * (whole - added) + self._share_refused * top**order
@@ -240,11 +234,11 @@ class TroughLevels(_DepthLaw):
 
     def _crossed(self, depths: Array) -> Array:
         """The share of gaps that cross these depths, apart from the atoms among those that follow a loss."""
-        first = np.exp(self._gaps._log_continuous(depths, lower=False) - self._total.log)
+        first = np.exp(self._gaps.log_continuous(depths, lower=False) - self._total.log)
         return np.asarray(first + self._peaks.density.convolution(self._survival, depths, self._total))
 
     def _log_shallower(self, depths: Array) -> Array:
-        first = self._gaps._log_continuous(depths, lower=True) - self._total.log
+        first = self._gaps.log_continuous(depths, lower=True) - self._total.log
         peaks, later = self._peaks.density, np.empty(depths.shape)
         near = (depths < 1e-2 * self._gaps.scale) & bool(self._gaps.continuous_mass)
         later[~near] = peaks.convolution(self._distribution, depths[~near], self._total, log=True)
@@ -280,7 +274,7 @@ class TroughLevels(_DepthLaw):
         if gaps.continuous_mass:
             # The density of gaps may be infinite at zero, so the very shortest count as an atom.
             shortest, table = self._gap_density
-            short = np.exp(gaps._log_continuous(np.minimum(depths, shortest), lower=True))
+            short = np.exp(gaps.log_continuous(np.minimum(depths, shortest), lower=True))
             densities += short * peaks.values(depths, total) + peaks.convolution(table, depths, total)
             densities += gaps.pdf(depths) * float(1 / total)
         return densities

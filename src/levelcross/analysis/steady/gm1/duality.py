@@ -116,7 +116,10 @@ class Dam(Balance):
         self.system, self.top, self.rtol, self.gaps = system, top, rtol, _gaps(system)
         self.clock = clock = depth_clock(system, top)
         dual = dual_system(system, clock).replace(policy=PartialRejection(clock.depth))
-        self.dual = refine(PoissonBalance(dual, rtol / 2, start=self._start()).finish(), _cycle_error)
+        # Depths are counted from the top, so a speed that varies is read at rounded levels. No mesh removes that noise.
+        rounding = 2 * UNIT_ROUNDOFF * top / system.work.mean() if system.speed.constant is None else 0.0
+        aim = max(rtol / 2, rounding)
+        self.dual = refine(PoissonBalance(dual, aim, start=self._start()).finish(), _cycle_error)
         self.lock = self.dual.lock
         self.peaks = Measure(self.dual.profile, 1.0, self.dual.equation.ratio)
         self.loss = 1 / self.peaks.total()
@@ -124,8 +127,7 @@ class Dam(Balance):
         self.idle_probability = min(max(float(idle), 0.0), 1.0)
         self.arrival_rate = 1 / self.gaps.mean()
         self.throughput = self.arrival_rate * (1 - self.gaps.mass_at(0.0) * float(self.loss))
-        levels = top / system.work.mean() if system.speed.constant is None else 0.0
-        self._own_error = clock.error + 8 * UNIT_ROUNDOFF * (8 - self.loss.log + levels / 4)
+        self._own_error = clock.error + rounding + 8 * UNIT_ROUNDOFF * (8 - self.loss.log)
         distance = max(idle.error / 3 if self.idle_probability else 0.0, self.dual.loss.error)
         self.bottom_error = self._own_error + self.dual.error_of(distance)
         self.error = max(self.bottom_error, self._own_error + _cycle_error(self.dual))

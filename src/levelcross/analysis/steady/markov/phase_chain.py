@@ -12,7 +12,7 @@ from levelcross.parts.arrivals import MarkovArrivals, Poisson
 from levelcross.parts.laws.base import Law
 from levelcross.parts.system import System
 from levelcross.solvers.two_boundary.blocks import CellKernel
-from levelcross.solvers.two_boundary.forward import PhaseCoupling, Stream
+from levelcross.solvers.two_boundary.forward import JobStream, PhaseCoupling
 
 
 class PhaseChain:
@@ -86,7 +86,7 @@ class PhaseChain:
             landing = self.arriving[self.states == state] @ self._equations
             # Every kernel has the vacations as its source, so the first stream takes them all.
             jobs = mass * (state == 0) if vacations else sending @ landing
-            streams.append(Stream(kernel, sending, landing, jobs))
+            streams.append(JobStream(kernel, sending, landing, jobs))
         influx = 0 * mixing if vacations else -mixing
         if idle_moves is not None:
             same_state = self.states[:, None] == self.states
@@ -99,7 +99,7 @@ class PhaseChain:
         matrix[:, 0] = 0.0
         return matrix
 
-    def _bursts(self, streams: list[Stream], mass: Array, mixing: Array) -> float:
+    def _bursts(self, streams: list[JobStream], mass: Array, mixing: Array) -> float:
         """The integral over time of the autocovariance of the rate of work, in squared typical jobs."""
         sizes = np.array([law.scale * float(law.sf(0.0)) for law in self.laws]) if len(streams) > 1 else np.ones(1)
         sizes /= sizes @ self.rates[0] / self.mean_rate or 1.0

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from levelcross._core.quadrature import FALLING, RISING, Table
+from levelcross._core.quadrature import FALLING, Table
 from levelcross._core.scaled import Scaled
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
@@ -84,7 +84,7 @@ class Lindley:
     def lower_tables(self) -> tuple[Table, Table]:
         """The chances that a job, and a gap, is at most each distance."""
         finest = 1e-4 * min(self.work.scale, self.gaps.scale, self.ceiling)
-        return self.work.exact_at_zero(_lower_table(self.work, finest), lower=True), _lower_table(self.gaps, finest)
+        return self.work.exact_at_zero(self.work.lower_table(finest), lower=True), self.gaps.lower_table(finest)
 
     @cached_property
     def longest_job(self) -> float:
@@ -240,21 +240,6 @@ def snap(x: Array, points: Array, size: Array | float | None = None) -> Array:
     return np.where(abs(nearest - x) <= slack, nearest, x)
 
 
-def _lower_table(law: Law, finest: float) -> Table:
-    """A table of the distribution function that keeps its digits until this close to where it starts."""
-    if not law.continuous_mass:
-        return law.table(lower=True)
-    steps = np.ldexp(finest, np.arange(math.ceil(math.log2(law.scale / finest))))
-    breaks = np.union1d(law.breaks, law.support()[0] + steps)
-    return _with_atoms(Table(law.log_part(True), law.scale, breaks=breaks, shape=RISING, logarithmic=True), law, True)
-
-
-def _with_atoms(table: Table, law: Law, lower: bool) -> Table:
-    if not len(law.atoms.positions):
-        return table
-    return table.plus(Table.of_steps(law.atoms.positions, law._steps(lower), RISING if lower else FALLING))
-
-
 def fading(law: Law, length: float) -> float:
     """A size past which the law's tail is far below underflow, or else this length."""
     if not law.continuous_mass or law.support()[1] < math.inf or length <= law.span:
@@ -274,7 +259,7 @@ def _cut_off(law: Law, length: float) -> Table | None:
     if (end := fading(law, length)) == length:
         return None
     table = Table(law.log_part(False), law.scale, end=end, breaks=law.breaks, shape=FALLING, logarithmic=True)
-    return _with_atoms(table, law, False)
+    return law.with_atoms(table)
 
 
 def _unsupported(what: str) -> UnsupportedError:

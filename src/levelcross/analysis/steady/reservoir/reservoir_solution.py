@@ -77,7 +77,7 @@ def blocks_to(level: float, drain: float) -> tuple[int, float]:
     return block, drain if drain - offset <= TIE * max(level, drain) else offset
 
 
-class _Masses(NamedTuple):
+class _BlockMasses(NamedTuple):
     """A measure: at zero, and as [block, node] with each block's binary exponent. Block 0 is unused."""
 
     zero: float
@@ -170,10 +170,10 @@ class ReservoirSolution:
             chances[0, state] = law.sf(snap(np.array([level]), law.atoms.positions))
         return chances
 
-    def _count(self, chances: Array | float) -> _Masses:
+    def _count(self, chances: Array | float) -> _BlockMasses:
         """The arrivals, thinned by a chance that may depend on block, state and node."""
         masses = (self._found * chances).sum(axis=1)
-        return _Masses(masses[0, 0], masses, self._exponents)
+        return _BlockMasses(masses[0, 0], masses, self._exponents)
 
     @cached_property
     def totals(self) -> tuple[Scaled, Scaled, Scaled]:
@@ -222,7 +222,7 @@ class ReservoirSolution:
     def _measures(self) -> dict[str, LevelMasses]:
         return {}
 
-    def _left(self, admitted_only: bool) -> _Masses:
+    def _left(self, admitted_only: bool) -> _BlockMasses:
         """The levels just after arrivals. Each block counts in the larger of its own unit and that of the one below."""
         chain, blocks = self._chain, self._blocks
         exponents = np.maximum(np.append(self._exponents, self._exponents[-1]), np.append(0, self._exponents))
@@ -236,12 +236,12 @@ class ReservoirSolution:
                 moved[-1] = np.tensordot(entered[sources[-1]], chain.top_moves[:, rise], 2)
             masses[sources + rise] += unscale(moved, self._exponents[sources] - exponents[sources + rise])
         if admitted_only:
-            return _Masses(self._zero @ self._no_work * chain.entering[0, 0], masses, exponents)
+            return _BlockMasses(self._zero @ self._no_work * chain.entering[0, 0], masses, exponents)
         stayed = self._count(chain.staying)
         masses[1:-1] += unscale(stayed.nodes[1:], self._exponents[1:] - exponents[1:-1])
-        return _Masses(stayed.zero, masses, exponents)
+        return _BlockMasses(stayed.zero, masses, exponents)
 
-    def _measure(self, masses: _Masses, sizes: Array | None = None) -> LevelMasses:
+    def _measure(self, masses: _BlockMasses, sizes: Array | None = None) -> LevelMasses:
         nodes, count = self.nodes, len(masses.nodes)
         at_points = masses.nodes[1:, nodes.in_cells :]
         positions = np.append(0.0, snap(self._levels[1:count, nodes.in_cells :].ravel(), np.array([self.top])))
