@@ -120,15 +120,16 @@ class Contour:
             factors *= _window(len(q), self.longest / self.period / self.spread)
         return factors
 
-    def around(self, period: float) -> Complex:
-        """Nodes on either side of the frequency of a ripple with this period."""
-        offsets = np.arange(-_SIDEBAND, _SIDEBAND + 1) / self.period
+    def around(self, period: float, side: int = _SIDEBAND) -> Complex:
+        """So many nodes on either side of the frequency of a ripple with this period."""
+        offsets = np.arange(-side, side + 1) / self.period
         return np.asarray(self.abscissa + 2j * math.pi * (1 / period + offsets))
 
     def amplitude(self, values: Complex, times: Array) -> Array:
         """The size of a ripple without the decay, from the transform at the nodes `around` it, indexed first."""
-        offsets = np.arange(-_SIDEBAND, _SIDEBAND + 1)
-        window = special.i0(_SHARPEST * np.sqrt(1 - (offsets / _SIDEBAND) ** 2)) / special.i0(_SHARPEST)
+        side = len(values) // 2
+        offsets = np.arange(-side, side + 1)
+        window = special.i0(_SHARPEST * np.sqrt(1 - (offsets / side) ** 2)) / special.i0(_SHARPEST)
         q = self.abscissa + self.decay + 2j * math.pi * offsets / self.period
         return np.asarray(2 / self.period * abs((np.exp(np.multiply.outer(times, q)) * window) @ values))
 

@@ -15,7 +15,6 @@ from levelcross.analysis.passage.two_sided_exit import may_escape, starts_as_dra
 from levelcross.analysis.periods.boundary_conditions import BusyDomain, QueueTables
 from levelcross.analysis.periods.busy_atoms import NO_ATOMS, TIE, Chain, KnownAtoms, Move, common_step, reaching_zero
 from levelcross.analysis.periods.lattice_atoms import lattice_atoms
-from levelcross.analysis.periods.oscillations import Oscillation, oscillations_of
 from levelcross.analysis.periods.problem import PeriodProblem
 from levelcross.errors import ModelError
 from levelcross.numerics.laplace_inversion import Inverse
@@ -28,6 +27,7 @@ from levelcross.results import accuracy
 from levelcross.solvers.breakpoints import kink_sizes, spread_breakpoints
 from levelcross.solvers.drain_time import Clock
 from levelcross.solvers.equation import Equation
+from levelcross.solvers.oscillations import Oscillation, oscillations_of
 from levelcross.solvers.two_boundary.backward_mesh import Domain
 
 #: With more favoured sizes than this, only periods of a single job are listed as atoms.

@@ -9,18 +9,22 @@ from __future__ import annotations
 import heapq
 import math
 from collections.abc import Sequence
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from levelcross._types import Array, Function
+from levelcross.numerics.lattice import lattice_step
 from levelcross.numerics.legendre import basis, gauss
 
 #: Times this close, relatively, are the same.
 TIE = 1e-12
 
+#: A lattice that cuts the shortest time into more parts than this is too fine for inversion to tell from none.
+_MOST_PARTS = 10_000
+#: The most atoms, panels of time, and panels summed over all moves between atoms: about half a second in all.
 _MOST_SUMS, _MOST_PANELS, _MOST_WORK = 512, 3000, 250_000
+#: Gauss nodes in a panel. It holds about one job, so they integrate to rounding.
 _ORDER = 10
 _NODES, _WEIGHTS = gauss(_ORDER)
 _BASIS = basis(_NODES, _ORDER + 1)
@@ -79,13 +83,8 @@ class Chain(NamedTuple):
 
 def common_step(times: Array) -> float:
     """The largest time of which all these are multiples; zero if there is none of a useful size."""
-    least, parts = float(times.min()), 1
-    for ratio in (times / least).tolist():
-        fraction = Fraction(ratio * parts).limit_denominator(10_000)
-        parts *= fraction.denominator
-        if abs(fraction * fraction.denominator / parts - ratio) > TIE * ratio or parts > 10_000:
-            return 0.0
-    return least / parts
+    step = lattice_step(times)
+    return step if step * _MOST_PARTS >= times.min() else 0.0
 
 
 def reaching_zero(chain: Chain, longest: float) -> tuple[Array, Array]:

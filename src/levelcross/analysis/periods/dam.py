@@ -18,7 +18,6 @@ from levelcross._types import Array, Function
 from levelcross.analysis.periods.boundary_conditions import OverflowDomain, QueueTables
 from levelcross.analysis.periods.busy import Busy, followed, job_chain, strongest
 from levelcross.analysis.periods.busy_atoms import NO_ATOMS, KnownAtoms
-from levelcross.analysis.periods.oscillations import Oscillation, oscillations_of
 from levelcross.analysis.periods.period import Exponential, Following, Period
 from levelcross.analysis.periods.problem import PeriodProblem
 from levelcross.analysis.periods.solved import SolvedPeriod
@@ -33,6 +32,7 @@ from levelcross.results import accuracy
 from levelcross.solvers.breakpoints import kink_sizes, spread_breakpoints
 from levelcross.solvers.drain_time import Clock
 from levelcross.solvers.equation import Equation
+from levelcross.solvers.oscillations import Oscillation, oscillations_of
 from levelcross.solvers.two_boundary.backward import BackwardSweep
 from levelcross.solvers.two_boundary.backward_mesh import Domain
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from levelcross._types import Array
 from levelcross.analysis.periods.busy_atoms import NO_ATOMS, KnownAtoms
-from levelcross.analysis.periods.oscillations import Oscillation
 from levelcross.numerics.laplace_inversion import Inverse
 from levelcross.results.accuracy import Tolerance
+from levelcross.solvers.oscillations import Oscillation
 from levelcross.solvers.two_boundary.backward import BackwardSweep, Discretisation, Values
 from levelcross.solvers.two_boundary.backward_mesh import MAX_CELLS, Domain, Fit, fit
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from levelcross._types import Array
 from levelcross.analysis.periods.busy_atoms import TIE
-from levelcross.analysis.periods.oscillations import Oscillation, continued
 from levelcross.analysis.periods.problem import PeriodProblem, Settled, change
 from levelcross.numerics.laplace_inversion import SPREAD, Complex, Contour, Inverse
+from levelcross.solvers.oscillations import HARMONICS, SEEN_SHARE, Oscillation, continued
 from levelcross.solvers.two_boundary.backward import BackwardSweep, Discretisation, Values
 from levelcross.solvers.two_boundary.backward_mesh import Fit, fit
 
@@ -31,12 +31,8 @@ _MOST_WORK = 1.5e6
 _MOST_NODES = 460
 _CANDIDATES = 20
 _MOST_KINKS = 200
-#: The share of the nodes within which a frequency shows in the error of the sum.
-_SEEN = 0.6
 #: In typical jobs. No mesh follows a finer ripple. Its jumps are about that share of the density, which is smoothed.
 _FINEST = 1 / 8
-#: A sawtooth's height over that of its first harmonic, rounded up.
-_HARMONICS = 2.0
 
 
 class Band:
@@ -94,7 +90,7 @@ class Band:
         )
         error = errors[:, 0] + abs(values[:, 0] - values[:, 1]) + self._settled.error * abs(values[:, 0])
         for oscillation in self._problem.oscillations:
-            if _SEEN * self.count * oscillation.period < self.contour.period:
+            if SEEN_SHARE * self.count * oscillation.period < self.contour.period:
                 error = error + self._ripple(oscillation, kind, t, rtol * abs(values[:, 0]))
         if kind == "sf":
             steps = np.append(np.cumsum(self._masses[::-1])[::-1], 0.0)
@@ -129,7 +125,7 @@ class Band:
             self._sidebands[oscillation.period] = _evaluate(mesh, q)
         own, low_order = self._without_atoms(kind, q, self._sidebands[oscillation.period]).T
         measured = self.contour.amplitude(np.column_stack([own, own - low_order]), t).sum(axis=1)
-        return np.asarray(np.fmin(bound, _HARMONICS * measured))
+        return np.asarray(np.fmin(bound, HARMONICS * measured))
 
     @property
     def count(self) -> int:

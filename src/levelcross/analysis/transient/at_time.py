@@ -9,6 +9,7 @@ exp(q t) F(q). So small chances climb a ladder of lines.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 from levelcross._types import Array
 from levelcross.analysis.transient.kinks import NO_KINKS, Kinks, find_kinks
 from levelcross.analysis.transient.near_kinks import Sharpener, fractional_powers
+from levelcross.analysis.transient.ripples import Reading, Ripple, Ripples, find_ripples
 from levelcross.analysis.transient.setting import Setting
 from levelcross.analysis.transient.time_transform import Transform
 from levelcross.analysis.transient.transform_mesh import TailAim, TransformMesh
@@ -54,7 +56,7 @@ _FITS_AT_ONCE = 256
 _TIE = 1e-14
 
 
-class Tails(NamedTuple):
+class BothTails(NamedTuple):
     """The distribution function and the survival function at some levels.
 
     Attributes:
@@ -92,7 +94,7 @@ class AtTime:
         """The next finer solution, if there is one."""
         raise NotImplementedError
 
-    def tails(self, x: Array) -> Tails:
+    def tails(self, x: Array) -> BothTails:
         """Both tails at these levels."""
         raise NotImplementedError
 
@@ -159,7 +161,7 @@ class AtExponentialTime(AtTime):
             return None
         return AtExponentialTime(self.setting, self.mesh, self._tolerance / 100)
 
-    def tails(self, x: Array) -> Tails:
+    def tails(self, x: Array) -> BothTails:
         below, above = self.transform.tails(x)
         upper = abs(above[:, 0, 0]) <= abs(below[:, 0, 0])
         values, errors = self._values(np.where(upper[:, None, None], above, below), x, 0, 1.0)
@@ -178,18 +180,25 @@ class AtFixedTime(AtTime):
         count: The number of nodes.
         stretch: The line's abscissa over the plain one.
         mesh: For that line. By default one for the whole law.
+        ripples: For that line, if another solution has them.
     """
 
     rtol = 1e-6
     rungs = len(_LADDER)
 
     def __init__(
-        self, setting: Setting, count: int | None = None, stretch: float = 1.0, mesh: TransformMesh | None = None
+        self,
+        setting: Setting,
+        count: int | None = None,
+        stretch: float = 1.0,
+        mesh: TransformMesh | None = None,
+        ripples: Ripples | None = None,
     ) -> None:
         self.setting = setting
         self._stretch = stretch
         self._count = (count or _FEWEST_NODES * (2 if setting.has_sharp_kinks else 1)) - 1
         self._contour = _line(setting.time, stretch)
+        self._ripples = ripples or Ripples(setting, self._contour, find_ripples(setting))
         self._serves_tail = mesh is not None and mesh.serves_tail
         nodes = self._contour.nodes(self._count)
         nodes = np.append(nodes, _SECOND_RATE * nodes[0])
@@ -202,22 +211,24 @@ class AtFixedTime(AtTime):
 
     def for_tail(self, rung: int, level: float) -> AtTime:
         setting, stretch = self.setting, _LADDER[rung]
-        abscissa = _line(setting.time, stretch).abscissa
+        line = _line(setting.time, stretch)
+        abscissa = line.abscissa
         aim = TailAim(level, SMALLEST_CHANCE * math.exp(-abscissa * setting.time))
         count = 8 * math.ceil(_FEWEST_NODES * (1 + math.sqrt(stretch)) / 16)
-        return AtFixedTime(setting, count, stretch, TransformMesh(setting, abscissa + setting.stopping_rate, aim))
+        mesh = TransformMesh(setting, abscissa + setting.stopping_rate, aim)
+        return AtFixedTime(setting, count, stretch, mesh, Ripples(setting, line, self._ripples.found))
 
     def refined(self) -> AtTime | None:
         if len(self.transform.nodes) >= _MOST_NODES:
             return None
-        return AtFixedTime(self.setting, 2 * len(self.transform.nodes), self._stretch, self.mesh)
+        return AtFixedTime(self.setting, 2 * len(self.transform.nodes), self._stretch, self.mesh, self._ripples)
 
     @cached_property
     def kinks(self) -> Kinks:  # type: ignore[override]
         top = float(self.transform.edges[-1]) if self._serves_tail else self.top
         return find_kinks(self.setting, max(top, self.setting.start))
 
-    def tails(self, x: Array) -> Tails:
+    def tails(self, x: Array) -> BothTails:
         """The smaller of the two is inverted."""
         contour, time = self._contour, self.setting.time
         below, above = self.transform.tails(x)
@@ -227,6 +238,10 @@ class AtFixedTime(AtTime):
             upper = (above[:, 0, :-1] @ (contour.weights(time, self._count)[0] * self._stopped[:-1])).real <= 0.5
         transforms = np.where(upper[:, None, None], above, below)
         values, errors = self._values(transforms, x, 0, 1.0)
+        errors += self._ripple_errors(
+            lambda transform: np.where(upper[:, None, None], *transform.tails(x)[::-1]),
+            lambda ripple: self._ripple_bound(ripple, x),
+        )
         growth = self._growth(transforms[:, 0] * self._stopped)
         if not self._serves_tail:  # beyond the mesh, the last cell tells where to begin
             growth[np.isnan(growth)] = self._growth(self.transform.above[-2:-1, 0] * self._stopped)
@@ -258,6 +273,40 @@ class AtFixedTime(AtTime):
             errors[some[better]] = fit_errors[better]
         overlap = self._overlap(self._growth(transforms[:, 0]), values, bound)
         return Inverse(values, errors + overlap + self._shared_errors(values))
+
+    def density(self, x: Array, bound: float) -> Inverse:
+        values, errors = super().density(x, bound)
+        errors += self._ripple_errors(
+            lambda transform: transform.density(x),
+            lambda ripple: 2 * math.pi / ripple.wavelength * self._ripple_bound(ripple, x),
+        )
+        return Inverse(values, errors)
+
+    def moment(self, order: int, centre: float, unit: float) -> tuple[float, float]:
+        def bound(ripple: Ripple) -> Array:
+            own, lower = (self._on_line(self.transform.moment(k, centre, unit)[None]) for k in (order, order - 1))
+            return self._ripples.moment_bound(ripple, own, order / unit * lower)
+
+        value, error = super().moment(order, centre, unit)
+        missed = self._ripple_errors(lambda transform: transform.moment(order, centre, unit)[None], bound)
+        return value, error + float(np.max(missed)) * unit**order
+
+    def _ripple_errors(self, read: Reading, bound: Callable[[Ripple], Array]) -> Array | float:
+        """The sizes of the ripples that the nodes miss: measured if a mesh can follow them, and otherwise bounded."""
+        total: Array | float = 0.0
+        for ripple in self._ripples.unseen(self._count):
+            top = min(self.mesh.reach, float(self.transform.edges[-1])) if self._serves_tail else self.top
+            measured = self._ripples.measured(ripple, read, self.transform.edges, max(top, self.setting.start))
+            total = total + (bound(ripple) if measured is None else measured)
+        return total
+
+    def _ripple_bound(self, ripple: Ripple, x: Array) -> Array:
+        above, density = self.transform.tails(x)[1], self.transform.density(x)
+        return self._ripples.bound(ripple, self._on_line(above), self._on_line(density))
+
+    def _on_line(self, transforms: Complex) -> Complex:
+        """Of the solution itself, stopped, and without the second real node."""
+        return np.asarray((transforms[:, 0] * self._stopped)[:, :-1])
 
     def _fitted(self, transforms: Complex, offsets: Array, derivative: int) -> Inverse:
         """Values that allow for the kinks nearby."""
@@ -308,7 +357,7 @@ def _line(time: float, stretch: float) -> Contour:
     return plain if stretch == 1 else Contour(time, precision=_PRECISION, decay=(1 - stretch) * plain.abscissa)
 
 
-def _both_tails(upper: NDArray[np.bool_], values: Array, errors: Array, is_late: NDArray[np.bool_]) -> Tails:
+def _both_tails(upper: NDArray[np.bool_], values: Array, errors: Array, is_late: NDArray[np.bool_]) -> BothTails:
     """From the one that was computed. A value that is lost in a small error is only noise, and becomes zero."""
     values = np.where((values > errors) | (errors > 1e-9), np.maximum(values, 0.0), 0.0)
-    return Tails(np.where(upper, 1 - values, values), np.where(upper, values, 1 - values), errors, is_late)
+    return BothTails(np.where(upper, 1 - values, values), np.where(upper, values, 1 - values), errors, is_late)

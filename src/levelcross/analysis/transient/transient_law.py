@@ -8,9 +8,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from levelcross._types import Array
-from levelcross.analysis.transient.at_time import SMALLEST_CHANCE, AtExponentialTime, AtFixedTime, AtTime, Tails
+from levelcross.analysis.transient.at_time import SMALLEST_CHANCE, AtExponentialTime, AtFixedTime, AtTime, BothTails
+from levelcross.analysis.transient.lattice_work import lattice_work
 from levelcross.analysis.transient.setting import Setting, raising_rate
 from levelcross.errors import AccuracyWarning, ModelError, UnsupportedError
 from levelcross.numerics.tails import table_tail
@@ -94,6 +96,7 @@ class TransientLaw(Distribution):
         self._setting = whole.setting
         self._rtol = whole.rtol
         self._whole = whole
+        self._lattice = lattice_work(whole.setting)
         #: Solutions for the upper tail, by their rung on the ladder of lines.
         self._for_tail: dict[int, AtTime] = {}
         #: A search for quantiles passes through levels whose errors do not matter, so it solves nothing anew.
@@ -115,7 +118,7 @@ class TransientLaw(Distribution):
             kinks = self._kink_levels(solution, order=3, count=12)
             margin = _KINK_MARGIN * self._setting.time * self._setting.system.speed(kinks)
             x = np.concatenate([[lo], edges[:-1] + _PROBED_SHARE * np.diff(edges), kinks - margin, kinks + margin])
-            below, above, errors, _ = solution.tails(x[(x >= lo) & (x < hi)])
+            below, above, errors, _ = self._unadjusted_tails(solution, x[(x >= lo) & (x < hi)])
             return below, 2 * errors / np.maximum(np.minimum(below, above), _BULK)  # the worst lies between these
 
         return float(self._refined(question)[1].max())
@@ -188,10 +191,26 @@ class TransientLaw(Distribution):
 
     # Probabilities.
 
-    def _tails(self, solution: AtTime, x: Array) -> Tails:
+    def _is_summed(self, x: Array) -> NDArray[np.bool_]:
+        """Which levels have a finite sum, and need no inversion."""
+        return x <= (-math.inf if self._lattice is None else self._lattice.reach)
+
+    def _unadjusted_tails(self, solution: AtTime, x: Array) -> BothTails:
+        is_summed = self._is_summed(x)
+        if self._lattice is None or not is_summed.any():
+            return solution.tails(x)
+        tails = BothTails(np.empty(len(x)), np.empty(len(x)), np.empty(len(x)), np.zeros(len(x), bool))
+        tails.above[is_summed], tails.errors[is_summed] = self._lattice.above(x[is_summed])
+        tails.below[is_summed] = 1 - tails.above[is_summed]
+        if not is_summed.all():
+            for column, inverted in zip(tails, solution.tails(x[~is_summed]), strict=True):
+                column[~is_summed] = inverted
+        return tails
+
+    def _tails(self, solution: AtTime, x: Array) -> BothTails:
         """With what is known exactly at the lowest level, and with the error that a floor brings."""
         setting, equation = self._setting, self._setting.equation
-        below, above, errors, is_late = solution.tails(x)
+        below, above, errors, is_late = self._unadjusted_tails(solution, x)
         if setting.floor.level:
             misplaced = equation.start / equation.length + (0.0 if setting.empties else setting.floor.error)
             errors += misplaced * np.minimum(above / _BULK, 1.0)
@@ -206,7 +225,7 @@ class TransientLaw(Distribution):
             below[first] = setting.undisturbed
             above[first] = setting.disturbed
             errors[first] = 0.0
-        return Tails(below, above, errors, is_late)
+        return BothTails(below, above, errors, is_late)
 
     def _chances(self, solution: AtTime, x: Array, upper: bool, least: float) -> Estimate:
         """One of the two tails. Its errors are relative to at least `least`."""
@@ -280,6 +299,15 @@ class TransientLaw(Distribution):
         return values, errors, climbs
 
     def _pdf(self, x: Array) -> Array:
+        values = np.empty(len(x))
+        is_summed = self._is_summed(x)
+        if self._lattice is not None and is_summed.any():
+            values[is_summed] = self._lattice.density(x[is_summed])
+        if not is_summed.all():
+            values[~is_summed] = self._inverted_density(x[~is_summed])
+        return values
+
+    def _inverted_density(self, x: Array) -> Array:
         typical = 1 / (self._setting.system.work.scale + self._whole.top - self._setting.lowest)
 
         def question(solution: AtTime) -> Estimate:

@@ -1,4 +1,4 @@
-"""The ripples that steps of favoured or nearly constant size leave in a law of time."""
+"""The ripples that steps of favoured or nearly constant size leave in a law, as a function of time."""
 
 from __future__ import annotations
 
@@ -8,9 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from levelcross.analysis.periods.busy_atoms import common_step
+from levelcross.numerics.lattice import lattice_step
 from levelcross.parts.laws.base import Law
 
+#: The share of the nodes of an inversion within which a frequency shows in the error of the sum.
+SEEN_SHARE = 0.6
+#: A sawtooth's height over that of its first harmonic, rounded up.
+HARMONICS = 2.0
+
+#: Each ripple may cost a solution of its own, and those after the strongest two are mostly their harmonics.
 _MOST_PEAKS = 2
 #: A law is sampled this often in each mean step, over this many of them, and its spectrum read up to this many cycles.
 _SAMPLES, _SPAN, _CYCLES = 256, 64, 32
@@ -21,10 +27,15 @@ _UNSAMPLED = 1e-6
 
 
 class Oscillation(NamedTuple):
-    """A ripple in the distribution function, of at most about `period * density * exp(-fading * t) / π`."""
+    """A ripple in the distribution function, of at most about `period * density * exp(-fading * t) / π`.
+
+    Attributes:
+        kept: The share of it that outlasts one step.
+    """
 
     period: float
     fading: float
+    kept: float
 
 
 def oscillations_of(steps: Law, speed: float) -> list[Oscillation]:
@@ -32,7 +43,7 @@ def oscillations_of(steps: Law, speed: float) -> list[Oscillation]:
     mean, (positions, masses) = steps.mean(), steps.atoms
     if not 0 < mean < math.inf:
         return []
-    lattice = common_step(positions[positions > 0]) if (positions > 0).any() else 0.0
+    lattice = lattice_step(positions)
     span = 1 + int((steps.sf(mean * np.arange(1, _SPAN)) > _UNSAMPLED).sum())
     chances = np.diff(steps.cdf(mean / _SAMPLES * (np.arange(_SAMPLES * span) + 0.5)), prepend=0.0)
     # The spectrum of one step tells what share of a ripple of each frequency it keeps.
@@ -44,7 +55,8 @@ def oscillations_of(steps: Law, speed: float) -> list[Oscillation]:
     found = [*zip(periods[strong].tolist(), shares[strong].tolist(), strict=True)]
     if lattice:
         found.append((lattice, float(masses.sum()) if steps.continuous_mass else 1.0))
-    return [Oscillation(period / speed, -math.log(min(share, 1.0)) * speed / mean) for period, share in found]
+    found = [(period, min(share, 1.0)) for period, share in found]
+    return [Oscillation(period / speed, -math.log(share) * speed / mean, share) for period, share in found]
 
 
 def continued(kinks: Sequence[float], oscillations: Sequence[Oscillation], end: float, most: int) -> list[float]:
