@@ -12,8 +12,8 @@ from levelcross._progress import shows_progress
 from levelcross._types import LawLike, RateLike, Seed, Values
 from levelcross.analysis.levy import dividends
 from levelcross.analysis.levy.at_ruin import SurplusGivenRuin
-from levelcross.analysis.ruin import adjustment, outcomes
-from levelcross.analysis.ruin.dam import with_plain_arrivals
+from levelcross.analysis.ruin import adjustment, laws_and_dividends
+from levelcross.analysis.ruin.dual_dam import with_plain_arrivals
 from levelcross.analysis.ruin.probability import Ruin
 from levelcross.parts import checks
 from levelcross.parts.arrivals import MarkovArrivals, Renewal
@@ -97,7 +97,7 @@ class RiskProcess(Frozen):
             >>> print(f"{lc.RiskProcess(3.0, 1.0, stats.gamma(2)).deficit_at_ruin(0).mean():.6f}")
             1.500000
         """
-        law = outcomes.deficit_at_ruin(self._insurer, self._ruin, checks.number(capital, "capital"))
+        law = laws_and_dividends.deficit_at_ruin(self._insurer, self._ruin, checks.number(capital, "capital"))
         law._recipe = answered(self, "deficit_at_ruin", capital)
         return law
 
@@ -111,7 +111,7 @@ class RiskProcess(Frozen):
             1.500000
         """
         start = checks.number(capital, "capital")
-        law = outcomes.surplus_before_ruin(self._insurer, self._ruin, start, "surplus_before_ruin()")
+        law = laws_and_dividends.surplus_before_ruin(self._insurer, self._ruin, start, "surplus_before_ruin()")
         law._recipe = answered(self, "surplus_before_ruin", capital)
         return law
 
@@ -127,7 +127,7 @@ class RiskProcess(Frozen):
             >>> print(f"{lc.RiskProcess(1.5, 1.0, stats.expon()).dividends(2, barrier=8, discount=0.03):.6f}")
             8.649096
         """
-        growth = outcomes.growth(self._insurer, checks.number(discount, "discount"), "dividends()")
+        growth = laws_and_dividends.growth(self._insurer, checks.number(discount, "discount"), "dividends()")
         return dividends.dividends(growth, capital, barrier)
 
     def best_barrier(self, *, discount: float) -> float:
@@ -141,7 +141,7 @@ class RiskProcess(Frozen):
             7.843784
         """
         rate = checks.number(discount, "discount", positive=True)
-        return dividends.best_barrier(outcomes.growth(self._insurer, rate, "best_barrier()"))
+        return dividends.best_barrier(laws_and_dividends.growth(self._insurer, rate, "best_barrier()"))
 
     @property
     def adjustment_coefficient(self) -> float:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 
 from levelcross._pickling import made
-from levelcross.analysis.periods import dam
+from levelcross.analysis.periods import gm1_dam
 from levelcross.analysis.periods.boundary_conditions import QueueTables
 from levelcross.analysis.periods.busy import Busy
 from levelcross.analysis.periods.losses import Losses
@@ -54,7 +54,7 @@ def busy_period(system: System) -> Period:
     """
     label = "busy period"
     if not isinstance(system.arrivals, Poisson):
-        return dam.busy_period(system, label)
+        return gm1_dam.busy_period(system, label)
     levels = QueueTables(Equation(system))
     if system.vacation is None and not levels.chance("crossing", 0.0, 0.0)[0]:
         raise ModelError(
@@ -71,7 +71,7 @@ def idle_period(system: System) -> Period:
     """A spell at zero workload. It lasts until a job raises the level, or no time at all if a vacation starts."""
     label = "idle period"
     if not isinstance(system.arrivals, Poisson):
-        return dam.idle_period(system, label)
+        return gm1_dam.idle_period(system, label)
     if system.vacation is not None:
         return Exponential(math.inf, label)
     raising = float(QueueTables(Equation(system, end=0.0)).chance("crossing", 0.0, 0.0)[0])
@@ -91,7 +91,7 @@ def time_between_losses(system: System) -> Period:
             "range of floats; use solve().log_loss_probability"
         )
     if not isinstance(system.arrivals, Poisson):
-        return dam.time_between_losses(system, label)
+        return gm1_dam.time_between_losses(system, label)
     if state.idle_probability == 1 and not state.workload.support()[1]:  # the workload never leaves zero
         return Exponential(state.arrival_rate * state.loss_probability, label, state.error)
     # In overload under a distant limit, the low levels are left out.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from levelcross._types import LawLike, Values
 from levelcross.analysis.levy.jumps import JumpProcess
-from levelcross.analysis.ruin.dam import dam_until, dual_dam
+from levelcross.analysis.ruin.dual_dam import dam_until, dual_dam
 from levelcross.analysis.steady import steady_state
 from levelcross.analysis.transient.transient_law import transient
 from levelcross.errors import ModelError, UnstableError, UnsupportedError
