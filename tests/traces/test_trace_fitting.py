@@ -136,6 +136,33 @@ def test_the_automatic_model_predicts_the_replay(kind):
         assert 1 / 1.3 < ratio_to_replay(trace, load, limit) < 1.3
 
 
+def daily_cycle(rng):
+    times = np.sort(rng.uniform(0, 15, 30_000))
+    times = times[rng.random(len(times)) < np.sin(2 * np.pi * times)]
+    return Trace(times, rng.lognormal(0, 1, len(times)))
+
+
+def hourly_batches(rng):
+    """About 120 jobs in the first minute of each hour, on a clock of whole seconds."""
+    hours = np.arange(60).repeat(rng.poisson(120, 60))
+    return Trace(3600 * hours + rng.integers(60, size=len(hours)), rng.lognormal(0, 2, len(hours)))
+
+
+def campaigns(rng):
+    """Batches of jobs that are alike in size."""
+    counts = rng.geometric(0.3, 2500)
+    return Trace(rng.lognormal(0, 1.5, 2500).cumsum().repeat(counts), rng.lognormal(0, 1.5, 2500).repeat(counts))
+
+
+@pytest.mark.parametrize("traffic", [daily_cycle, hourly_batches, campaigns])
+def test_traffic_that_no_markov_chain_made_is_predicted_too(traffic):
+    trace = traffic(np.random.default_rng(0))
+    for load, limit in [(0.6, 15), (0.85, 40)]:
+        policy, speed = lc.CompleteRejection(limit * trace.mean_work), trace.load() / load
+        modelled = trace.fit(policy, speed=speed).simulate(200_000, seed=0).loss_probability
+        assert 1 / 1.5 < float(modelled) / trace.replay(policy, speed=speed).loss_probability < 1.5
+
+
 def test_forcing_a_model_that_the_data_contradict_warns():
     rng = np.random.default_rng(5)
     trace = trace_of(rng.exponential(switching(rng, [0.2, 3], 30, 2000)), rng)

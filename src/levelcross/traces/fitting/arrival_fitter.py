@@ -88,10 +88,8 @@ class ArrivalFitter:
             return "renewal", self._shape()
         if pattern := self._pattern:
             bursts = self._bursts
-            gain = bursts.swings.misfit(bursts.of_renewal(self._gaps)) - bursts.swings.misfit(
-                bursts.of_chain(self._chain)
-            )
-            if gain > evidence.PLAINLY_BETTER and len(self._chain.rates) > 1:
+            is_better = bursts.swings.is_plainly_better(bursts.of_chain(self._chain), bursts.of_renewal(self._gaps))
+            if is_better and len(self._chain.rates) > 1:
                 shape = "" if self._exponential else f"{self._shape()} and "
                 return "markov", shape + pattern + self.chain_remarks()
             pattern = f"; {pattern}, but a Markov model matches the bursts no better"
@@ -166,11 +164,15 @@ class ArrivalFitter:
 
     @cached_property
     def _exponential(self) -> bool:
-        gaps = self._gaps
-        if 0 < self._tick <= _FINE_TICK:  # Poisson arrivals are uniform within a tick, so this undoes the rounding
-            jitter = np.random.default_rng(0).random(len(gaps)) * self._tick
-            gaps = np.diff(np.sort(np.cumsum(gaps) + jitter), prepend=0)
-        return not (self._constant and len(gaps) > 1) and evidence.is_exponential(gaps)
+        return not (self._constant and len(self._gaps) > 1) and evidence.is_exponential(self._unrounded_gaps)
+
+    @cached_property
+    def _unrounded_gaps(self) -> Array:
+        """The gaps with each job at a random moment within its tick, if a fine clock has made ties."""
+        if not 0 < self._tick <= _FINE_TICK:
+            return self._gaps
+        jitter = np.random.default_rng(0).random(len(self._gaps)) * self._tick
+        return np.diff(np.sort(np.cumsum(self._gaps) + jitter), prepend=0)
 
     @cached_property
     def _dependence(self) -> tuple[int, float] | None:
@@ -185,7 +187,7 @@ class ArrivalFitter:
     @cached_property
     def _load_gaps(self) -> Array:
         """The gaps at which jobs of the mean size would bring the same load."""
-        return self._gaps if self._sizes is None else self._gaps / self._sizes
+        return self._unrounded_gaps if self._sizes is None else self._unrounded_gaps / self._sizes
 
     @cached_property
     def _bursts(self) -> Bursts:

@@ -63,14 +63,20 @@ class Bursts:
 
 
 def _window_sums(gaps: Array, sizes: Array | None) -> Iterator[Array]:
-    """For each length, the times in which that many mean jobs arrive, less their mean, from starts spread evenly."""
+    """For each length, the times in which that many mean jobs arrive, less their mean.
+
+    Windows end at jobs, since a job meets the load that came before it. A share of jobs counts each job once, and a
+    share of work counts it by its size. One chain serves both, so a job counts by the geometric mean of the two.
+    """
     sizes = np.ones(len(gaps)) if sizes is None else sizes
     jobs = np.append(0, np.cumsum(sizes))
     times = np.append(0, np.cumsum(gaps * sizes))
     times *= jobs[-1] / times[-1]
     middles = jobs[:-1] + sizes / 2
+    counted = np.cumsum(np.sqrt(sizes))
+    windows = min(len(gaps), MOST_WINDOWS)
+    ends = 1 + np.searchsorted(counted, (np.arange(windows) + 0.5) * counted[-1] / windows)
     for length in window_lengths(len(gaps)):
-        marks = np.linspace(0, jobs[-1] - length, min(len(gaps) - length + 1, MOST_WINDOWS))
-        starts = np.minimum(np.searchsorted(middles, marks), len(gaps) - 1)
-        stops = np.maximum(np.searchsorted(middles, marks + length), starts + 1)
+        stops = ends[jobs[ends] >= min(length, jobs[ends[-1]])]
+        starts = np.minimum(np.searchsorted(middles, jobs[stops] - length), stops - 1)
         yield length * ((times[stops] - times[starts]) / (jobs[stops] - jobs[starts]) - 1)

@@ -13,8 +13,6 @@ import numpy as np
 from levelcross._core import em
 from levelcross._types import Array
 
-#: A chain is taken if it lowers the misfit of the swings by this much, in squared standard errors.
-PLAINLY_BETTER = 10
 _CHANCE = 1e-3  # of each test's raising a false alarm
 _FEWEST_BLOCKS = 12  # from which a variance is estimated
 _DEPENDENCE_MATTERS = 1.1  # ratio of variances

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from levelcross._core import em
 from levelcross._types import Array
@@ -30,6 +31,8 @@ _REFIT_BUDGET = 5_000_000
 _FEWEST_REFIT_STEPS = 3
 #: With a larger share of ties, a start gives each place in a batch a state, which can learn the law of its size.
 _MANY_TIES = 0.05
+#: So does one for the bursts between gaps as long as this, if those take up most of the time.
+_LONG_PAUSE = 5.0
 _ORDERS = np.arange(1, MAX_PHASES + 1)
 _LOG_GAMMA = np.array([math.inf, *map(math.lgamma, _ORDERS)])
 #: The rise in the log-likelihood of a gap from each Erlang order to the next, but for the part that depends on the gap.
@@ -79,11 +82,8 @@ class _GapSearch(ChainSearch[GapChain]):
             if states >= 4:
                 by_length = hidden.equal_widths(self._logs, states // 2)
                 yield self._from_labels(hidden.equal_shares(local, 2) * states + by_length)
-        tied = self._gaps == self._gaps.min()
-        if tied.mean() > _MANY_TIES and states >= 3:
-            position = np.arange(self.count)
-            place = position - np.maximum.accumulate(np.where(tied, -1, position))
-            yield self._from_labels(np.where(tied, 1 + hidden.equal_shares(place, states - 1, place[tied]), 0))
+        for within, place in self._batches if states >= 3 else ():
+            yield self._from_labels(np.where(within, 1 + hidden.equal_shares(place, states - 1, place[within]), 0))
 
     def step(self, chain: GapChain) -> GapChain:
         return _likeliest(*self._expect(chain))
@@ -102,6 +102,17 @@ class _GapSearch(ChainSearch[GapChain]):
     @cached_property
     def _local_means(self) -> list[Array]:
         return [hidden.local_mean(self._logs, window) for window in hidden.START_WINDOWS]
+
+    @cached_property
+    def _batches(self) -> list[tuple[NDArray[np.bool_], Labels]]:
+        """For batches of ties, and for bursts between long pauses: the gaps within them, and the place of each."""
+        tied = self._gaps == self._gaps.min()
+        unpaused = self._gaps < _LONG_PAUSE
+        kinds = [tied] if tied.mean() > _MANY_TIES else []
+        if self._gaps[~unpaused].sum() > self._gaps[unpaused].sum() > 0:
+            kinds.append(unpaused)
+        position = np.arange(self.count)
+        return [(within, position - np.maximum.accumulate(np.where(within, -1, position))) for within in kinds]
 
     def _from_labels(self, labels: Labels) -> GapChain:
         """The chain of exponential gaps that would fit if each gap's state were known."""

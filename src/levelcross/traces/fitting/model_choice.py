@@ -133,9 +133,9 @@ class ModelChooser:
     @cached_property
     def _runs_matter(self) -> bool:
         """Whether a chain matches the swings of the work plainly better than independent sizes do."""
-        swings = self._search.swings
-        gain = swings.misfit(self._search.of_independent()) - self._search.misfit(self._chain)
-        return gain > evidence.PLAINLY_BETTER and len(self._chain.shares) > 1
+        search = self._search
+        is_better = search.swings.is_plainly_better(search.of_chain(self._chain), search.of_independent())
+        return is_better and len(self._chain.shares) > 1
 
     @cached_property
     def _local_sizes(self) -> Array | None:

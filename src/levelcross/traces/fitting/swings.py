@@ -22,6 +22,7 @@ from levelcross.traces.fitting.evidence import block_lengths
 MOST_WINDOWS = 500_000
 #: The states are hidden, so the data hold only about this share of the information that counts of the states would.
 KNOWN_SHARE = 0.02
+_PLAINLY_BETTER = 10  # fall in the misfit for which a chain is worth its states
 _LONGEST = 1 << 14  # values in a sum; the transform of a longer one could overflow
 _CLOSE_ENOUGH = 0.02  # a relative misfit that is of no account, however long the trace
 _LEAST_ERROR = 1e-6  # keeps the misfit finite where the sums do not vary
@@ -80,8 +81,14 @@ class Swings:
         self._errors = np.hypot(noise, _CLOSE_ENOUGH * self._values) + _LEAST_ERROR
 
     def misfit(self, chain: TiltedChain) -> float:
-        """The sum of the squared deviations of a chain from the data, in standard errors."""
-        return float(np.sum(self._deviations(chain, _powers(chain)) ** 2))
+        """The sum of the squared deviations of a chain from the data, in standard errors, lenient to large excesses."""
+        return float(np.sum(_lenient(self._deviations(chain, _powers(chain))) ** 2))
+
+    def is_plainly_better(self, chain: TiltedChain, simpler: TiltedChain) -> bool:
+        """Whether a chain matches the data plainly better than a simpler model, with that leniency or without it."""
+        own, other = (self._deviations(each, _powers(each)) for each in (chain, simpler))
+        gains = np.sum(other**2) - np.sum(own**2), np.sum(_lenient(other) ** 2) - np.sum(_lenient(own) ** 2)
+        return bool(max(gains) > _PLAINLY_BETTER)
 
     def worst_shortfall(self, chain: TiltedChain) -> Mismatch:
         """Where the chain's swings fall furthest below those of the data."""
@@ -145,7 +152,18 @@ class Swings:
             "plts,lts->plt", chains.log_transforms[1:] - chain.log_transforms, by_log_entry.sum(axis=-1)
         )
         slopes += emitted.reshape(others, -1)
-        return self._deviations(chain, powers).ravel(), slopes / (_DIFFERENCE * self._errors.ravel())
+        deviations = self._deviations(chain, powers).ravel()
+        slopes /= _DIFFERENCE * self._errors.ravel()
+        return _lenient(deviations), slopes / np.hypot(1, np.maximum(deviations, 0))
+
+
+def _lenient(deviations: Array) -> Array:
+    """Shortfalls as they are, and large excesses by their logarithm.
+
+    A chain stays in a state for a geometric time, so over long stretches it swings more than a daily cycle does. To
+    mend that it would have to cut its busy spells short, and would then lose far too little at ordinary limits.
+    """
+    return np.where(deviations > 0, np.arcsinh(deviations), deviations)
 
 
 def _powers(chain: TiltedChain) -> list[Array]:
