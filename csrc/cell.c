@@ -41,12 +41,10 @@ static double kernel_error(const lc_march *m) {
 /* Column j of out holds `factor` times the means of P_j times the function with this rule, times each of 16 others.
  * Those are given at the nodes, a row for each node. */
 static void product_means(double *out, const double *weights, const double *others, double factor) {
-    double function[LC_MOMENTS], rule[LC_MOMENTS];
-    for (int n = 0; n < LC_MOMENTS; n++) function[n] = factor * weights[n] / lc->weights[n];
+    double rule[LC_MOMENTS];
     memset(out, 0, LC_BLOCK * sizeof *out);
     for (int j = 0; j < LC_TERMS; j++) {
-        double norm = 1.0 / (2 * j + 1); /* to_weights holds the Gauss weights times (2j + 1) P_j */
-        for (int n = 0; n < LC_MOMENTS; n++) rule[n] = norm * lc->to_weights[j][n] * function[n];
+        for (int n = 0; n < LC_MOMENTS; n++) rule[n] = factor * weights[n] * lc->at_nodes[j][n];
         lc->path->combine(out + j * LC_TERMS, others, LC_TERMS, rule, LC_MOMENTS);
     }
 }
@@ -93,8 +91,8 @@ static int sample_factors(lc_march *m, lc_span span) {
     if (is_killed(m)) LC_TRY(lc_factor_weights(&m->killing, span, m->killing_weights, &m->killing_exponent));
     if (is_mirrored(m)) {
         double moments[LC_MOMENTS];
-        LC_TRY(lc_table_moments(m->kernel.table, m->mirror - span.hi, m->mirror - span.lo, -1, LC_MOMENTS, moments,
-                                &m->mirror_exponent));
+        LC_TRY(lc_kernel_moments(&m->kernel, m->mirror - span.hi, m->mirror - span.lo, LC_MOMENTS, moments, &m->mirror_exponent));
+        lc_reflect(moments, moments, LC_MOMENTS);
         lc_to_weights(m->mirror_weights, moments);
     }
     return LC_OK;
@@ -170,10 +168,11 @@ static void add_real(const lc_march *m, lc_sum *sum, const double *means, int co
     sum->bulk += fabs(factor * means[0]);
 }
 
-static int add_table(const lc_march *m, lc_sum *sum, lc_table *table, lc_span span, double shift, double factor) {
-    double means[LC_TERMS];
+static int add_table(lc_march *m, lc_sum *sum, lc_table *table, lc_span span, double shift, double factor) {
+    double means[LC_TERMS], lo = span.lo - shift, hi = span.hi - shift;
     int64_t exponent;
-    LC_TRY(lc_table_moments(table, span.lo - shift, span.hi - shift, 1, LC_TERMS, means, &exponent));
+    if (table == m->kernel.table) LC_TRY(lc_kernel_moments(&m->kernel, lo, hi, LC_TERMS, means, &exponent));
+    else LC_TRY(lc_table_moments(table, lo, hi, 1, LC_TERMS, means, &exponent));
     add_real(m, sum, means, LC_TERMS, factor, exponent);
     return LC_OK;
 }

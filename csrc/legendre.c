@@ -111,7 +111,7 @@ static void make_nodes(lc_rules *rules, const wide *nodes, const wide *weights) 
         rules->nodes[n] = nodes[n].hi, rules->weights[n] = weights[n].hi;
         for (int k = 0; k < LC_MOMENTS; k++) rules->to_weights[k][n] = scaled(2 * k + 1, times(weights[n], p[k])).hi;
         for (int i = 0; i < LC_TERMS; i++) {
-            rules->basis[n][i] = p[i].hi;
+            rules->basis[n][i] = rules->at_nodes[i][n] = p[i].hi;
             rules->remaining[n][i] = over(minus(p[i ? i - 1 : 0], p[i + 1]), exact(4 * i + 2)).hi;
             for (int j = i % 2; j <= i; j += 2) monomials[i][j] = plus(monomials[i][j], times(power, p[j]));
             power = over(times(power, nodes[n]), exact(i + 1));

@@ -12,6 +12,7 @@ typedef struct {
     double coarse_basis[LC_TERMS][LC_TERMS];                   /* [node][i]: the weight there times P_i */
     double to_weights[LC_MOMENTS][LC_MOMENTS];                 /* [k][node]: from moments to quadrature weights */
     double basis[LC_MOMENTS][LC_TERMS];                        /* [node][i]: P_i */
+    double at_nodes[LC_TERMS][LC_MOMENTS];                     /* [i][node]: the same */
     double remaining[LC_MOMENTS][LC_TERMS];                    /* [node][i]: half the integral of P_i from there to 1 */
     double monomials[LC_TERMS][LC_TERMS];                      /* [d][j]: mean of t^d P_j, over d! */
     double samples[LC_SAMPLES];                                /* Gauss-Lobatto nodes */

@@ -16,6 +16,8 @@
 #define MOST_NARROWING (1.0 / 1024)
 /* Halving gains about 14 bits, so an error this many times too large needs two halvings. */
 #define TWO_HALVINGS 1e6
+/* A kernel's singular point at zero recurs at the mirror. A cell that fails there leaves this share for the next. */
+#define LEFT_AT_MIRROR 0.2
 
 /* Widening, by the error as a share of the tolerance. Doubling can cost 14 bits, so below the first it is safe. */
 #define SAFE_TO_DOUBLE 1e-4
@@ -84,15 +86,20 @@ static int should_widen(lc_march *m, double error, int failures) {
     return is_safe || is_due;
 }
 
+/* Whether an aligned march does better without this wider step. */
+static int keeps_width(const lc_march *m, double to, double wider) {
+    return m->is_aligned && (fmod(m->front, wider) != 0 || 2 * (to - m->front) <= LC_EQUAL_CELLS * wider);
+}
+
 /* Sets the next step. `is_full` tells whether the cell just added had the whole width of `step`. */
-static void plan_next(lc_march *m, double step, double error, int is_full, int failures) {
+static void plan_next(lc_march *m, double to, double step, double error, int is_full, int failures) {
     double wider_error = lc_max(error, m->wider_error);
     if (m->grew) {
         if (!failures) m->backoff = 0;
         else m->backoff = m->backoff < LONGEST_WAIT ? 2 * m->backoff + 1 : LONGEST_WAIT;
         m->wait = m->backoff;
     }
-    int widens = is_full && should_widen(m, wider_error, failures);
+    int widens = is_full && !keeps_width(m, to, 2 * step) && should_widen(m, wider_error, failures);
     if (is_full || failures) {
         m->grew = widens;
         m->last_error = error;
@@ -100,7 +107,7 @@ static void plan_next(lc_march *m, double step, double error, int is_full, int f
     int is_ample = wider_error < SAFE_TO_QUADRUPLE * m->tolerance && m->front >= 4 * step;
     int is_short = wants_totals(m) && step < SHORT_JOBS * m->length && wider_error < SAFE_TO_DOUBLE * m->tolerance;
     m->step = step;
-    if (widens) m->step *= (is_ample || is_short) && !m->backoff ? 4 : 2;
+    if (widens) m->step *= (is_ample || is_short) && !m->backoff && !keeps_width(m, to, 4 * step) ? 4 : 2;
 }
 
 /* Solves on a cell, on the way to `to`, and gives its error as the tolerance counts it. */
@@ -134,6 +141,10 @@ static int add_cell(lc_march *m, double to) {
             cuts++;
             continue;
         }
+        if (hi == m->mirror && lo > m->start && !failures && wants_totals(m)) {
+            hi -= LEFT_AT_MIRROR * (hi - lo);
+            continue;
+        }
         factor = narrowing(error / m->tolerance, excess, factor, failures++);
         excess = error / m->tolerance;
         step = lc_max(power_below(1.4 * factor * (hi - lo)), power_below(2 * narrowest)); /* the nearest power of two */
@@ -146,7 +157,7 @@ static int add_cell(lc_march *m, double to) {
 
     if (cuts > 1) step = lc_min(step, power_below(4 * (hi - lo))); /* breakpoints are dense here: stop trying so far ahead */
     if (failures) m->safe_error = error / (2 * excess);
-    plan_next(m, step, error, hi - lo >= step && !cuts, failures);
+    plan_next(m, to, step, error, hi - lo >= step && !cuts, failures);
     return LC_OK;
 }
 

@@ -20,6 +20,11 @@
 #define TIGHTENING 0.03
 #define TIGHTEST 1e-14
 
+/* The first of the equal cells that is tried holds up to this many typical jobs. Common laws fail at five. */
+#define EQUAL_JOBS 4
+/* A lognormal law of at most this shape has next to no mass near zero. */
+#define NARROW_LOGNORMAL 0.5
+
 typedef struct {
     const lc_plain_queue *queue;
     lc_table work;
@@ -189,6 +194,14 @@ static int sum_up(workspace *w, lc_plain_totals *totals) {
     return LC_OK;
 }
 
+/* Equal cells share their blocks at constant rates. A law that is not smooth at zero needs a graded mesh instead. */
+static int suits_equal_cells(const lc_plain_queue *queue) {
+    const lc_family *law = &queue->work;
+    if (queue->ratio.tables[0]) return 0;
+    if (law->kind == LC_LOGNORMAL) return law->shape <= NARROW_LOGNORMAL;
+    return law->kind == LC_LOMAX || law->shape == floor(law->shape);
+}
+
 static void set_up(workspace *w, const lc_plain_queue *queue) {
     lc_march *march = &w->march;
     w->queue = queue;
@@ -211,6 +224,7 @@ static void set_up(workspace *w, const lc_plain_queue *queue) {
     march->narrow_tolerance = lc_max(queue->narrow_tolerance, queue->tolerance);
     march->length = queue->policy == LC_BY_LEVEL ? queue->typical_work : lc_min(queue->typical_work, queue->limit);
     march->step = queue->first_step;
+    march->is_aligned = suits_equal_cells(queue);
 }
 
 static int solve(workspace *w, lc_plain_totals *totals) {
@@ -235,11 +249,25 @@ static int solve_once(const lc_plain_queue *queue, lc_plain_totals *totals) {
     return status;
 }
 
-int lc_solve_plain(const lc_plain_queue *queue, lc_plain_totals *totals) {
-    LC_TRY(solve_once(queue, totals));
-    if (!totals->is_solved || totals->distance <= CLOSE_ENOUGH * queue->tolerance) return LC_OK;
-    lc_plain_queue finer = *queue;
-    finer.narrow_tolerance *= TIGHTENING;
-    finer.tolerance = lc_max(finer.tolerance * TIGHTENING, TIGHTEST);
-    return solve_once(&finer, totals);
+/* At constant rates, work may be measured in any unit. In this one a whole number of equal cells reaches the limit. */
+static void measure_in_cells(lc_plain_queue *queue) {
+    double cells = ceil(queue->limit / (EQUAL_JOBS * queue->typical_work));
+    double widest = lc_pow2(lc_exponent(lc_max(2 * cells / LC_EQUAL_CELLS, 1)));
+    cells = widest * ceil(cells / widest);
+    double unit = queue->limit / cells;
+    queue->work.scale /= unit;
+    queue->typical_work /= unit;
+    queue->ratio.constant *= unit;
+    queue->limit = cells;
+    queue->first_step = 1;
+}
+
+int lc_solve_plain(const lc_plain_queue *given, lc_plain_totals *totals) {
+    lc_plain_queue queue = *given;
+    if (suits_equal_cells(&queue)) measure_in_cells(&queue);
+    LC_TRY(solve_once(&queue, totals));
+    if (!totals->is_solved || totals->distance <= CLOSE_ENOUGH * queue.tolerance) return LC_OK;
+    queue.narrow_tolerance *= TIGHTENING;
+    queue.tolerance = lc_max(queue.tolerance * TIGHTENING, TIGHTEST);
+    return solve_once(&queue, totals);
 }

@@ -26,38 +26,71 @@
 #define POLYNOMIAL_MOMENTS 1e-14
 #define POLYNOMIAL_SLOPE 0.3
 
-struct lc_triangle {
-    double block[LC_BLOCK];
+/* A stretch of the table, with the blocks of the far and the near triangle on which u runs over it. The near triangle
+ * is the far one reflected: it is stored for reflected terms. Each block is formed when it is first needed. */
+struct lc_stretch {
+    double blocks[2][LC_BLOCK], moments[LC_MOMENTS];
     double lo, hi, bulk;
-    int near;
+    int has_block[2];
     int64_t exponent;
 };
 
 void lc_kernel_free(lc_kernel *kernel) {
-    for (int i = 0; i < LC_LASTING_SLOTS + LC_PASSING_SLOTS; i++) free(kernel->slots[i]), kernel->slots[i] = NULL;
+    for (int i = 0; i < LC_LASTING_SLOTS + LC_PASSING_SLOTS; i++) {
+        if (kernel->slots[i]) free(kernel->slots[i]);
+        kernel->slots[i] = NULL;
+    }
 }
 
-/* The block of the triangle on which u runs over [lo, hi]. The near triangle is the far one reflected: it is stored
- * for reflected terms. Equal cells meet the same triangles again and again, so theirs are kept. */
-static int find_triangle(lc_kernel *kernel, double lo, double hi, int near, int lasting, const struct lc_triangle **out) {
+/* Equal cells meet the same stretches again and again, so theirs have lasting slots. Each width starts at another. */
+static struct lc_stretch **slot_of(lc_kernel *kernel, double lo, double hi, int lasting) {
     double width = hi - lo, place = lasting && width > 0 ? fabs(lo / width) : 0;
-    /* Near and far triangles get slots of unlike parity, and each width starts at another slot. */
-    uint64_t key = 2 * ((uint64_t)lc_min(place, 1e15) + 37 * (uint64_t)lc_exponent(width)) + (uint64_t)near;
-    struct lc_triangle **slot = kernel->slots + (lasting ? key % LC_LASTING_SLOTS : LC_LASTING_SLOTS + key % LC_PASSING_SLOTS);
-    struct lc_triangle *triangle = *slot;
-    if (!triangle || triangle->lo != lo || triangle->hi != hi) {
+    uint64_t key = (uint64_t)lc_min(place, 1e15) + 37 * (uint64_t)lc_exponent(width);
+    return kernel->slots + (lasting ? key % LC_LASTING_SLOTS : LC_LASTING_SLOTS + key % LC_PASSING_SLOTS);
+}
+
+static int holds(const struct lc_stretch *stretch, double lo, double hi) {
+    return stretch && stretch->lo == lo && stretch->hi == hi;
+}
+
+static int find_stretch(lc_kernel *kernel, double lo, double hi, int lasting, struct lc_stretch **out) {
+    struct lc_stretch **slot = slot_of(kernel, lo, hi, 1);
+    if (!lasting && !holds(*slot, lo, hi)) slot = slot_of(kernel, lo, hi, 0);
+    if (!holds(*slot, lo, hi)) {
         double moments[LC_MOMENTS];
         int64_t exponent;
-        LC_TRY(lc_table_moments(kernel->table, lo, hi, near ? -1 : 1, LC_MOMENTS, moments, &exponent));
-        if (!triangle && !(triangle = *slot = malloc(sizeof *triangle))) return LC_NO_MEMORY;
-        triangle->lo = lo, triangle->hi = hi, triangle->exponent = exponent;
-        triangle->bulk = lc_largest(moments, 4);
-        int count = LC_MOMENTS;
-        while (count > 1 && fabs(moments[count - 1]) <= 0.5 * DBL_EPSILON * triangle->bulk) count--;
-        if (!lc_is_zero(exponent)) lc->path->contract(triangle->block, moments, count);
+        LC_TRY(lc_table_moments(kernel->table, lo, hi, 1, LC_MOMENTS, moments, &exponent));
+        if (!*slot && !(*slot = malloc(sizeof **slot))) return LC_NO_MEMORY;
+        struct lc_stretch *stretch = *slot;
+        memcpy(stretch->moments, moments, sizeof moments);
+        stretch->lo = lo;
+        stretch->hi = hi;
+        stretch->exponent = exponent;
+        stretch->bulk = lc_largest(moments, 4);
+        stretch->has_block[0] = stretch->has_block[1] = 0;
     }
-    *out = triangle;
+    *out = *slot;
     return LC_OK;
+}
+
+int lc_kernel_moments(lc_kernel *kernel, double lo, double hi, int count, double *moments, int64_t *exponent) {
+    const struct lc_stretch *stretch = *slot_of(kernel, lo, hi, 1);
+    if (!holds(stretch, lo, hi)) return lc_table_moments(kernel->table, lo, hi, 1, count, moments, exponent);
+    memcpy(moments, stretch->moments, (size_t)count * sizeof *moments);
+    *exponent = stretch->exponent;
+    return LC_OK;
+}
+
+static const double *triangle_block(struct lc_stretch *stretch, int near) {
+    if (!stretch->has_block[near]) {
+        double reflected[LC_MOMENTS];
+        int count = LC_MOMENTS;
+        while (count > 1 && fabs(stretch->moments[count - 1]) <= 0.5 * DBL_EPSILON * stretch->bulk) count--;
+        if (near) lc_reflect(reflected, stretch->moments, LC_MOMENTS);
+        lc->path->contract(stretch->blocks[near], near ? reflected : stretch->moments, count);
+        stretch->has_block[near] = 1;
+    }
+    return stretch->blocks[near];
 }
 
 static void add_scaled(double *out, const double *values, double factor, int reflected) {
@@ -117,24 +150,25 @@ static void dot_source(double *out, const double *columns, const pair *p, int la
 
 /* A far triangle joins the end of the target to the start of the source. A near one is its mirror image. */
 static int add_triangle(lc_kernel *kernel, pair *p, double lo, double hi, int near) {
-    const struct lc_triangle *triangle;
+    struct lc_stretch *stretch;
     int equal = p->narrow == p->wide;
-    LC_TRY(find_triangle(kernel, lo, hi, near, equal, &triangle));
-    if (lc_is_zero(triangle->exponent)) return LC_OK;
-    double factor = align(p, triangle->exponent) * p->narrow;
+    LC_TRY(find_stretch(kernel, lo, hi, equal, &stretch));
+    if (lc_is_zero(stretch->exponent)) return LC_OK;
+    const double *block = triangle_block(stretch, near);
+    double factor = align(p, stretch->exponent) * p->narrow;
     if (p->source_is_narrow) factor *= p->narrow / p->wide;
-    p->bulk += factor * triangle->bulk * p->size;
+    p->bulk += factor * stretch->bulk * p->size;
     for (int lane = 0; lane < p->lanes; lane++) {
         double part[LC_TERMS], result[LC_TERMS] = {0};
         if (equal) {
-            times_source(result, triangle->block, p, lane, near);
+            times_source(result, block, p, lane, near);
         } else if (p->source_is_narrow) {
-            times_source(part, triangle->block, p, lane, near);
+            times_source(part, block, p, lane, near);
             lc->path->dots(result, p->end, part);
         } else {
             times_source(part, p->end, p, lane, !near);
             lc_reflect(part, part, LC_TERMS);
-            lc->path->combine(result, triangle->block, LC_TERMS, part, p->terms ? LC_TERMS : lane + 1);
+            lc->path->combine(result, block, LC_TERMS, part, p->terms ? LC_TERMS : lane + 1);
         }
         add_scaled(p->out + lane * LC_TERMS, result, factor, near);
     }
@@ -146,7 +180,8 @@ static int add_parallelogram(lc_kernel *kernel, pair *p, double lo, double hi) {
     double ratio = p->narrow / p->wide, derivatives[LC_TERMS][LC_TERMS] = {{0}};
     int64_t exponent;
     int orders = 1;
-    LC_TRY(lc_table_moments(kernel->table, lo, hi, 1 - ratio, LC_TERMS, derivatives[0], &exponent));
+    if (ratio == 0) LC_TRY(lc_kernel_moments(kernel, lo, hi, LC_TERMS, derivatives[0], &exponent));
+    else LC_TRY(lc_table_moments(kernel->table, lo, hi, 1 - ratio, LC_TERMS, derivatives[0], &exponent));
     if (lc_is_zero(exponent)) return LC_OK;
     double step = p->source_is_narrow ? ratio : -ratio;
     for (double size = STEEPEST_SLOPE * ratio; orders < LC_TERMS && size > NEGLIGIBLE_ORDER; orders++) {
@@ -208,11 +243,12 @@ int lc_pair_apply(lc_kernel *kernel, lc_span target, lc_span source, const doubl
 
 int lc_pair_block(lc_kernel *kernel, lc_span target, lc_span source, double *block, int64_t *exponent) {
     if (target.lo == source.lo && target.hi == source.hi) {
-        const struct lc_triangle *triangle;
+        struct lc_stretch *stretch;
         double width = target.hi - target.lo;
-        LC_TRY(find_triangle(kernel, 0, width, 0, 1, &triangle));
-        *exponent = triangle->exponent;
-        for (int i = 0; i < LC_BLOCK; i++) block[i] = lc_is_zero(*exponent) ? 0 : width * triangle->block[i];
+        LC_TRY(find_stretch(kernel, 0, width, 1, &stretch));
+        *exponent = stretch->exponent;
+        const double *own = triangle_block(stretch, 0);
+        for (int i = 0; i < LC_BLOCK; i++) block[i] = width * own[i];
         return LC_OK;
     }
     pair p;
@@ -230,8 +266,8 @@ static int looks_distant(const lc_table *table, const double *u) {
 }
 
 /* The table's Legendre series between two points, and how many terms it needs: none if it is rough or steep there. */
-static int distant_series(lc_table *table, double lo, double hi, double *series, int *terms, int64_t *exponent) {
-    LC_TRY(lc_table_moments(table, lo, hi, 1, LC_MOMENTS, series, exponent));
+static int distant_series(lc_kernel *kernel, double lo, double hi, double *series, int *terms, int64_t *exponent) {
+    LC_TRY(lc_kernel_moments(kernel, lo, hi, LC_MOMENTS, series, exponent));
     double mean = fabs(series[0]), at_lo = 0, at_hi = 0;
     int count = LC_MOMENTS;
     while (count > 1 && fabs(series[count - 1]) <= MOMENT_NOISE * mean) count--;
@@ -266,7 +302,7 @@ int lc_pair_apply_distant(lc_kernel *kernel, lc_span target, lc_span source, con
     corners(target, source, u);
     if (!looks_distant(kernel->table, u)) return LC_OK;
     kernel->pairs++;
-    LC_TRY(distant_series(kernel->table, u[0], u[3], series, &count, &table_exponent));
+    LC_TRY(distant_series(kernel, u[0], u[3], series, &count, &table_exponent));
     if (!count) return LC_OK;
 
     /* values[16 m + n] is the table at node m of the target less node n of the source. A point has one node. */

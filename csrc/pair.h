@@ -7,16 +7,19 @@
 
 #include "table.h"
 
-enum { LC_LASTING_SLOTS = 512, LC_PASSING_SLOTS = 8 };
+enum { LC_LASTING_SLOTS = 256, LC_PASSING_SLOTS = 8 };
 
-/* A table with the triangles already formed from it. Zero it, then set the table. */
+/* A table with the stretches of it that have been integrated. Zero it, then set the table. */
 typedef struct {
     lc_table *table;
-    struct lc_triangle *slots[LC_LASTING_SLOTS + LC_PASSING_SLOTS];
+    struct lc_stretch *slots[LC_LASTING_SLOTS + LC_PASSING_SLOTS];
     int64_t pairs; /* work done so far */
 } lc_kernel;
 
 void lc_kernel_free(lc_kernel *kernel);
+
+/* The table's moments over [lo, hi], as from lc_table_moments, unless a pair of equal cells has left them here. */
+int lc_kernel_moments(lc_kernel *kernel, double lo, double hi, int count, double *moments, int64_t *exponent);
 
 /* Adds to `sum`, for each lane, the means over the target of P_i times the integral over the source of k(x - y) g(y).
  * The cells may overlap, and the target may be a point. */

@@ -6,6 +6,8 @@
 #define NEGLIGIBLE_BITS 55
 /* In its own widths: a group nearer to the target than this would not see a power law as a polynomial. */
 #define GROUP_GAP 1.5
+/* Up to this many cells as wide as the target are quicker one by one than as a group. */
+#define FEW_EQUAL_CELLS 16
 
 static lc_cell *group_at(const lc_series *series, ptrdiff_t index) {
     return (lc_cell *)(series->groups + (size_t)index * lc_cell_size(series));
@@ -152,7 +154,8 @@ static int convolve_run(lc_series *series, ptrdiff_t first, ptrdiff_t length, lc
     double width = cells->span.hi - cells->span.lo;
     int whole = 0;
     /* Equal cells have their triangles ready. A group is not formed unless it is well away from the target. */
-    if (length == 1 ? width != target.hi - target.lo : target.lo - cells->span.hi >= GROUP_GAP * width) {
+    int is_equal = length <= FEW_EQUAL_CELLS && width == (double)length * (target.hi - target.lo);
+    if (!is_equal && (length == 1 || target.lo - cells->span.hi >= GROUP_GAP * width)) {
         cells = formed(series, first, length);
         double roughness = length == 1 ? last_terms(cells, series->lanes) : 1;
         LC_TRY(lc_pair_apply_distant(kernel, target, cells->span, cells->terms, series->lanes, cells->exponent, roughness,
@@ -178,8 +181,9 @@ int lc_series_convolve(lc_series *series, lc_kernel *kernel, lc_span target, lc_
 
 void lc_multiply(double *out, const double *weights, const double *terms, int lanes) {
     for (int lane = 0; lane < lanes; lane++) {
-        double values[LC_MOMENTS], means[LC_TERMS] = {0};
-        lc->path->evaluate(values, lc->nodes, LC_MOMENTS, terms + lane * LC_TERMS, LC_TERMS);
+        double values[LC_MOMENTS] = {0}, means[LC_TERMS] = {0};
+        for (int n = 0; n < LC_MOMENTS; n += LC_TERMS)
+            lc->path->combine(values + n, lc->at_nodes[0] + n, LC_MOMENTS, terms + lane * LC_TERMS, LC_TERMS);
         for (int n = 0; n < LC_MOMENTS; n++) values[n] *= weights[n];
         lc->path->combine(means, lc->basis[0], LC_TERMS, values, LC_MOMENTS);
         for (int i = 0; i < LC_TERMS; i++) out[lane * LC_TERMS + i] += (2 * i + 1) * means[i];

@@ -13,6 +13,9 @@
 
 #include "series.h"
 
+/* Up to this many equal cells cost less than a change of width, whose blocks would all be new. */
+#define LC_EQUAL_CELLS 20
+
 typedef struct {
     /* source(x) = jump * (the kernel in brackets at y = start) + level + factor * table(x - shift) */
     double jump, level, factor, shift;
@@ -49,6 +52,7 @@ typedef struct {
     double length;                /* an error on a cell narrower than this counts for less */
     const double *breakpoints, *break_weights;  /* sorted rough points, and how rough: infinity forces an edge */
     ptrdiff_t breakpoint_count;
+    int is_aligned; /* the end is a multiple of wide cells, so it pays to keep each cell on a multiple of its width */
 
     /* The march. */
     double front, step, last_error, worst; /* worst: the largest error of a cell that could not be narrowed */

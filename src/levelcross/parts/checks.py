@@ -57,7 +57,7 @@ def _floats(values: Any) -> Array:
 
 def number(value: Any, name: str, *, positive: bool = False, infinite: bool = False) -> float:
     """A number that is at least zero."""
-    if type(value) is float or is_number(value):
+    if type(value) is float or type(value) is int or is_number(value):
         result = float(value)
     else:
         result = _seconds(value) if is_duration(value) else math.nan

@@ -74,7 +74,9 @@ class Rate:
         self.given = given
         self.name = name
         self.most = most
-        if type(given) is float or (not callable(given) and checks.is_number(given)):
+        if type(given) is float and 0 <= given < most:
+            self.constant = given
+        elif not callable(given) and checks.is_number(given):
             self.constant = checks.number(given, name)
             if self.constant > most:
                 raise ModelError(f"{name} is {given}; give at most {most:g}")

@@ -71,7 +71,7 @@ def look_near(rate: Rate, speed: Rate, start: float, length: float) -> tuple[flo
     levels = length * _FAR_APART
     try:
         nearest, near = speed.unchecked(levels[1:3]).tolist()
-        idle, first, second, third = rate.unchecked(levels).tolist()
+        idle, first, second, third = rate.unchecked(levels).tolist() if rate.constant is None else 4 * [rate.constant]
     except ArithmeticError:  # exp(-1 / x) and the like, written with the math module
         return rate.at(0.0), 0.0, True
     if not 0 <= idle < 1e300:

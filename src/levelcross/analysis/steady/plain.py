@@ -6,7 +6,6 @@ A plain queue has Poisson arrivals, a fixed limit, no vacations, and work from a
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Sequence
 
 from levelcross._core.scaled import Scaled
@@ -39,7 +38,6 @@ class PlainBalance(Balance):
         self.idle_probability = min(idle, 1.0)
         self.throughput = self.arrival_rate * min(admitted, 1.0)
         self.error = SAFETY * distance + poisson.mesh_error(roughest, worst) + poisson.rounding_error(math.log(loss))
-        self.lock = threading.RLock()
 
     @cached_property
     def general(self) -> PoissonBalance:

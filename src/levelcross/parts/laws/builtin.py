@@ -125,9 +125,10 @@ def _sized(parts: tuple[tuple[Law, float], ...]) -> Sequence[tuple[Law, float]]:
 
 def as_law(value: LawLike, name: str, *, infinite: bool = False) -> Law:
     """Reads a law argument. Only with `infinite` may it take the value `inf`."""
-    if type(value) is not float and type(value) is not int and (family := as_family(value)) is not None:
+    is_plain_number = type(value) is float or type(value) is int
+    if not is_plain_number and (family := as_family(value)) is not None:
         return family
-    if checks.is_number(value) or checks.is_duration(value):
+    if is_plain_number or checks.is_number(value) or checks.is_duration(value):
         return Constant(checks.number(value, name, infinite=infinite))
     if isinstance(value, Law):
         law = value
