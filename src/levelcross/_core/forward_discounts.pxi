@@ -18,8 +18,17 @@ cdef extern from "block_extent.h" nogil:
 
 cdef Numbers batched(values, Py_ssize_t batches):
     """Complex numbers given as [problem, part], stored as [batch, part]. The last problem fills the last batch."""
-    padded = values[np.minimum(np.arange(batches * LC_BATCH), len(values) - 1)].reshape(batches, LC_BATCH, -1)
-    return copied(np.array([padded.real, padded.imag]).transpose(1, 3, 0, 2), 2 * padded.size)
+    cdef const double complex[:, :] given = np.asarray(values, complex)
+    cdef Py_ssize_t parts = given.shape[1], problem, part
+    cdef Numbers numbers = Numbers(batches * parts * BATCH_DOUBLES)
+    cdef lc_batch *out = <lc_batch *>numbers.data
+    cdef double complex value
+    for problem in range(batches * LC_BATCH):
+        for part in range(parts):
+            value = given[min(problem, given.shape[0] - 1), part]
+            out[problem // LC_BATCH * parts + part].re[problem % LC_BATCH] = value.real
+            out[problem // LC_BATCH * parts + part].im[problem % LC_BATCH] = value.imag
+    return numbers
 
 
 cdef inline void divide(lc_batch *value, const lc_batch *divisor) noexcept nogil:
@@ -100,6 +109,8 @@ cdef class DiscountElimination(Elimination):
             raise ValueError("the batched loops need a multiple of 4 terms")
         self.path = lc_batch_path_for(shared_rules().path)
         rates = np.asarray(coupling.rates, complex).reshape(-1, 1)
+        if not len(rates):
+            raise ValueError("there must be a discount rate")
         self.problems = len(rates)
         self.batches = (self.problems + LC_BATCH - 1) // LC_BATCH
         self.terms_size = self.flows_size = self.batches * FAMILY * BATCH_DOUBLES

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -50,10 +51,13 @@ def scaled_sum(lanes: Array, exponents: NDArray[Any]) -> Scaled:
     return Scaled(value, low_order, exponent)
 
 
+_leggauss = lru_cache(maxsize=32)(np.polynomial.legendre.leggauss)
+
+
 def gauss(count: int) -> tuple[Array, Array]:
     """Gauss nodes on [-1, 1], and weights that sum to one."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return nodes, weights / 2
+    nodes, weights = _leggauss(count)
+    return nodes.copy(), weights / 2
 
 
 def basis(points: Array, count: int = TERMS) -> Array:

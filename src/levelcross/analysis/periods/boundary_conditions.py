@@ -6,10 +6,12 @@ import math
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import special
 
 from levelcross._core.quadrature import LOW_ORDER_TERMS, TERMS, Table
 from levelcross._types import Array
 from levelcross.errors import UnsupportedError
+from levelcross.numerics import cell_rule
 from levelcross.parts.admission.protocol import Kernel
 from levelcross.parts.kernels.random_limit import RandomLimitKernel
 from levelcross.parts.kernels.stated import StatedKernel
@@ -23,6 +25,10 @@ from levelcross.solvers.two_boundary.blocks import CellKernel, Measured, Mirrore
 
 _SMALL = 1e-12
 _TRIALS = 300
+#: A softened cut ends at this multiple of where it begins. Its mesh starts as so many equal cells, with an edge there.
+SOFT_CUT, _SOFT_CELLS = 2.5, 15
+#: Its level has the beta law with both shapes this, whose waves fall as that power of the frequency.
+_SOFTNESS = 6
 
 
 class QueueTables:
@@ -163,8 +169,8 @@ class QueueDomain(Domain):
         steps = steps[(steps < 1e3 * equation.length) | (np.arange(len(steps)) % 2 == 0)]
         graded = equation.length * 16.0 ** -np.arange(1, 60) if equation.floor.level else np.empty(0)
         steps = steps + (start - equation.floor.level)
-        forced = joined(np.array([start, top]), np.append(points[np.isinf(break_weights)], jumps))
-        self.seeds = joined(forced, np.append(steps[steps < 0.8 * top], graded[graded > 2 * start]))
+        self._forced = joined(np.array([start, top]), np.append(points[np.isinf(break_weights)], jumps))
+        self.seeds = joined(self._forced, np.append(steps[steps < 0.8 * top], graded[graded > 2 * start]))
 
         # The forward solution is rough a few jobs above each break, and the backward one a few jobs below it.
         sizes, weights = kink_sizes(equation.system.work)
@@ -179,11 +185,33 @@ class QueueDomain(Domain):
 
 
 class BusyDomain(QueueDomain):
-    """From a job that finds the system empty, or from the start of a vacation, until the workload is zero."""
+    """From a job that finds the system empty, or from the start of a vacation, until the workload is zero.
 
-    def __init__(self, levels: QueueTables, reach: float, starting: float) -> None:
-        super().__init__(levels, reach)
+    Args:
+        levels: The queue.
+        reach: The model is true up to this level.
+        starting: The chance that a job starts a period.
+        softened: Whether jobs are cut at a random level, from `reach` to `SOFT_CUT` times that. A cut at one level
+            makes an atom, whose transform is a wave that takes dozens of cells to follow.
+    """
+
+    def __init__(self, levels: QueueTables, reach: float, starting: float, *, softened: bool = False) -> None:
+        super().__init__(levels, SOFT_CUT * reach if softened else reach)
         self._starting = starting
+        self._soft_from = reach if softened else math.inf
+        if softened:
+            self.seeds = joined(self._forced, SOFT_CUT * reach / _SOFT_CELLS * np.arange(_SOFT_CELLS))
+            self.has_fine_seeds = True
+
+    def _soften(self, edges: Array, *terms: Array) -> None:
+        """Multiplies functions, as [..., cell, term, column], by the chance that the cut lies above each level."""
+        first = int(edges.searchsorted(self._soft_from * (1 - _SMALL)))
+        if first < len(edges) - 1:
+            x = edges[first:-1, None] + np.diff(edges[first:])[:, None] * (1 + cell_rule.NODES) / 2
+            kept = special.betainc(_SOFTNESS, _SOFTNESS, (edges[-1] - x) / (edges[-1] - edges[first]))
+            products = (cell_rule.PROJECT * (cell_rule.WEIGHTS * kept)[:, None]) @ cell_rule.VALUES
+            for function in terms:
+                function[..., first:, :, :] = products @ function[..., first:, :, :]
 
     def grids(self, edges: Array) -> tuple[Discretisation, Discretisation]:
         levels, equation = self.levels, self.levels.equation
@@ -193,6 +221,7 @@ class BusyDomain(QueueDomain):
         # From a floor the workload either falls to zero or is lifted by one more job.
         emptying = equation.floor.emptying
         lift = first * ((1 - emptying) / levels.chance("crossing", edges[0], edges[0])[0] if emptying < 1 else 0.0)
+        self._soften(edges, jumps, start[..., None], lift[..., None])
         grid = Discretisation(jumps, time, np.zeros(time.shape), start, lift, levels.time_below, emptying)
         return grid, shortened(grid)
 

@@ -12,7 +12,7 @@ from levelcross._core.quadrature import Table
 from levelcross._types import Array, Function
 from levelcross.analysis.passage.first_passage import cycle_maximum
 from levelcross.analysis.passage.two_sided_exit import may_escape, starts_as_drawn, starts_below
-from levelcross.analysis.periods.boundary_conditions import BusyDomain, QueueTables
+from levelcross.analysis.periods.boundary_conditions import SOFT_CUT, BusyDomain, QueueTables
 from levelcross.analysis.periods.busy_atoms import NO_ATOMS, TIE, Chain, KnownAtoms, Move, common_step, reaching_zero
 from levelcross.analysis.periods.lattice_atoms import lattice_atoms
 from levelcross.analysis.periods.problem import PeriodProblem
@@ -35,6 +35,8 @@ _FEW_SIZES = 64
 #: Atoms are followed until this many jobs would have come.
 _MOST_JOBS = 600.0
 _NEGLIGIBLE, _ROUNDING = 1e-18, 1e-14
+#: The waves of a lighter atom than this cost a mesh fewer cells than a softened cut does.
+_FAINT_ATOM = 1e-6
 
 
 class QueueProblem(PeriodProblem):
@@ -115,7 +117,18 @@ class Busy(QueueProblem):
             )
 
     def domain(self, reach: float) -> Domain:
-        return BusyDomain(self.levels, reach, self._starting)
+        return BusyDomain(self.levels, reach, self._starting, softened=self._cut_would_be_felt(reach))
+
+    def _cut_would_be_felt(self, reach: float) -> bool:
+        """Whether the atom of a cut at this level would be the only thing to make the law rough."""
+        if self.equation.start or SOFT_CUT * reach > min(self.ceiling, self.first_reach):
+            return False
+        is_heavy = self._first.sf(reach) * math.exp(-self._jobs_below(reach)) > _FAINT_ATOM
+        return bool(is_heavy) and self.levels.time(SOFT_CUT * reach) < self._first_kink
+
+    @cached_property
+    def _first_kink(self) -> float:
+        return min(self._kinks(self.levels.time(min(self.ceiling, self.first_reach)) * (1 + TIE)), default=math.inf)
 
     def time_from(self, level: float) -> float:
         return self.levels.time(level) if level > 16 * self.equation.start else 0.0
@@ -148,10 +161,12 @@ class Busy(QueueProblem):
             return result
         x = self._clock.level(t[mine])
         first = starts_below(equation, x) / self._starting
-        alone = np.exp(-self._jobs_on_the_way(x))
         y = np.multiply.outer(x, [0.0, 0.3, 0.6, 0.9]).ravel()
         fitting = self.levels.chance("crossing", y, y) - self.levels.chance("crossing", np.repeat(x, 4), y)
         second = t[mine] * (equation.rate(y) * (fitting + _ROUNDING)).reshape(-1, 4).max(axis=1) + _ROUNDING
+        if not density and (second * first > accuracy.WORST_RTOL * (self._at_zero + first)).all():
+            return result
+        alone = np.exp(-self._jobs_on_the_way(x))
         if density:
             share = 1.0 if system.vacation else self.levels.chance("acceptance", 0.0)[0]
             values = share / self._starting * self._first.pdf(x) * system.speed(x)
@@ -192,6 +207,9 @@ class Busy(QueueProblem):
         return () if self.atoms.pure else super().oscillations
 
     def kinks(self, longest: float) -> Sequence[float]:
+        return () if longest < self._first_kink < math.inf else self._kinks(longest)
+
+    def _kinks(self, longest: float) -> Sequence[float]:
         breaks, strengths = self.special_times(longest)
         sizes, weights = self.timed(*kink_sizes(self.system.work), longest)
         firsts, shares = self.timed(*kink_sizes(self._first), longest)

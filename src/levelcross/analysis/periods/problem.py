@@ -122,7 +122,9 @@ class PeriodProblem:
         most: int = MAX_CELLS,
     ) -> Fit:
         """A mesh for one reach, starting from an earlier one if that helps."""
-        return fit(self.domain(reach), solve, rtol, earlier.edges if earlier and self.nested else None, most)
+        domain = self.domain(reach)
+        edges = earlier.edges if earlier and self.nested and not domain.has_fine_seeds else None
+        return fit(domain, solve, rtol, edges, most)
 
     def settle(
         self, probes: Values, time: float, rtol: float, most: int = MAX_CELLS, coarser: Fit | None = None

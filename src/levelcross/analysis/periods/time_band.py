@@ -29,6 +29,8 @@ _MOST_SHARED_CELLS = _MOST_CELLS // 2
 #: Nodes are doubled while their number times the square of the cells stays under this.
 _MOST_WORK = 1.5e6
 _MOST_NODES = 460
+#: With no kink to fit, the window leaks less at this count than the mesh errs.
+_NODES_WHERE_SMOOTH = 96
 _CANDIDATES = 20
 _MOST_KINKS = 200
 #: In typical jobs. No mesh follows a finer ripple. Its jumps are about that share of the density, which is smoothed.
@@ -147,7 +149,10 @@ class Band:
         return True
 
     def _contour(self, decay: float) -> Contour:
-        return Contour(self._longest, SPREAD, precision=_PRECISION, decay=decay, lattice=self._problem.atoms.lattice)
+        contour = Contour(self._longest, SPREAD, precision=_PRECISION, decay=decay, lattice=self._problem.atoms.lattice)
+        if not (self._kinks or contour.lattice or decay or self._problem.oscillations):
+            contour.count = _NODES_WHERE_SMOOTH
+        return contour
 
     def _probes(self, contour: Contour, count: int) -> Complex:
         """The window damps the highest nodes, so the mesh need not serve them unless kinks are fitted to them."""

@@ -24,6 +24,7 @@ from levelcross.analysis.transient.setting import Setting
 from levelcross.analysis.transient.time_transform import Transform
 from levelcross.analysis.transient.transform_mesh import TailAim, TransformMesh
 from levelcross.numerics.laplace_inversion import Complex, Contour, Inverse
+from levelcross.solvers.breakpoints import kink_sizes
 
 #: The upper tail keeps its relative accuracy down to this. Much further, the transforms would underflow.
 SMALLEST_CHANCE = 1e-100
@@ -39,6 +40,8 @@ _LADDER = (1.0, 2.25, 4.0, 9.0, 16.0, 25.0)
 #: Nodes on the plain line, with the second real one: whole batches of eight. A peak in time is as narrow as one over
 #: the root of the abscissa, so other lines get more.
 _FEWEST_NODES, _MOST_NODES = 40, 1280
+#: Nodes to begin with if there are kinks: when the start drained long ago and the work makes none, and otherwise.
+_NODES_AFTER_KINKS, _NODES_AMONG_KINKS = 64, 80
 #: One more real node, this far out, tells at what times a transform gathers its mass.
 _SECOND_RATE = 1.125
 #: The low-order error of a mesh: for inversion, and at an exponential time. The second is tightened on demand.
@@ -47,8 +50,8 @@ _INVERSION_MESH, _EXPONENTIAL_MESH, _FINEST_MESH = 1e-7, 1e-10, 1e-14
 _LAW_CELLS, _TAIL_CELLS = 70, 250
 #: Right at a kink the window converges too steadily for its own estimate, which is then short by up to this factor.
 _AT_KINK = 10.0
-#: Kinks are fitted where the plain sum has a larger relative error than this: a thousandth of the aim.
-_WORTH_FITTING = 1e-9
+#: Kinks are fitted where the plain sum has a larger relative error than this: a tenth of the aim.
+_WORTH_FITTING = 1e-7
 #: A second fit from this share of the nodes shows the error of the first.
 _CHECK_SHARE = 0.85
 _FITS_AT_ONCE = 256
@@ -196,7 +199,7 @@ class AtFixedTime(AtTime):
     ) -> None:
         self.setting = setting
         self._stretch = stretch
-        self._count = (count or _FEWEST_NODES * (2 if setting.has_sharp_kinks else 1)) - 1
+        self._count = (count or _first_count(setting)) - 1
         self._contour = _line(setting.time, stretch)
         self._ripples = ripples or Ripples(setting, self._contour, find_ripples(setting))
         self._serves_tail = mesh is not None and mesh.serves_tail
@@ -261,7 +264,12 @@ class AtFixedTime(AtTime):
         offsets = self._offsets(x)
         at_kink = np.asarray((abs(offsets) < 2 * contour.period / self._count).any(axis=1))
         errors[at_kink] *= _AT_KINK
-        uncertain = np.flatnonzero((errors > _WORTH_FITTING * abs(values)) & self._sharpeners[0].feels(offsets))
+        # A fit mends the error of the series, and not that of the mesh.
+        uncertain = np.flatnonzero(
+            sum_errors[0, :, 0] * np.where(at_kink, _AT_KINK, 1.0) > _WORTH_FITTING * abs(values)
+        )
+        if len(uncertain):
+            uncertain = uncertain[self._sharpeners[0].feels(offsets[uncertain])]
         for first in range(0, len(uncertain), _FITS_AT_ONCE):
             some = uncertain[first : first + _FITS_AT_ONCE]
             fitted, fit_errors = self._fitted(on_line[some], offsets[some], derivative)
@@ -350,6 +358,13 @@ class AtFixedTime(AtTime):
             later = abs(values) * (1 + contour.period / contour.longest) ** growth
         later = np.where(growth < contour.abscissa * contour.longest, np.minimum(later, bound), bound)
         return np.asarray(later * math.exp(-contour.abscissa * contour.period))
+
+
+def _first_count(setting: Setting) -> int:
+    if not setting.has_sharp_kinks:
+        return _FEWEST_NODES
+    is_past = 2 * setting.drain_time(setting.start) < setting.time and not len(kink_sizes(setting.system.work)[0])
+    return _NODES_AFTER_KINKS if is_past else _NODES_AMONG_KINKS
 
 
 def _line(time: float, stretch: float) -> Contour:

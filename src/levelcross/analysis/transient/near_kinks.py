@@ -89,7 +89,7 @@ class Sharpener:
         count = min(_MOST_KINKS, (strengths > 0).sum(axis=1).max())
         chosen = np.argsort(-strengths, axis=1)[:, :count]
         is_felt = np.take_along_axis(strengths, chosen, 1) > 0
-        return np.take_along_axis(z, chosen, 1), orders[chosen], sizes[chosen] * is_felt
+        return np.take_along_axis(z, chosen, 1) * is_felt, orders[chosen], sizes[chosen] * is_felt
 
     def _fractional_rows(self, z: Array, orders: Array, sizes: Array) -> Array:
         """These powers come only after a kink, so each adds its own value now, in the last column."""

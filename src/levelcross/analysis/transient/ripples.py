@@ -55,8 +55,11 @@ def find_ripples(setting: Setting) -> list[Ripple]:
         # Jobs are let in about as fast as they come, or as they are worked off.
         jobs = setting.time * min(equation.rate.at(low), speed / work.mean())
         for oscillation in oscillations_of(work, speed):
-            e_folds = jobs * (1 - oscillation.kept)
-            ripples.append(Ripple(oscillation.period * speed, oscillation.period, math.exp(-e_folds), False))
+            wavelength = oscillation.period * speed
+            # A ripple lasts only on the paths that stay busy, and those take at least so many jobs.
+            fewest = (speed * setting.time - setting.start) / max(work.mean(), wavelength)
+            e_folds = max(jobs * (1 - oscillation.kept), -fewest * math.log(oscillation.kept))
+            ripples.append(Ripple(wavelength, oscillation.period, math.exp(-e_folds), False))
         for oscillation in oscillations_of(vacation, speed) if vacation is not None else ():
             wavelength = oscillation.period * speed
             q = np.array([2j * math.pi / wavelength])

@@ -36,6 +36,8 @@ _STEEP, _GENTLE = 7.0, 2.5
 _NARROWEST = 1 / 64
 #: The mesh follows the kinks that come down from this many of the highest forced edges.
 _MOST_WAKES = 3
+#: A fainter kink than this is followed for only so many steps. Refinement finds any more edges that it needs.
+_FAINT_KINK, _FAINT_WAKE = 1e-5, 2
 #: The most radians that the highest frequency may turn through in a cell that a moving kink passes.
 _TURN = 13.0
 #: These shares of the way through the nodes stand for them all, and the inversion's window weighs them about so.
@@ -186,11 +188,12 @@ class TransformMesh:
         for level in [start, *forced_edges(equation, edges[-1])[-_MOST_WAKES:].tolist()]:
             if level == edges[-1] and level > max(start, equation.first_break()):
                 continue  # a ceiling that jobs only just reach makes no kink
-            for _ in range(int(HORIZON * self._time * frequency / _TURN) + 1):
+            length = _FAINT_WAKE if self._is_seldom_reached(level) else math.inf
+            for _ in range(int(min(HORIZON * self._time * frequency / _TURN + 1, length))):
                 if level <= equation.start:
                     break
                 step = _TURN / frequency * equation.system.speed.at(level)
-                if not 1e-12 * level <= step < level / 2:
+                if not 1e-12 * level <= step < level:
                     break
                 unit = power_below(1.3 * step)
                 wakes += (unit * np.arange(math.ceil((level - step) / unit), math.ceil(level / unit))).tolist()
@@ -199,6 +202,13 @@ class TransformMesh:
         found = np.unique(wakes)
         found = found[(found > edges[0]) & (found < edges[-1])]
         return np.asarray(found[abs(found[:, None] - edges).min(axis=1, initial=math.inf) > 1e-13 * found])
+
+    def _is_seldom_reached(self, level: float) -> bool:
+        """Whether a kink from this level is faint. It is as strong as the chance that the first jump gets there."""
+        system, distance = self._setting.system, level - self._setting.start
+        if self.serves_tail or distance <= 0 or len(system.work.atoms.positions):
+            return False
+        return all(law.sf(distance) < _FAINT_KINK for law in (system.work, system.vacation) if law is not None)
 
     def _errors(self, transform: Transform) -> tuple[Array, Array]:
         """For each cell, what the low order would misplace against the tail that counts; and the terms to blame."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from levelcross._core.quadrature import LOW_ORDER_TERMS, TERMS
 from levelcross._types import Array
 from levelcross.errors import AccuracyError
 from levelcross.numerics.legendre import NORMS, SIGNS
+from levelcross.solvers.cutting import NARROWEST
 from levelcross.solvers.two_boundary.backward import TAIL, BackwardSweep, Discretisation, Values
 
 MAX_CELLS = 160
@@ -26,10 +28,12 @@ class Domain:
 
     Attributes:
         seeds: The edges of the coarsest mesh.
+        has_fine_seeds: Whether that is a better start than a mesh for another height.
         breakpoints: Sorted levels where an edge may help, and how much.
     """
 
     seeds: Array
+    has_fine_seeds = False
     breakpoints: tuple[Array, Array]
 
     def grids(self, edges: Array) -> tuple[Discretisation, Discretisation]:
@@ -132,12 +136,15 @@ def _cuts(lo: float, hi: float, excess: float, leaning: float, breakpoints: tupl
     if leaning and excess > 30:
         steps = (hi - lo) * _TOWARD_AN_END
         return np.append(hi - steps if leaning > 0 else lo + steps, [(lo + hi) / 2] * int(excess > 1e6))
-    return np.linspace(lo, hi, 4 if excess > 1e6 else 3)[1:-1]
+    parts = 3 if excess > 1e6 else 2
+    return lo + (hi - lo) / parts * np.arange(1, parts)
 
 
 def joined(edges: Array, more: Array) -> Array:
     """A mesh with more edges, short of any that lie outside it or that only rounding tells from others."""
-    more = np.unique(more)
-    index = np.clip(np.searchsorted(edges, more), 1, len(edges) - 1)
-    apart = np.minimum(more - edges[index - 1], edges[index] - more) > 1e-13 * more
-    return np.union1d(edges, more[apart & (np.diff(more, prepend=0.0) > 1e-13 * more)])
+    mesh = edges.tolist()  # these are a few numbers, for which lists are quicker than arrays
+    for level in sorted(more.tolist()):
+        index = bisect.bisect(mesh, level)
+        if 0 < index < len(mesh) and min(level - mesh[index - 1], mesh[index] - level) > NARROWEST * level:
+            mesh.insert(index, level)
+    return np.array(mesh)
