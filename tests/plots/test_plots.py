@@ -137,3 +137,9 @@ def test_a_path_is_drawn_under_every_policy(policy, servers):
 def test_the_wrong_kind_of_argument_is_named(draw):
     with pytest.raises(lc.ModelError, match="; give "):
         draw()
+
+
+def test_a_negligible_atom_gets_no_stem():
+    busy = lc.Queue(0.8, stats.expon(), lc.PartialRejection(10)).busy_period()
+    assert 0 < busy.atoms[10] < 1e-7
+    assert not busy.plot().texts

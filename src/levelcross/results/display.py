@@ -101,6 +101,8 @@ def _density(law: Shown, ax: Axes) -> tuple[str, str, float]:
     """The density as a curve, and each atom as a stem whose height is its probability."""
     lo, hi = _body(law)
     atoms = {position: mass for position, mass in law.atoms.items() if lo <= position <= hi}
+    if sum(atoms.values()) < _OUTSIDE_BODY:  # on a scale of their own, they would seem to matter
+        atoms = {}
     if hasattr(law, "pmf"):
         counts = np.unique(np.linspace(lo, hi, _MOST_STEMS).round())
         atoms = dict(zip(counts.tolist(), law.pmf(counts).tolist(), strict=True))

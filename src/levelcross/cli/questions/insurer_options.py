@@ -140,9 +140,8 @@ def _fit(answer: Answer, description: Description, per: str | None, premium: Any
     trace = read if per is None else read.quickened(PERIODS[per])
     outgo = trace.arrival_rate * trace.mean_work
     unit = per or ("second" if is_in_seconds else "unit time")
-    sentence = (
-        f"{read.describe()} That is {trace.arrival_rate:.4g} claims per {unit}, costing {figure(outgo, LOG_DIGITS)}."
-    )
+    sentence = read.describe().replace(" job", " claim", 1)
+    sentence += f" That is {trace.arrival_rate:.4g} claims per {unit}, costing {figure(outgo, LOG_DIGITS)}."
     if isinstance(premium, float) and premium:
         sentence += f" They take {outgo / premium:.3g} of the premium."
         if is_in_seconds and per is None and premium > _IMPLAUSIBLE_COVER * outgo:
