@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 from levelcross._types import Array
@@ -16,17 +16,22 @@ from levelcross.analysis.sizing.observed import size_observed
 from levelcross.analysis.sizing.questions import size
 from levelcross.errors import AccuracyError, ModelError, TraceError, UnsupportedError
 from levelcross.models.queue import Queue
-from levelcross.parts.arrivals import Poisson, Renewal
+from levelcross.parts.arrivals import MarkovArrivals, Poisson, Renewal
 from levelcross.parts.frozen import describe
 from levelcross.parts.system import System, make_system
 from levelcross.parts.target import Target
 from levelcross.traces.replay import Replay
 
+#: The relative tolerance for work on logs. A fitted model has two digits of meaning, so four are plenty.
+LOG_RTOL = 1e-4
 #: A search starts at this load, or with a limit of this many mean jobs.
 _FIRST_LOAD = 0.7
 _FIRST_LIMIT = 8.0
 #: A longer log takes over a second to fit.
 _QUICKLY_FITTED_JOBS = 100_000
+#: The chain of a capacity takes a step for each event that the fastest phase has in one job. With more than this, a
+#: solve takes longer than a simulation.
+_MOST_EVENTS_IN_A_JOB = 1000
 
 
 class Log(Protocol):
@@ -69,7 +74,7 @@ class LogQuestion:
     design: dict[str, Any]
     models: dict[str, str]
     seed: int
-    rtol: float
+    rtol: float | None
 
     def __post_init__(self) -> None:
         if not isinstance(self.find, str) or self.find not in NAMES:
@@ -141,22 +146,33 @@ class LogQuestion:
             least, most = (start, most) if self.more_is_safer else (least, start)
         start = start or self._first_guess()
         target = _target_of(goals)
-        return size_observed(self.replay_at, target, self.find, start, least=least, most=most, rtol=rtol or self.rtol)
+        rtol = rtol or self.rtol or LOG_RTOL
+        return size_observed(self.replay_at, target, self.find, start, least=least, most=most, rtol=rtol)
 
-    def by_model(self) -> tuple[float, str]:
-        """The value that just meets the target in the fitted model; and "model" or "simulation", for how it was had."""
+    def by_model(self, near: float | None) -> tuple[float, str]:
+        """The value that just meets the target in the fitted model; and "model" or "simulation", for how it was had.
+
+        Args:
+            near: The replay's answer, if it has one.
+        """
         system = self._fitted
-        try:
-            value, basis = size(system, self.find, self.target, self.rtol), "model"
-        except (UnsupportedError, AccuracyError) as refusal:
+        # Arrivals that are not Poisson are sought as a factor on the log's own.
+        unit = self.log.arrival_rate if self.find == "arrivals" and not isinstance(system.arrivals, Poisson) else 1
+        guess = near / unit if near and near < math.inf else None
+        seek = partial(size, system, self.find, self.target, guess=guess, is_rough=self.rtol is None)
+        routes = [
+            (partial(seek, self.rtol or LOG_RTOL), "model"),
+            (partial(seek, None, "simulate", self.seed), "simulation"),
+        ]
+        if has_slow_counts(system.replace(capacity=system.servers) if self.find == "capacity" else system):
+            routes.reverse()
+        refusals: list[Exception] = []
+        for route, basis in routes:
             try:
-                value, basis = size(system, self.find, self.target, None, "simulate", self.seed), "simulation"
-            except AccuracyError:
-                if isinstance(refusal, AccuracyError):
-                    raise refusal from None
-                raise
-        is_factor = self.find == "arrivals" and not isinstance(system.arrivals, Poisson)
-        return value * self.log.arrival_rate if is_factor else value, basis
+                return route() * unit, basis
+            except (UnsupportedError, AccuracyError) as refusal:
+                refusals.append(refusal)
+        raise next((refusal for refusal in refusals if isinstance(refusal, AccuracyError)), refusals[-1])
 
     def is_model_quick(self) -> bool:
         """Whether `by_model` takes about a second or less. Several servers, and recorded gaps, take longer."""
@@ -190,6 +206,14 @@ class LogQuestion:
         if self.find == "arrivals":
             return self.log.arrival_rate * _FIRST_LOAD / load
         return load / _FIRST_LOAD * (system.speed.constant or 1.0)
+
+
+def has_slow_counts(system: System) -> bool:
+    """Whether a fitted model with a capacity is simulated far sooner than it is solved."""
+    arrivals, speed = system.arrivals, system.speed.constant
+    if system.capacity is None or not isinstance(arrivals, MarkovArrivals) or speed is None:
+        return False
+    return bool(-arrivals.silent.min() * system.work.support()[1] / speed > _MOST_EVENTS_IN_A_JOB)
 
 
 def measure_of(replay: Replay, goal: Goal) -> float:

@@ -52,7 +52,7 @@ class Sizing:
             self.basis = "replay"
             self.value = vars(self)["by_replay"] = question.by_replay(question.goals)
             return
-        modelled, self.basis = question.by_model()
+        modelled, self.basis = question.by_model(self.by_replay)
         self.value = vars(self)["by_model"] = modelled
         if math.isfinite(modelled):
             self.value = question.by_replay(question.goals, start=modelled, safer_only=True)
@@ -67,7 +67,7 @@ class Sizing:
     def by_replay(self) -> float | None:
         """What just meets the target in the replay, however few misses that allows; `None` if nothing does."""
         try:
-            return self._question.by_replay(self._question.goals, start=self.value)
+            return self._question.by_replay(self._question.goals)
         except ModelError:
             return None
 
@@ -75,7 +75,7 @@ class Sizing:
     def by_model(self) -> float | None:
         """What just meets the target in the fitted model; `None` if nothing does, or it cannot be had."""
         try:
-            return self._question.by_model()[0]
+            return self._question.by_model(self.by_replay)[0]
         except (ModelError, UnstableError, UnsupportedError, AccuracyError):
             return None
 

@@ -30,8 +30,6 @@ from levelcross.traces.reading.jobs import jobs_from_arrays
 from levelcross.traces.replay import Replay, replay_jobs
 from levelcross.traces.source import TraceSource, columns_in_words, span_in_words
 
-#: The relative tolerance for work on logs. A fitted model has two digits of meaning, so four are plenty.
-LOG_RTOL = 1e-4
 _ACCEPT_ALL = AcceptAll()
 
 
@@ -263,7 +261,7 @@ class Trace:
         arrivals: str = "auto",
         work: str = "auto",
         seed: Seed = 0,
-        rtol: float = LOG_RTOL,
+        rtol: float | None = None,
     ) -> Sizing:
         """The limit, speed, arrival rate, servers or capacity that meets a target on this traffic.
 
@@ -280,7 +278,8 @@ class Trace:
             arrivals: The model of the arrivals, as for `fit`.
             work: The model of the work, likewise.
             seed: For anything drawn at random. With the default, the same question always gets the same answer.
-            rtol: The relative width within which the answer is sought.
+            rtol: The relative accuracy of the answer. By default the replay gives four digits, and the model as many
+                of those as come quickly, which is two at the least.
 
         Raises:
             ModelError: If nothing meets the target.
@@ -301,7 +300,7 @@ class Trace:
         # Every replay of the search must draw the same numbers, which a generator that is shared would not.
         fixed_seed = seed if isinstance(seed, int) else int(draws.stream(draws.entropy_of(seed), 0).integers(2**63))
         models = {"arrivals": arrivals, "work": work}
-        return Sizing(LogQuestion(self, as_target(target), find, design, models, fixed_seed, rtol or LOG_RTOL))
+        return Sizing(LogQuestion(self, as_target(target), find, design, models, fixed_seed, rtol))
 
     @cached_property
     def _chooser(self) -> ModelChooser:

@@ -30,6 +30,8 @@ ATTRIBUTES = {
     "mean_wait": "mean_waiting_time",
     "idle": "idle_probability",
 }
+#: Solutions to this tolerance are nearly always those of the first mesh, and most have four digits right all the same.
+ROUGH_RTOL = 1e-2
 #: A simulation has at least the first number of arrivals, and at most the second, which takes about a second.
 _FEWEST_ARRIVALS, _MOST_ARRIVALS = 1_000_000, 30_000_000
 #: It aims to see so many misses at the bound. Misses come in bursts, so fewer than the second number tell too little.
@@ -84,7 +86,7 @@ def _exact_reading(system: System, balance: Balance, goal: Goal) -> Reading:
         raise UnsupportedError('an exact target on the wait needs a constant speed; use method="simulate"')
     wait = balance.law("admitted")
     if goal.name == "mean_wait":
-        return Reading.of(wait.mean() / speed, wait.error)
+        return Reading.of(wait.mean() / speed, max(wait._moment_error(1), balance.error))
     admitted = balance.throughput / balance.arrival_rate if balance.arrival_rate else 1.0
     if system.admission.is_by_level or system.admission.refuses_misfits:
         refused, rounding = float(balance.loss), 0.0
@@ -100,10 +102,10 @@ def _log_share(share: Scaled) -> float:
 class Simulated:
     """Simulates each system of a family with the same jobs, and reads each measure at the bad end of its interval."""
 
-    def __init__(self, system_at: Family, goals: tuple[Goal, ...], seed: Seed) -> None:
+    def __init__(self, system_at: Family, goals: tuple[Goal, ...], seed: Seed, *, is_rough: bool = False) -> None:
         self._system_at = system_at
         self._wait = next((goal.wait for goal in goals if goal.name == "share"), None)
-        self._arrivals = _arrivals_for(goals)
+        self._arrivals = _arrivals_for(goals, _FEWEST_MISSES if is_rough else _WANTED_MISSES)
         self._seed = seed if isinstance(seed, int) else _drawn_seed(seed)
         self._shortfalls: dict[float, list[Shortfall]] = {}
 
@@ -133,7 +135,7 @@ class Simulated:
             accuracy.warn(*shortfall)
 
 
-def _arrivals_for(goals: tuple[Goal, ...]) -> int:
+def _arrivals_for(goals: tuple[Goal, ...], misses: int) -> int:
     rarest = min((goal for goal in goals if goal.name != "mean_wait"), key=lambda goal: goal.bound, default=None)
     if rarest is None:
         return _FEWEST_ARRIVALS
@@ -143,7 +145,7 @@ def _arrivals_for(goals: tuple[Goal, ...]) -> int:
             f"{rarest.asked()}, which is too rare to simulate: the least share of misses that a run can vouch for is "
             f"{least:g}; relax the target to that, or size a model that has an exact route"
         )
-    return int(min(max(_WANTED_MISSES / rarest.bound, _FEWEST_ARRIVALS), _MOST_ARRIVALS))
+    return int(min(max(misses / rarest.bound, _FEWEST_ARRIVALS), _MOST_ARRIVALS))
 
 
 def _drawn_seed(seed: Seed) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 
 from levelcross._types import Array
 from levelcross.analysis.sizing.curve import curve_and_error, shares_crossings
-from levelcross.analysis.sizing.evaluators import Family, Solved
+from levelcross.analysis.sizing.evaluators import ROUGH_RTOL, Family, Solved
 from levelcross.analysis.sizing.goals import may_turn
 from levelcross.analysis.sizing.load import has_constant_rates, loads_at, refuse_overload
 from levelcross.analysis.sizing.observed import REMEDIES
@@ -31,8 +31,6 @@ _DENSE = 512
 _CHEAP_EFFORT, _DEAR_EFFORT = (48, 60), (8, 12)
 #: Times a job size: a limit that it does not fit under, even for a solver that treats nearly equal levels as ties.
 _JUST_BELOW = 1 - 1e-9
-#: The accuracy of the solves that find the neighbourhood of the answer.
-_ROUGH_RTOL = 1e-2
 #: A caller who wants no more digits than this does not wait for a scan of a curve that has no large jumps.
 _LOOSE_WIDTH = 1e-5
 #: A loss whose logarithm falls by less than this when the limit doubles, and ever more slowly, is at its floor.
@@ -45,7 +43,7 @@ _FINEST_DIP = 1e-4
 _DEEP_EXCESS = -3.0
 
 
-def least_limit(search: Search, system: System, system_at: Family) -> float:
+def least_limit(search: Search, system: System, system_at: Family, guess: float | None = None) -> float:
     """The smallest fixed limit that meets the target. `system` has a fixed limit of any size."""
     if system.admission.is_built_in and system.admission.is_by_level:
         refuse_overload(search, system, REMEDIES["limit"])
@@ -57,7 +55,7 @@ def least_limit(search: Search, system: System, system_at: Family) -> float:
         return search.answer(near)
     if search.meets(lowest):
         return search.answer(lowest)
-    highest = near or _expand(search, system, lowest)
+    highest = near or _expand(search, system, lowest, guess if is_monotone else None)
     if may_turn(search.goals, "limit"):
         for goal in search.goals:  # under impatience the service level peaks where jobs wait just that long
             search.trial(max(goal.wait * system.speed.at(system.work.scale), lowest))
@@ -94,7 +92,7 @@ def _along_the_tail(search: Search, system: System, system_at: Family, lowest: f
     if not _is_about_losses(search) or not has_constant_rates(system):
         return None
     point = first_guess(system, min(goal.bound for goal in search.goals), lowest)
-    rough = Search("limit", Solved(system_at, _ROUGH_RTOL), search.goals, _ROUGH_RTOL)
+    rough = Search("limit", Solved(system_at, ROUGH_RTOL), search.goals, ROUGH_RTOL)
     try:
         point = point and approach(rough, *point, lowest)
         return None if point is None else follow_slope(search, *point, lowest)
@@ -142,10 +140,10 @@ def _rate_breaks(system: System) -> list[float]:
     return [*system.speed.breaks, *(system.arrivals.rate.breaks if isinstance(system.arrivals, Poisson) else ())]
 
 
-def _expand(search: Search, system: System, lowest: float) -> float:
+def _expand(search: Search, system: System, lowest: float, guess: float | None) -> float:
     """Raises the limit until it meets the target or the measure reaches its floor, and returns where it stopped."""
     horizon, step, fall = _horizon(search, system), 2.0, 0.0
-    before, limit = lowest, max(1.5 * lowest, system.work.scale)
+    before, limit = lowest, max(1.5 * lowest, guess / step if guess else system.work.scale)
     while not search.meets(limit) and limit < FARTHEST * system.work.scale:
         last_fall, fall = fall, search.excess(before) - search.excess(limit)
         is_fading = 0 <= fall < min(_FADED_FALL, 0.75 * last_fall, 0.01 * search.excess(limit))

@@ -19,23 +19,32 @@ _START = (0.05, 1.5)
 _ORDINARY = (1e-6, 1e3)
 #: No search leaves these loads, or values that a float holds with room to spare.
 _EXTREME, _LEAST_VALUE = (1e-290, 1e12), 1e-295
+#: The first step from a guess is by this factor, since a solve far beyond the answer can be far dearer.
+_STEP_FROM_GUESS = 1.2
 #: At light loads each step is the square of the one before, up to this factor.
 _LONGEST_STEP = 1e30
 #: Shares of the limit at which a load that depends on the level is sampled.
 _SAMPLED = np.array([0.1, 0.5, 0.9])
 
 
-def balance_load(search: Search, unit: System, given: float) -> float:
-    """Searches for a speed or an arrival rate. `unit` is the system at the value 1, and `given` the model's own."""
+def balance_load(search: Search, unit: System, given: float, guess: float | None = None) -> float:
+    """Searches for a speed or an arrival rate.
+
+    Args:
+        search: For one of those.
+        unit: The system at the value 1.
+        given: The model's own value.
+        guess: A value that is likely to be near the answer.
+    """
     power = 1 if search.sought == "arrivals" else -1
     unit_load = typical_load(unit)
 
     def value_at(load: float) -> float:
         return (load / unit_load) ** power
 
-    load = before = min(max(unit_load * given**power, _START[0]), _START[1])
+    load = before = unit_load * guess**power if guess else min(max(unit_load * given**power, _START[0]), _START[1])
     is_met = search.meets(value_at(load))
-    rises, step = is_met != search.is_yield, 2.0
+    rises, step = is_met != search.is_yield, _STEP_FROM_GUESS if guess else 2.0
     while search.meets(value_at(load)) == is_met:
         is_ordinary = _ORDINARY[0] < load < _ORDINARY[1]
         is_spent = not (_EXTREME[0] < load < _EXTREME[1] and _LEAST_VALUE < value_at(load) < 1 / _LEAST_VALUE)
@@ -49,7 +58,7 @@ def balance_load(search: Search, unit: System, given: float) -> float:
                 return _no_boundary(search, value_at(load), value_at(before))
             raise
         before, load = load, further
-        step = 2 * step if rises or is_ordinary else min(step**2, _LONGEST_STEP)
+        step = min(step**2, 2 * step if rises or is_ordinary else _LONGEST_STEP)
     missed, met = (load, before) if is_met else (before, load)
     return search.answer(search.boundary(value_at(missed), value_at(met)))
 

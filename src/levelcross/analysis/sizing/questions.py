@@ -7,7 +7,7 @@ from functools import partial
 
 from levelcross._types import Seed
 from levelcross.analysis.sizing.curve import with_limit
-from levelcross.analysis.sizing.evaluators import Family, Simulated, Solved
+from levelcross.analysis.sizing.evaluators import ROUGH_RTOL, Family, Simulated, Solved
 from levelcross.analysis.sizing.goals import Goal, Sought, goals_of
 from levelcross.analysis.sizing.limit import least_limit
 from levelcross.analysis.sizing.load import balance_load, refuse_overload, typical_load
@@ -39,8 +39,23 @@ def size(
     rtol: float | None = None,
     method: str = "exact",
     seed: Seed = None,
+    *,
+    guess: float | None = None,
+    is_rough: bool = False,
 ) -> float:
-    """The value of `find` that just meets the target. The other arguments are those of `Queue.required_limit`."""
+    """The value of `find` that just meets the target.
+
+    Args:
+        system: The model.
+        find: What is sought.
+        target: As for `Queue.required_limit`.
+        rtol: Likewise.
+        method: Likewise.
+        seed: Likewise.
+        guess: A value above 0 that is likely to be near the answer.
+        is_rough: Whether coarse solutions and short runs will do. The answer still meets the target, as their errors
+            count against it.
+    """
     if target is None:
         raise ModelError("loss is None; give a Target, or a share above 0 and below 1")
     goals = goals_of(as_target(target))
@@ -53,27 +68,27 @@ def size(
         _refuse_lossless(system, goals, find)
     evaluate: Solved | Simulated
     if method == "simulate":
-        evaluate = Simulated(system_at, goals, seed)
+        evaluate = Simulated(system_at, goals, seed, is_rough=is_rough)
         search = Search(find, evaluate, goals, rtol or _SIMULATED_WIDTH, is_smooth=False)
-        value = search_runs(search, _first_guess(system, system_at, find), *_range(system, find))
+        value = search_runs(search, guess or _first_guess(system, system_at, find), *_range(system, find))
     else:
-        evaluate = Solved(system_at, rtol and rtol * _SOLVER_SHARE)
+        evaluate = Solved(system_at, ROUGH_RTOL if is_rough else rtol and rtol * _SOLVER_SHARE)
         try:
-            value = _solve(Search(find, evaluate, goals, rtol or FINEST_WIDTH), system, system_at)
+            value = _solve(Search(find, evaluate, goals, rtol or FINEST_WIDTH), system, system_at, guess)
         except UnsupportedError as error:
             raise UnsupportedError(str(error).replace("use simulate()", 'use method="simulate"')) from None
-    evaluate.vouch_for(value, find, rtol)
+    evaluate.vouch_for(value, find, ROUGH_RTOL if is_rough else rtol)
     return value
 
 
-def _solve(search: Search, system: System, system_at: Family) -> float:
+def _solve(search: Search, system: System, system_at: Family, guess: float | None) -> float:
     find = search.sought
     if find == "limit":
-        return least_limit(search, system_at(system.work.scale), system_at)
+        return least_limit(search, system_at(system.work.scale), system_at, guess)
     if find in ("speed", "arrivals"):
         refuse_idle_alone(search)
         given = system.speed.constant if find == "speed" else _constant_rate(system)
-        return balance_load(search, system_at(1.0), given or 1.0)
+        return balance_load(search, system_at(1.0), given or 1.0, guess)
 
     from levelcross.analysis.steady.servers import server_routes as routes
 
@@ -83,7 +98,7 @@ def _solve(search: Search, system: System, system_at: Family) -> float:
         if system.admission.is_by_level:
             refuse_overload(search, system, REMEDIES[find])
     least, allowed = _range(system, find)
-    start = math.ceil(_first_guess(system, system_at, find))
+    start = math.ceil(guess or _first_guess(system, system_at, find))
     if allowed is not None and allowed <= most:
         return least_whole(search, start, least or 1, allowed, REMEDIES[find], settles=True)
     try:

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import levelcross as lc
 from levelcross._progress import PROGRESS
+from levelcross.analysis.sizing.evaluators import ROUGH_RTOL
 from levelcross.cli import terminal
-from levelcross.cli.answer import LOG_DIGITS, Answer, Picture, figure
+from levelcross.cli.answer import FEWEST_DIGITS, LOG_DIGITS, Answer, Picture, figure
 from levelcross.cli.description import Description, service_of
+from levelcross.traces.log_question import LOG_RTOL, has_slow_counts
 
-#: A fitted model has two digits of meaning, so work on a log aims at four.
-LOG_RTOL = 1e-4
 #: Jobs to simulate where a fitted model has no exact route: far more than any log holds, in a fraction of a second.
 _SIMULATED_JOBS = 1_000_000
+_FINE_MEASURES = ("loss_probability", "lost_work_fraction", "idle_probability", "utilization")
 _VERDICTS = {True: "agree", False: "DIFFER", None: ""}
 
 
@@ -30,19 +32,28 @@ def run_fit(output: Path, as_json: bool, **model: Any) -> None:
     answer.show()
 
 
-def solve_or_simulate(queue: lc.Queue, answer: Answer, seed: int = 0) -> lc.SteadyState | lc.Simulation:
+def solve_or_simulate(
+    queue: lc.Queue, answer: Answer, seed: int = 0, rtol: float = LOG_RTOL
+) -> lc.SteadyState | lc.Simulation:
     """A fitted model's steady state, to a log's digits or as near as can be had."""
     PROGRESS.step = "Solving the model"
-    try:
-        return queue.solve(LOG_RTOL)
-    except lc.AccuracyError as error:
-        if isinstance(error.result, lc.SteadyState) and error.error < 10 * LOG_RTOL:
-            return error.result
-    except lc.UnsupportedError:
-        pass
+    with suppress(lc.UnsupportedError):
+        if not has_slow_counts(queue._system):
+            try:
+                return queue.solve(rtol)
+            except lc.AccuracyError as error:
+                if isinstance(error.result, lc.SteadyState) and error.error < ROUGH_RTOL:
+                    return queue.solve(ROUGH_RTOL)
     PROGRESS.step = "Simulating the model"
-    answer.notes.append(f"The model's figures are from {_SIMULATED_JOBS:,} simulated jobs, for want of an exact route.")
+    answer.notes.append(
+        f"The model's figures are from {_SIMULATED_JOBS:,} simulated jobs, for want of a quick solution."
+    )
     return queue.simulate(_SIMULATED_JOBS, seed=seed)
+
+
+def for_laws(queue: lc.Queue, state: lc.SteadyState | lc.Simulation) -> lc.SteadyState | lc.Simulation:
+    """A coarser solution of a fitted model, for its laws. Each recorded size puts a kink in those, and makes digits dear."""
+    return queue.solve(ROUGH_RTOL) if isinstance(state, lc.SteadyState) else state
 
 
 def scalars_of(state: lc.SteadyState | lc.Simulation) -> dict[str, Any]:
@@ -81,15 +92,24 @@ def replay_for(queue: lc.Queue, trace: lc.Trace) -> lc.Replay | None:
 
 
 def add_comparison(
-    answer: Answer, state: lc.SteadyState | lc.Simulation, replay: lc.Replay, target: lc.Target | None = None
+    answer: Answer,
+    state: lc.SteadyState | lc.Simulation,
+    replay: lc.Replay,
+    target: lc.Target | None = None,
+    finer: lc.SteadyState | lc.Simulation | None = None,
 ) -> None:
-    """Adds a table of the model beside the replay, the verdict on it, and their pictures."""
+    """Adds a table of the model beside the replay, the verdict on it, and their pictures.
+
+    The table has four digits for the measures that `finer`, a finer solution of the same model, gives at once.
+    """
     PROGRESS.step = "Comparing the model with the replay"
     comparison = lc.compare(state, replay, target)
     answer.data["replay"] = {**replay.to_dict(), **comparison.to_dict()}
     answer.row("", "model", "replay", "")
     for row in comparison.rows:
-        answer.row(row.label, figure(row.model, LOG_DIGITS), figure(row.replay, LOG_DIGITS), _VERDICTS[row.agrees])
+        is_fine = finer is not None and row.name in _FINE_MEASURES
+        modelled = figure(float(getattr(finer, row.name)), LOG_DIGITS) if is_fine else figure(row.model, FEWEST_DIGITS)
+        answer.row(row.label, modelled, figure(row.replay, LOG_DIGITS), _VERDICTS[row.agrees])
     answer.notes.append(f"{comparison.verdict[0].upper()}{comparison.verdict[1:]}.")
     if comparison.agrees is False:
         terminal.warn(comparison.verdict)

@@ -9,7 +9,7 @@ import levelcross as lc
 from levelcross._progress import PROGRESS
 from levelcross.cli.answer import FEWEST_DIGITS, LOG_DIGITS, Answer, digits, figure
 from levelcross.cli.description import Description, setting
-from levelcross.cli.questions.fitted import add_comparison, add_fit, replay_for, scalars_of, solve_or_simulate
+from levelcross.cli.questions.fitted import add_comparison, add_fit, for_laws, replay_for, scalars_of, solve_or_simulate
 from levelcross.cli.questions.summaries import add_quantiles, add_wait, in_words, law_pictures, wait_picture
 from levelcross.numerics.floats import TINY
 
@@ -33,11 +33,12 @@ def run_solve(
     if description.is_fitted and rtol is None:
         state = solve_or_simulate(queue, answer)
         answer.data |= scalars_of(state)
+        laws = for_laws(queue, state)
     else:
         PROGRESS.step = "Solving"
-        state = queue.solve(rtol)
+        state = laws = queue.solve(rtol)
         answer.data |= state.to_dict()
-    _finish(answer, description, state, quantiles)
+    _finish(answer, description, state, laws, quantiles)
 
 
 def run_simulate(
@@ -59,13 +60,17 @@ def run_simulate(
     run = queue.simulate(count, seed=seed, threads=threads)
     answer.data |= run.to_dict()
     answer.notes.append(f"Simulated {run.arrivals:,} arrivals, of which {run.losses:,} were not admitted in full.")
-    _finish(answer, description, run, quantiles)
+    _finish(answer, description, run, run, quantiles)
 
 
 def _finish(
-    answer: Answer, description: Description, state: lc.SteadyState | lc.Simulation, quantiles: tuple[float, ...]
+    answer: Answer,
+    description: Description,
+    state: lc.SteadyState | lc.Simulation,
+    laws: lc.SteadyState | lc.Simulation,
+    quantiles: tuple[float, ...],
 ) -> None:
-    """The table, which for a trace is the comparison with its replay, and what goes with it."""
+    """The table, which for a trace is the comparison with its replay, and what goes with it. `laws` may be coarser."""
     queue = description.queue
     precision = digits(state.error) if isinstance(state, lc.SteadyState) else FEWEST_DIGITS
     if description.is_fitted:
@@ -73,13 +78,13 @@ def _finish(
     replay = None if description.trace is None else replay_for(queue, description.jobs)
     add_fit(answer, description)
     if replay is None:
-        add_measures(answer, state, precision)
-        answer.pictures += law_pictures(state, description.time_unit)
+        add_measures(answer, state, precision, laws)
+        answer.pictures += law_pictures(laws, description.time_unit)
     else:
-        add_wait(answer, state, precision, in_table=False)
-        add_comparison(answer, state, replay)
-        answer.pictures.append(wait_picture(state, description.time_unit))
-    add_quantiles(answer, state, quantiles, precision)
+        add_wait(answer, laws, precision, in_table=False)
+        add_comparison(answer, laws, replay, finer=state)
+        answer.pictures.append(wait_picture(laws, description.time_unit))
+    add_quantiles(answer, laws, quantiles, precision if laws is state else FEWEST_DIGITS)
     answer.question = _QUESTION
     answer.headline = in_words(float(state.loss_probability), answer.data.get("waiting_time"), description.time_unit)
     answer.certainty = _certainty(state, replay)
@@ -87,8 +92,10 @@ def _finish(
     answer.show()
 
 
-def add_measures(answer: Answer, state: lc.SteadyState | lc.Simulation, precision: int) -> None:
-    """Adds a row for each measure of a model."""
+def add_measures(
+    answer: Answer, state: lc.SteadyState | lc.Simulation, precision: int, laws: lc.SteadyState | lc.Simulation
+) -> None:
+    """Adds a row for each measure of a model. The waits are those of `laws`, which may be a coarser solution."""
     if isinstance(state, lc.Simulation):
         heading, *rows = state.rows()
         answer.rows += [("", *heading[1:]), *rows]
@@ -100,7 +107,7 @@ def add_measures(answer: Answer, state: lc.SteadyState | lc.Simulation, precisio
         is_shown = name not in ("error", "mean_waiting_time", "log_loss_probability")
         if value is not None and (is_shown or (name == "log_loss_probability" and state.loss_probability < TINY)):
             answer.row(name, figure(value, precision))
-    add_wait(answer, state, precision)
+    add_wait(answer, laws, precision if laws is state else FEWEST_DIGITS)
     answer.row("error", f"{state.error:.1g}")
 
 

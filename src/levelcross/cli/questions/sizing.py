@@ -10,15 +10,17 @@ import click
 
 import levelcross as lc
 from levelcross._progress import PROGRESS
+from levelcross.analysis.sizing.evaluators import ROUGH_RTOL
 from levelcross.cli import terminal
 from levelcross.cli.answer import FEWEST_DIGITS, LOG_DIGITS, MOST_DIGITS, Answer, Picture, digits, figure, rounded
 from levelcross.cli.description import Description, service_of, setting
-from levelcross.cli.questions.fitted import LOG_RTOL, add_comparison, add_fit, replay_for, scalars_of, solve_or_simulate
+from levelcross.cli.questions.fitted import add_comparison, add_fit, for_laws, replay_for, scalars_of, solve_or_simulate
 from levelcross.cli.questions.measuring import add_measures
 from levelcross.cli.questions.replaying import add_replay
 from levelcross.cli.questions.sought import SOUGHT, Choice, draw_target, target_in_words
 from levelcross.cli.questions.summaries import add_wait, wait_picture
 from levelcross.parts.checks import is_number
+from levelcross.traces import LOG_RTOL
 
 #: The measures at the answer are for orientation, so they get fewer digits than the answer.
 _MEASURE_DIGITS = 6
@@ -50,7 +52,7 @@ def run_size(
     if description.trace is None or description.model is not None or description.vacation is not None:
         _size_model(answer, description, sought, target, rtol, seed or 0)
     else:
-        _size_log(answer, description, sought, target, rtol or LOG_RTOL, seed or 0)
+        _size_log(answer, description, sought, target, rtol, seed or 0)
     answer.show()
 
 
@@ -113,17 +115,18 @@ def _size_model(
     if description.trace is not None:
         quickening = float(state.arrival_rate) / description.jobs.arrival_rate if sought.name == "arrivals" else 1.0
         replay = replay_for(queue, description.jobs.quickened(quickening))
+    laws = for_laws(queue, state) if description.is_fitted else state
     if replay is None:
-        _add_service_level(answer, state, target, min(precision, _MEASURE_DIGITS))
-        add_measures(answer, state, min(precision, _MEASURE_DIGITS))
-        answer.pictures.append(wait_picture(state, description.time_unit))
+        _add_service_level(answer, laws, target, min(precision, _MEASURE_DIGITS))
+        add_measures(answer, state, min(precision, _MEASURE_DIGITS), laws)
+        answer.pictures.append(wait_picture(laws, description.time_unit))
     else:
-        add_comparison(answer, state, replay, target)
+        add_comparison(answer, laws, replay, target, state)
     answer.setting = setting(service_of(queue), queue)
 
 
 def _size_log(
-    answer: Answer, description: Description, sought: Choice, target: lc.Target, rtol: float, seed: int
+    answer: Answer, description: Description, sought: Choice, target: lc.Target, rtol: float | None, seed: int
 ) -> None:
     trace = description.jobs
     sizing = trace.size(target, find=sought.name, **description.service, **description.fitting, rtol=rtol, seed=seed)
@@ -155,7 +158,7 @@ def _add_model(answer: Answer, description: Description, sizing: lc.Sizing, targ
     """Adds the fitted model at the answer beside the replay, if it has a steady state there."""
     add_fit(answer, description)
     try:
-        state = solve_or_simulate(sizing.trace.fit(**sizing.arguments, **description.fitting), answer, seed)
+        state = solve_or_simulate(sizing.trace.fit(**sizing.arguments, **description.fitting), answer, seed, ROUGH_RTOL)
     except (lc.UnstableError, lc.AccuracyError, lc.ModelError) as error:
         terminal.warn(f"the fitted model gives no figures at this answer: {error}")
         return False

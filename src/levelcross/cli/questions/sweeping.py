@@ -15,10 +15,10 @@ from levelcross._progress import PROGRESS
 from levelcross.cli import terminal
 from levelcross.cli.description import Description
 from levelcross.cli.options import POLICIES
-from levelcross.cli.questions.fitted import LOG_RTOL
 from levelcross.planning import files
 from levelcross.planning.cluster import connect
 from levelcross.planning.sweeps import BASIC
+from levelcross.traces import LOG_RTOL
 
 #: From the axis that changes slowest to the one that changes fastest, each with a value that any model can take.
 _AXES = {
