@@ -29,6 +29,8 @@ _FIRST_LOAD = 0.7
 _FIRST_LIMIT = 8.0
 #: A longer log takes over a second to fit.
 _QUICKLY_FITTED_JOBS = 100_000
+#: With more phases, the law of the wait takes a good part of a second at each step of a search.
+_QUICK_PHASES = 8
 #: The chain of a capacity takes a step for each event that the fastest phase has in one job. With more than this, a
 #: solve takes longer than a simulation.
 _MOST_EVENTS_IN_A_JOB = 1000
@@ -180,6 +182,8 @@ class LogQuestion:
         if not is_plain or len(self.log.times) > _QUICKLY_FITTED_JOBS or self._system.speed.constant is None:
             return False
         arrivals = self._fitted.arrivals
+        if isinstance(arrivals, MarkovArrivals):
+            return self.target.share is None or len(arrivals.silent) <= _QUICK_PHASES
         return not isinstance(arrivals, Renewal) or arrivals.law.constant is not None
 
     @cached_property

@@ -56,6 +56,8 @@ class Sizing:
         self.value = vars(self)["by_model"] = modelled
         if math.isfinite(modelled):
             self.value = question.by_replay(question.goals, start=modelled, safer_only=True)
+        if self.value != modelled:
+            vars(self)["by_replay"] = self.value
 
     def _ask(self, question: LogQuestion) -> None:
         self._question = question

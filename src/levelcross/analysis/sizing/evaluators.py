@@ -36,6 +36,8 @@ ROUGH_RTOL = 1e-2
 _FEWEST_ARRIVALS, _MOST_ARRIVALS = 1_000_000, 30_000_000
 #: It aims to see so many misses at the bound. Misses come in bursts, so fewer than the second number tell too little.
 _WANTED_MISSES, _FEWEST_MISSES = 5000, 300
+#: A rough answer makes do with this many, which is five times what a replay is believed with.
+_ROUGH_MISSES = 100
 #: A measure counts at the bad end of its interval at this level.
 _CONFIDENCE = 0.95
 
@@ -100,12 +102,16 @@ def _log_share(share: Scaled) -> float:
 
 
 class Simulated:
-    """Simulates each system of a family with the same jobs, and reads each measure at the bad end of its interval."""
+    """Simulates each system of a family with the same jobs, and reads each measure at the bad end of its interval.
+
+    Rough runs are short, and are read at their estimates: a short run of bursty jobs can vouch for no rare miss.
+    """
 
     def __init__(self, system_at: Family, goals: tuple[Goal, ...], seed: Seed, *, is_rough: bool = False) -> None:
         self._system_at = system_at
         self._wait = next((goal.wait for goal in goals if goal.name == "share"), None)
-        self._arrivals = _arrivals_for(goals, _FEWEST_MISSES if is_rough else _WANTED_MISSES)
+        self._arrivals = _arrivals_for(goals, _ROUGH_MISSES if is_rough else _WANTED_MISSES)
+        self._is_rough = is_rough
         self._seed = seed if isinstance(seed, int) else _drawn_seed(seed)
         self._shortfalls: dict[float, list[Shortfall]] = {}
 
@@ -122,12 +128,10 @@ class Simulated:
 
     def _read(self, value: float, run: Any, goal: Goal) -> Reading:
         with accuracy.quietly() as shortfalls:
-            if goal.name == "share":
-                measure = 1 - run.service_level(goal.wait).interval(_CONFIDENCE)[0]
-            else:
-                measure = getattr(run, ATTRIBUTES[goal.name]).interval(_CONFIDENCE)[1]
+            estimate = run.service_level(goal.wait) if goal.name == "share" else getattr(run, ATTRIBUTES[goal.name])
+            low, high = (float(estimate),) * 2 if self._is_rough else estimate.interval(_CONFIDENCE)
         self._shortfalls[value] += shortfalls
-        return Reading.of(measure)
+        return Reading.of(1 - low if goal.name == "share" else high)
 
     def vouch_for(self, value: float, sought: Sought, wanted: float | None) -> None:
         """Gives the first warning of the run at the answer."""

@@ -53,8 +53,7 @@ def size(
         method: Likewise.
         seed: Likewise.
         guess: A value above 0 that is likely to be near the answer.
-        is_rough: Whether coarse solutions and short runs will do. The answer still meets the target, as their errors
-            count against it.
+        is_rough: Whether coarse solutions and short runs will do, as they do for a model that was fitted to a log.
     """
     if target is None:
         raise ModelError("loss is None; give a Target, or a share above 0 and below 1")
@@ -69,7 +68,7 @@ def size(
     evaluate: Solved | Simulated
     if method == "simulate":
         evaluate = Simulated(system_at, goals, seed, is_rough=is_rough)
-        search = Search(find, evaluate, goals, rtol or _SIMULATED_WIDTH, is_smooth=False)
+        search = Search(find, evaluate, goals, ROUGH_RTOL if is_rough else rtol or _SIMULATED_WIDTH, is_smooth=False)
         value = search_runs(search, guess or _first_guess(system, system_at, find), *_range(system, find))
     else:
         evaluate = Solved(system_at, ROUGH_RTOL if is_rough else rtol and rtol * _SOLVER_SHARE)

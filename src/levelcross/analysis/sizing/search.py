@@ -201,7 +201,7 @@ class Search:
     def _is_closed(self, missed: float, met: float) -> bool:
         low, high = sorted((missed, met))
         if self._is_whole:
-            return high - low <= 1
+            return high - low <= (1 if self._is_smooth else max(self.width * low, 1))
         if high - low <= self.width * low or high < _TINIEST:
             return True
         is_local = high < 1.25 * low and self.excess(missed) < 1

@@ -23,10 +23,10 @@ def least_whole(search: Search, start: int, least: int, most: int, remedy: str, 
     turns = may_turn(search.goals, search.sought)
     start = least if turns else min(max(start, least), most)
     if search.meets(start):
-        bracket = search.walk(start, _steps(start, least))
+        bracket = search.walk(start, _steps(search, start, least))
         return int(search.answer(least if bracket is None else search.boundary(*bracket)))
     before = start
-    for number in _steps(start, most):
+    for number in _steps(search, start, most):
         if search.meets(number) or (turns and search.has_turned(before, number)):
             break
         if settles and search.trial(before).is_stable and search.has_settled(before, number):
@@ -39,9 +39,14 @@ def least_whole(search: Search, start: int, least: int, most: int, remedy: str, 
     return int(search.answer(search.boundary(*bracket)))
 
 
-def _steps(start: int, end: int) -> Iterator[int]:
-    """Steps that double. The first is the square root of the start, which is the scale of a staffing margin."""
+def _steps(search: Search, start: int, end: int) -> Iterator[int]:
+    """Steps that double. The first is the square root of the start, which is the scale of a staffing margin.
+
+    Room for jobs has no such scale, so its first step is a share of the start, unless the measure may turn.
+    """
     number, step = start, math.isqrt(start)
+    if search.sought == "capacity" and not may_turn(search.goals, search.sought):
+        step = max(step, start // 2)
     while number != end:
         number = min(number + step, end) if end > start else max(number - step, end)
         step *= 2

@@ -52,7 +52,7 @@ def solve_or_simulate(
 
 
 def for_laws(queue: lc.Queue, state: lc.SteadyState | lc.Simulation) -> lc.SteadyState | lc.Simulation:
-    """A coarser solution of a fitted model, for its laws. Each recorded size puts a kink in those, and makes digits dear."""
+    """A coarser solution of a fitted model for its laws, whose digits are dear: each recorded size makes a kink."""
     return queue.solve(ROUGH_RTOL) if isinstance(state, lc.SteadyState) else state
 
 

@@ -137,6 +137,8 @@ def _size_log(
     answer.row("basis", sizing.basis)
     answer.certainty = f"{_BASES[sizing.basis]}. As the log is a finite sample, its 95% interval is {low} to {high}."
     answer.notes.append(f"{_BASES[sizing.basis]}.")
+    if sizing.basis != "replay" and sizing.value != sizing.by_model:
+        answer.notes.append("The model's own answer would miss the target in the replay, so the replay's is given.")
     with_model = answer.is_full or sizing.basis != "replay" or sizing.other_is_quick
     if sizing.basis != "replay" or sizing.other_is_quick:
         other = "by_model" if sizing.basis == "replay" else "by_replay"
