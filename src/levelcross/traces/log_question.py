@@ -14,6 +14,7 @@ from levelcross.analysis.sizing.evaluators import ATTRIBUTES
 from levelcross.analysis.sizing.goals import NAMES, Goal, Sought, goals_of
 from levelcross.analysis.sizing.observed import size_observed
 from levelcross.analysis.sizing.questions import size
+from levelcross.analysis.sizing.search import FINEST_WIDTH
 from levelcross.errors import AccuracyError, ModelError, TraceError, UnsupportedError
 from levelcross.models.queue import Queue
 from levelcross.parts.arrivals import MarkovArrivals, Poisson, Renewal
@@ -148,7 +149,7 @@ class LogQuestion:
             least, most = (start, most) if self.more_is_safer else (least, start)
         start = start or self._first_guess()
         target = _target_of(goals)
-        rtol = rtol or self.rtol or LOG_RTOL
+        rtol = rtol or (FINEST_WIDTH if self.is_whole else self.rtol or LOG_RTOL)
         return size_observed(self.replay_at, target, self.find, start, least=least, most=most, rtol=rtol)
 
     def by_model(self, near: float | None) -> tuple[float, str]:

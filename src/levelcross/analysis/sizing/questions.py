@@ -23,8 +23,8 @@ from levelcross.parts.system import System
 from levelcross.parts.target import Target, as_target
 from levelcross.results import accuracy
 
-#: The relative width of an answer by simulation, which is well within its noise.
-_SIMULATED_WIDTH = 1e-3
+#: The relative width of an answer by simulation, and by rough simulation. Each is well within its noise.
+_SIMULATED_WIDTH, _ROUGH_WIDTH = 1e-3, 0.03
 #: The measures are solved to this share of the caller's rtol, since their errors move the answer too.
 _SOLVER_SHARE = 0.5
 #: A search by simulation starts at this load, or with a limit of this many typical jobs.
@@ -68,7 +68,7 @@ def size(
     evaluate: Solved | Simulated
     if method == "simulate":
         evaluate = Simulated(system_at, goals, seed, is_rough=is_rough)
-        search = Search(find, evaluate, goals, ROUGH_RTOL if is_rough else rtol or _SIMULATED_WIDTH, is_smooth=False)
+        search = Search(find, evaluate, goals, _ROUGH_WIDTH if is_rough else rtol or _SIMULATED_WIDTH, is_smooth=False)
         value = search_runs(search, guess or _first_guess(system, system_at, find), *_range(system, find))
     else:
         evaluate = Solved(system_at, ROUGH_RTOL if is_rough else rtol and rtol * _SOLVER_SHARE)

@@ -201,12 +201,16 @@ class Search:
     def _is_closed(self, missed: float, met: float) -> bool:
         low, high = sorted((missed, met))
         if self._is_whole:
-            return high - low <= (1 if self._is_smooth else max(self.width * low, 1))
+            return high - low <= self._whole_width(low)
         if high - low <= self.width * low or high < _TINIEST:
             return True
         is_local = high < 1.25 * low and self.excess(missed) < 1
         slope = (self.excess(missed) - self.excess(met)) / (high - low) if is_local else 0.0
         return self.is_near(met, slope)
+
+    def _whole_width(self, number: float) -> int:
+        """A solved answer is the very least whole number. A run has no more digits than its width."""
+        return 1 if self._is_smooth else max(math.floor(self.width * number), 1)
 
     def _middle(self, first: float, second: float) -> float:
         low, high = sorted((first, second))
@@ -228,8 +232,10 @@ class Search:
         root = best - self.excess(best) * (other - best) / rise
         if not low <= root <= high:
             return None
+        if self.excess(met) < -_MOST_EXCESS / 2 and abs(root - met) < abs(root - missed):
+            return None  # a measure of zero there says that the line falls too slowly
         if self._is_whole:
-            return min(max(math.ceil(root), low + 1), high - 1)
+            return min(max(math.ceil(root), low + self._whole_width(low)), high - self._whole_width(low))
         nudge = self.width * root / 4
         return min(max(root + math.copysign(nudge, met - missed), low + nudge), high - nudge)
 
