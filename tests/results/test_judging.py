@@ -54,6 +54,7 @@ def test_each_value_is_judged_by_its_own_error():
 
     law = judged(PoorTail(math.log(0.5), math.log(0.5), "count", 0.01, -math.inf), Tolerance())
     assert (law.mean(), law.var(), law.sf(1), law.ppf(0.8)) == pytest.approx((1, 2, 0.25, 2), rel=1e-14, abs=0)
-    for read in (lambda: law.sf(20), lambda: law.isf(1e-9), lambda: law.pmf(20), lambda: law.laplace(1)):
+    assert law.isf(1e-9) == 29  # which no error of 1% in the chances can move
+    for read in (lambda: law.sf(20), lambda: law.isf(2.0**-30), lambda: law.pmf(20), lambda: law.laplace(1)):
         with pytest.raises(lc.AccuracyError, match="of the count"):
             read()

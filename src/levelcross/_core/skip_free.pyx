@@ -116,3 +116,15 @@ def climb(
                     move = &top_moves[state, rise, 0, 0] if above == blocks - 1 else &moves[state, rise, 0, 0]
                     add_product(&pending[above, state * nodes], &lower[0], move, nodes)
     return found, exponents
+
+
+def add_jobs(const double[:, ::1] found, const int64_t[::1] sizes, const double[::1] chances, double[:, ::1] left):
+    """Adds to `left` where jobs of these sizes take the masses `found`. Both have a row for each point of a lattice."""
+    cdef Py_ssize_t atom, rows, columns = found.shape[1]
+    if left.shape[1] != columns or len(sizes) != len(chances):
+        raise ValueError("the shapes do not fit")
+    with nogil:
+        for atom in range(sizes.shape[0]):
+            rows = min(found.shape[0], left.shape[0] - sizes[atom])
+            if rows > 0 and sizes[atom] >= 0:
+                add_multiple(&left[sizes[atom], 0], &found[0, 0], chances[atom], rows * columns)

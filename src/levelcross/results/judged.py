@@ -110,8 +110,19 @@ class _Judged(Forwarded):
         with self._lock:
             for upper in (False, True):
                 if (mine := sought & ((below > 0.5) == upper)).any():
-                    error = max(error, self._law._error_at(found[mine], upper=upper))
+                    chances = np.asarray(above if upper else below)[mine]
+                    error = max(error, self._quantile_error(found[mine], chances, upper))
         return self._judge(found[()], error, "a quantile")
+
+    def _quantile_error(self, found: Array, chances: Array, upper: bool) -> float:
+        """That of their chances, or how far it can move them if that is less: in a steep tail, or within an atom."""
+        error = self._law._error_at(found, upper=upper)
+        if error <= max(self._tolerance.rtol, self._excused) or not error < 1:
+            return error
+        bounds = np.outer([1 - error, 1 + error], chances)
+        moves = abs((self._law.isf(bounds) if upper else self._law.ppf(bounds)) - found)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return min(error, float(np.where(moves == 0, 0.0, moves / found).max()))
 
     def _moment(self, order: int) -> float:
         value = self._law._moment(order)

@@ -32,9 +32,9 @@ def choose_workload_solver(system: System, rtol: float | None) -> tuple[Solver, 
     """The solver for a system that has been through `as_poisson`, and its tolerance."""
     laws = (system.work, system.vacation, system.admission.limit)
     if system.markov_work is not None and isinstance(system.arrivals, Renewal) and system.arrivals.as_markov() is None:
-        from levelcross.analysis.steady.reservoir.reservoir_balance import reservoir_tolerance, solve_reservoir
+        from levelcross.analysis.steady.reservoir.reservoir_balance import choose_reservoir_solver
 
-        return solve_reservoir, reservoir_tolerance(system, rtol)
+        return choose_reservoir_solver(system, rtol)
     if isinstance(system.arrivals, Poisson) and system.markov_work is None:
         return solve_scalars_first, accuracy.tolerance(rtol, *laws)
     if isinstance(system.arrivals, Renewal) and system.markov_work is None:

@@ -278,3 +278,12 @@ def test_infinite_means():
 def test_speeds_that_matter_far_out(rate, speed, idle):
     balance = in_disguise(lc.Queue(rate, stats.expon(), speed=speed))
     assert balance.idle_probability == pytest.approx(idle, rel=1e-7, abs=0)
+
+
+def test_a_tail_keeps_its_digits_just_below_the_limit():
+    work = lc.Empirical(np.sqrt(np.arange(1.0, 300)) / 12)
+    arrivals = lc.MarkovArrivals([[-20.2, 0.2], [0.01, -0.11]], [[20, 0], [0, 0.1]])
+    queue = lc.Queue(arrivals, work, lc.CompleteRejection(7.77))
+    x = 7.77 - np.array([0.2, 0.02, 0.005])
+    exact = queue.solve(rtol=3e-6).sojourn_time.sf(x)
+    assert queue.solve(rtol=1e-4).sojourn_time.sf(x) == pytest.approx(exact, rel=1e-4, abs=0)

@@ -9,11 +9,15 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import levelcross as lc
+from levelcross.analysis.steady.renewal.lindley import Lindley
+from levelcross.analysis.steady.reservoir.comb_solution import solve_by_combs
+from levelcross.analysis.steady.reservoir.inflow import Inflow
 
 SPELLS = [[0.9, 0.1], [0.2, 0.8]]
 POLICIES = [lc.PartialRejection, lc.CompleteRejection, lc.Impatience]
 LAWS = ("workload", "workload_at_arrival", "waiting_time", "sojourn_time")
 SCALARS = ("loss_probability", "lost_work_fraction", "idle_probability", "throughput", "mean_number_in_system")
+COMB_SCALARS = ("loss_probability", "idle_probability", "throughput", "lost_work_fraction")
 
 
 def close(got, exact, rtol):
@@ -139,3 +143,57 @@ def test_what_is_not_covered_says_so():
         lc.Queue(lc.Renewal(0.5), work).solve()
     with pytest.raises(lc.AccuracyError, match="lower the limit"):
         lc.Queue(lc.Renewal(1), work, lc.PartialRejection(1e9)).solve()
+
+
+def rain(seed):
+    """Dry and wet spells, in whole numbers."""
+    rng = np.random.default_rng(seed)
+    return lc.MarkovWork(SPELLS, [lc.Empirical(np.rint(rng.gamma(0.7, scale, 200))) for scale in (10, 60)])
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("unit", [1.0, 0.1])
+def test_combs_are_the_chain_on_the_finer_lattice(policy, unit):
+    sizes = [[0, 7, 21], [14, 35, 63]]
+    work = lc.MarkovWork(SPELLS, [lc.Empirical(unit * np.array(own)) for own in sizes])
+    walk = Lindley(lc.Queue(lc.Renewal(24 * unit), work, policy(80 * unit))._system)
+    top = (80 + 63 * (policy is lc.Impatience)) * unit
+    combs, exact = solve_by_combs(walk, Inflow(walk), top, 1e-9), dense(SPELLS, sizes, 24, policy, 80)
+    loss, admitted, idle = map(float, combs.totals)
+    close([loss, idle, admitted / 24, float(combs.lost_work)], [exact[name] for name in COMB_SCALARS], 1e-9)
+    close(float(combs.moment("after_arrival", 1)) * admitted / 24 / unit, exact["mean_number_in_system"], 1e-9)
+    x = np.array([0, 3, 7.5, 30, 55])
+    for ours, name in zip(("over_time", "at_arrival", "admitted", "after_arrival"), LAWS, strict=True):
+        levels = combs.levels(ours)
+        close(levels.side(unit * x, True, levels.total()), [exact[name](level) for level in x], 1e-9)
+    areas = exact["workload"]
+    close(float(combs.moment("over_time", 1)), unit * sum(areas(level + 0.5) for level in range(150)), 1e-9)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_whole_jobs_and_a_gap_off_their_lattice_get_four_digits(policy):
+    """The reference takes the lattice of eighths, which holds the gap too."""
+    queue = lc.Queue(lc.Renewal(24.375 + 1e-7 * math.pi), rain(3), policy(100.06))
+    state, exact = queue.solve(rtol=1e-4), queue.replace(arrivals=lc.Renewal(24.375)).solve(rtol=1e-9)
+    for name in SCALARS:
+        close(getattr(state, name), getattr(exact, name), state.error + 1e-6)
+    x = np.array([0.03, 2.03, 17.53, 40.28, 70.03])
+    for name in LAWS:
+        close(getattr(state, name).sf(x), getattr(exact, name).sf(x), 1e-4)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize(("gap", "limit"), [(31.416, 70.7), (22.36, 173.2), (40.02, 282.8)])
+def test_cells_allow_for_the_ripples_that_they_cannot_see(policy, gap, limit):
+    queue = lc.Queue(lc.Renewal(gap * (1 + 1e-7 * math.pi)), rain(5), policy(limit))
+    rough, exact = queue.solve(rtol=1e-2), queue.solve(rtol=1e-6)
+    assert rough.error > 1e-4
+    for name in SCALARS:
+        close(getattr(rough, name), getattr(exact, name), rough.error)
+
+
+def test_a_quantile_within_the_atom_at_the_top_is_exact():
+    work = lc.MarkovWork(SPELLS, [lc.Empirical(np.sqrt(np.arange(40.0))), lc.Empirical(np.sqrt(np.arange(300.0)))])
+    state = lc.Queue(lc.Renewal(6), work, lc.PartialRejection(40)).solve()
+    assert state.loss_probability > 0.1
+    assert state.waiting_time.ppf(0.99) == pytest.approx(34, rel=1e-12, abs=0)

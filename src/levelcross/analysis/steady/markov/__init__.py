@@ -8,5 +8,6 @@ In the order of a solve, which `phases.solve_markov` starts:
     phase_solution       the solution on one mesh, and the choice of a finer one
     phase_crossings      its crossings, and the measures that follow
     lattice_burst_error  an error that the low-order solution cannot see
+    level_errors         the error of a law at single levels
     phase_balance        the result, refined until it meets the tolerance
 """

@@ -11,14 +11,16 @@ import numpy as np
 
 from levelcross._core.scaled import Scaled
 from levelcross._lazy import cached_property
-from levelcross._types import Array
+from levelcross._types import Array, Function
 from levelcross.analysis.steady.markov.lattice_burst_error import unseen_errors
+from levelcross.analysis.steady.markov.level_errors import TailDistances
 from levelcross.analysis.steady.markov.phase_crossings import PhaseCrossings, PhaseMeasures
 from levelcross.analysis.steady.workload_laws import LevelLaw
 from levelcross.errors import AccuracyError
 from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.results.accuracy import GENERAL_RTOL, WORST_RTOL
 from levelcross.results.distribution import Distribution
+from levelcross.results.expectation import Means, mean_by_parts
 from levelcross.results.judged import Forwarded
 from levelcross.results.stationary import Balance
 from levelcross.solvers.refining import SAFETY, StopRule, refine
@@ -34,12 +36,8 @@ _SWEEP_ROUNDING, _ROUNDING_PER_EFOLD = 256 * UNIT_ROUNDOFF, 32 * UNIT_ROUNDOFF
 _BUDGET, _LARGE_BUDGET = 2e10, 1e11
 #: The errors that the low-order solution cannot see choose the cells to cut once they are this share of the others.
 _UNSEEN_TO_BLAME = 0.2
-#: Where in each cell a law is held against its low-order solution: away from the zeros of the last terms.
-_PROBES = np.array([0.09, 0.41, 0.77])
-#: Close to where it ends, a law is held to the mass within this share of a job's size, less so many e-folds.
-_NEAR_END_JOBS, _NEAR_END_EFOLDS = 0.25, 3.0
-#: Tails with a lower logarithm are subnormal, and have few digits in any case.
-_LOWEST_LOG = -700.0
+#: The largest of a whole law's many distances needs only this share of the safety that a few need.
+_WHOLE_LAW_SAFETY = 0.5
 
 
 def settle(first: PhaseBalance) -> PhaseBalance:
@@ -55,6 +53,8 @@ class PhaseBalance(Balance):
         self._problem = problem = crossings.solution.problem
         self._measures = measures = PhaseMeasures(crossings)
         self._finer: PhaseBalance | None = None
+        self._laws: dict[str, Distribution] = {}
+        self._distances: dict[tuple[str, bool, float], TailDistances] = {}
         arrivals = measures.found.total()
         idle_time = Scaled() if measures.vacations else 1 / measures.start_rate
         time = measures.time.total() - measures.time.atom + idle_time
@@ -111,10 +111,25 @@ class PhaseBalance(Balance):
             return self._measures.law(name, 0.0)
         return PhaseLaw(self, name, self._measures.law(name, 0.0).label)
 
-    def law_for_levels(self, name: str) -> Distribution:
-        """A law from a mesh that is fine enough for its values at single levels."""
-        best, error = self.refined_until(lambda balance: max(balance.error, balance._law_error(name)))
-        return best._measures.law(name, error)
+    def law_on_mesh(self, name: str) -> Distribution:
+        """A law as this mesh gives it, with the error of the totals."""
+        if name not in self._laws:
+            self._laws[name] = self._measures.law(name, self.error)
+        return self._laws[name]
+
+    def level_error(self, name: str, x: Array | None = None, upper: bool = True) -> float:
+        """The error of a law's upper or lower tail at these levels, or else at all levels."""
+        law = self.law_on_mesh(name)
+        if x is not None and upper:
+            law.sf(x.max())  # which takes the mesh that far
+        key = name, upper, self._crossings.front
+        if key not in self._distances:
+            self._distances[key] = TailDistances(self._measures, name, upper)
+        distances = self._distances[key]
+        distance = _WHOLE_LAW_SAFETY * float(distances.by_cell.max())
+        if x is not None:
+            distance = max(min(distance, distances.around(x)), distances.near_end(x, law.support()[upper]))
+        return max(self._error_of(distance), self.error)
 
     def moment(self, name: str, order: int) -> Scaled:
         """A moment of a law, with its error."""
@@ -153,28 +168,6 @@ class PhaseBalance(Balance):
         best, least = self.refined_until(error)
         return values[best].widened(least - values[best].error) if least else values[best]
 
-    def _law_error(self, name: str) -> float:
-        """The error of probabilities at single levels, against the chance of exceeding them."""
-        measures, crossings = self._measures, self._crossings.crossings
-        measure = {"over_time": measures.time, "at_arrival": measures.found}.get(name) or measures.accepted
-        total, edges = measure.total(), crossings.edges
-        if len(edges) < 2:
-            return self._error_of(0.0)
-        levels = (edges[:-1, None] + np.diff(edges)[:, None] * _PROBES).ravel()
-
-        def log_tails(low_order: bool) -> Array:
-            logs: Array = measure.density.above(levels, total, log=True, low_order=low_order)
-            if name == "after_arrival":
-                return np.logaddexp(logs, crossings.values(levels, total, log=True, low_order=low_order))
-            return logs
-
-        own, low_order = log_tails(False), log_tails(True)
-        nearby = measure.density.above(levels - _NEAR_END_JOBS * self._crossings.scale, total, log=True)
-        base = np.maximum(np.maximum(own, nearby - _NEAR_END_EFOLDS), _LOWEST_LOG)
-        distance = abs(np.exp(own - base) - np.exp(np.minimum(low_order - base, 1.0))).max()
-        # The largest of many distances needs less safety than a single one.
-        return self._error_of(float(distance)) / 2
-
     def _error_of(self, distance: float) -> float:
         """The error of a quantity whose low-order solution is this far away."""
         reach = min(self._crossings.end, self._crossings.front)
@@ -192,22 +185,68 @@ class PhaseLaw(Forwarded):
 
     @property
     def error(self) -> float:  # type: ignore[override]
-        return self._ask(lambda law: float(law.error))
+        with self._lock:
+            return self._whole[1]
 
     @property
     def _lock(self) -> Any:
         return self._balance.lock
 
     @cached_property
-    def _for_levels(self) -> Distribution:
-        return self._balance.law_for_levels(self._name)
+    def _whole(self) -> tuple[Distribution, float]:
+        """The law on a mesh that will do at every level, and its error."""
+        best, error = self._balance.refined_until(lambda balance: balance.level_error(self._name))
+        return best.law_on_mesh(self._name), error
+
+    def _fine_at(self, x: Array) -> PhaseBalance:
+        """The first mesh that will do at these levels. It serves both tails, so that they sum to one."""
+
+        def error(balance: PhaseBalance) -> float:
+            return max(balance.level_error(self._name, x, upper) for upper in (True, False))
+
+        return self._balance.refined_until(error)[0]
+
+    def _law_at(self, x: Array) -> Distribution:
+        return self._fine_at(x).law_on_mesh(self._name)
 
     def _ask(self, question: Callable[[Any], T]) -> T:
         with self._lock:
-            return question(self._for_levels)
+            return question(self._whole[0])
+
+    def support(self) -> tuple[float, float]:
+        with self._lock:
+            return self._balance.law_on_mesh(self._name).support()
+
+    def _scale(self) -> float:
+        with self._lock:
+            return self._balance.law_on_mesh(self._name)._scale()
+
+    def _sf(self, x: Array) -> Array:
+        return self._law_at(x).sf(x)
+
+    def _logsf(self, x: Array) -> Array:
+        return self._law_at(x).logsf(x)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._law_at(x).cdf(x)
+
+    def _quantiles(self, below: Array, above: Array) -> Any:
+        """The first mesh says roughly where they lie, so the search itself refines nothing."""
+        with self._lock:
+            first = self._balance.law_on_mesh(self._name)
+            found = np.array(first._quantiles(below, above))
+            sought = np.isfinite(found) & (below > 0) & (above > 0)
+            law = self._law_at(found[sought]) if sought.any() else first
+            return found[()] if law is first else law._quantiles(below, above)
+
+    def _means(self, function: Function) -> Means:
+        return mean_by_parts(self._whole[0], function, self._scale(), self._integration_rtol)
 
     def _error_at(self, x: Array, *, upper: bool) -> float:
-        return self._ask(lambda law: float(law._error_at(x, upper=upper)))
+        with self._lock:
+            best = self._fine_at(x)
+            law = best.law_on_mesh(self._name)
+            return best.level_error(self._name, x, upper) * law._error_at(x, upper=upper) / law.error
 
     def _scaled_moment(self, order: int) -> Scaled:
         with self._lock:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from levelcross._types import Array
 from levelcross.analysis.steady.renewal.level_masses import LevelMasses
 from levelcross.analysis.steady.renewal.lindley import AlwaysEmpty, Lindley
 from levelcross.analysis.steady.renewal.routes import solve_renewal
-from levelcross.analysis.steady.reservoir.reservoir_solution import Inflow, ReservoirSolution, blocks_to
-from levelcross.analysis.steady.reservoir.resolutions import EXACT_BELOW, Reading, Resolutions
+from levelcross.analysis.steady.reservoir.inflow import Inflow
+from levelcross.analysis.steady.reservoir.reservoir_solution import blocks_to
+from levelcross.analysis.steady.reservoir.resolutions import EXACT_BELOW, Reading, Resolutions, Solution
 from levelcross.errors import AccuracyError, UnsupportedError
 from levelcross.parts.arrivals import Renewal
 from levelcross.parts.policies import AcceptAll
@@ -38,6 +40,11 @@ _LINGERING = 10.0
 #: Where a law is held against coarser solutions: in blocks from a point, and in shares of the range from either end.
 _NEARBY = np.array([-0.37, -0.11, 0.0, 0.13, 0.41])
 _PROBES = 0.61 ** np.arange(1, 12)
+#: A quantile at the very top is judged by the tail this share of the range below it.
+_NEAREST_TO_TOP = 1e-9
+
+Solver = Callable[[System, float], Balance]
+Hidden = Callable[[Resolutions], Array]
 
 
 def has_constant_gaps(system: System) -> bool:
@@ -45,16 +52,23 @@ def has_constant_gaps(system: System) -> bool:
     return isinstance(system.arrivals, Renewal) and system.arrivals.law.constant is not None
 
 
-def reservoir_tolerance(system: System, rtol: float | None) -> accuracy.Tolerance:
-    """The caller's tolerance, or the default: tight where the exact chain is within reach."""
+def choose_reservoir_solver(system: System, rtol: float | None) -> tuple[Solver, accuracy.Tolerance]:
+    """The solver with the caller's tolerance, or with the default: tight where the exact chain is within reach."""
     if rtol is not None:
-        return accuracy.tolerance(rtol)
+        return solve_reservoir, accuracy.tolerance(rtol)
     walk = _walk(system)
     if walk.ceiling and not walk.work.continuous_mass:
         inflow = Inflow(walk)
         if Resolutions(walk, inflow, _first_top(walk, inflow), 0.0).exact_operations < math.inf:
-            return accuracy.Tolerance(accuracy.GENERAL_RTOL)
-    return accuracy.Tolerance(OFF_LATTICE_RTOL)
+            return solve_reservoir, accuracy.Tolerance(accuracy.GENERAL_RTOL)
+    if walk.work.atoms.positions.any():
+        return _solve_with_ripples, accuracy.Tolerance(accuracy.WORST_RTOL)
+    return solve_reservoir, accuracy.Tolerance(OFF_LATTICE_RTOL)
+
+
+def _solve_with_ripples(system: System, rtol: float) -> Balance:
+    """It aims at four digits like any other, but passes with three: the atoms may leave no more to be had."""
+    return solve_reservoir(system, min(rtol, OFF_LATTICE_RTOL))
 
 
 def solve_reservoir(system: System, rtol: float) -> Balance:
@@ -126,20 +140,20 @@ class ReservoirBalance(Balance):
             self.loss, self.error = on_point.loss, max(self.error, on_point.error)
 
     @staticmethod
-    def _totals(solution: ReservoirSolution) -> Array:
+    def _totals(solution: Solution) -> Array:
         loss, admitted, idle = solution.totals
         return _logs(loss, admitted, idle + _LEAST_IDLE)
 
-    def settled(self, read: Reading, shares: Reading, *, pointwise: bool = False) -> tuple[Resolutions, float]:
+    def settled(self, read: Reading, shares: Reading, hidden: Hidden | None = None) -> tuple[Resolutions, float]:
         """A domain that is long enough and fine enough for some values, and their error.
 
         Args:
             read: The logarithms of the values.
             shares: Those of the shares of arrivals that decide them. The jobs left out must be fewer by far.
-            pointwise: Whether the values feel where exactly each atom is.
+            hidden: For values at single levels, their further errors on a domain.
         """
         domain = self.long_enough(shares)
-        error = domain.settled(read, lambda: pointwise * domain.graininess)
+        error = domain.settled(read, None if hidden is None else partial(hidden, domain))
         return domain, error + self.spill(domain, shares)
 
     def long_enough(self, shares: Reading) -> Resolutions:
@@ -178,11 +192,10 @@ class ReservoirBalance(Balance):
         if not self.walk.has_moment(name, order):
             return Scaled(math.inf)
 
-        def moment(solution: ReservoirSolution) -> Scaled:
-            levels = solution.levels(name)
-            return levels.between(0.0, math.inf, order) / levels.total()
+        def moment(solution: Solution) -> Scaled:
+            return solution.moment(name, order)
 
-        def share(solution: ReservoirSolution) -> Array:
+        def share(solution: Solution) -> Array:
             return _logs(moment(solution) or Scaled(1.0)) - order * math.log(solution.top)
 
         domain, error = self.settled(lambda solution: _logs(moment(solution)), share)
@@ -216,12 +229,12 @@ class _ReservoirLaw(Distribution):
             lo, hi = self.support()
             reach = self._scale() - lo
             probes = np.append(lo + reach * _PROBES, hi - reach * _PROBES[:6] if hi < math.inf else lo)
-            return self._balance.settled(self._sides(probes), lambda _: np.zeros(1), pointwise=True)
+            return self._balance.settled(self._sides(probes), lambda _: np.zeros(1), self._hidden(probes))
 
     def _sides(self, x: Array, *uppers: bool) -> Reading:
         """The logarithms of the tails at these points: upper or lower ones, and by default both."""
 
-        def read(solution: ReservoirSolution) -> Array:
+        def read(solution: Solution) -> Array:
             levels = solution.levels(self._name)
             total = levels.total()
             above = levels.log_above(x, total)
@@ -231,6 +244,15 @@ class _ReservoirLaw(Distribution):
 
         return read
 
+    def _hidden(self, x: Array, *uppers: bool) -> Hidden:
+        """The errors of the same tails that come from where exactly each atom is."""
+        read, levels = self._sides(x, *uppers), np.tile(x, len(uppers) or 2)
+
+        def hidden(domain: Resolutions) -> Array:
+            return domain.graininess + domain.finest.hidden_error(self._name, levels, np.exp(read(domain.finest)))
+
+        return hidden
+
     def _domain(self, x: Array) -> Resolutions:
         """One that holds the tail above these points."""
         body = self._body[0]
@@ -239,7 +261,7 @@ class _ReservoirLaw(Distribution):
         tail = self._sides(np.array([x.max()]), True)
         if self._balance.spill(body, tail) <= self._balance.rtol:
             return body
-        return self._balance.settled(tail, tail, pointwise=True)[0]
+        return self._balance.settled(tail, tail, self._hidden(np.array([x.max()]), True))[0]
 
     def _levels(self, x: Array) -> LevelMasses:
         return self._domain(x).finest.levels(self._name)
@@ -247,9 +269,10 @@ class _ReservoirLaw(Distribution):
     def _error_at(self, x: Array, *, upper: bool) -> float:
         domain = self._domain(x) if upper else self._body[0]
         lo, hi = self.support()
+        x = np.minimum(x, hi - _NEAREST_TO_TOP * (hi - lo)) if hi < math.inf else x
         spread = np.minimum(np.minimum(x - lo, hi - x), domain.inflow.drain)
         read = self._sides((x + np.outer(_NEARBY, spread)).ravel(), upper)
-        error = float(domain.errors(read).max()) + domain.graininess
+        error = float(domain.errors(read).max() + self._hidden(x, upper)(domain).max())
         is_whole = self._name == "admitted" and hi < domain.top
         return error + self._balance.spill(domain, read if upper and not is_whole else lambda _: np.zeros(1))
 

@@ -9,65 +9,31 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from levelcross._core.quadrature import TERMS, Table
+from levelcross._core.quadrature import TERMS
 from levelcross._core.scaled import Scaled
 from levelcross._core.series import Series
 from levelcross._core.simulate import TIE
 from levelcross._types import Array
-from levelcross.analysis.steady.renewal.level_masses import INTEGRATED, LevelMasses, Points, at_zero, no_density
+from levelcross.analysis.steady.renewal.level_masses import (
+    INTEGRATED,
+    LevelMasses,
+    Points,
+    at_zero,
+    no_density,
+    parts_of,
+)
 from levelcross.analysis.steady.renewal.lindley import Lindley, snap
 from levelcross.analysis.steady.reservoir.block_elimination import BlockChain, solve_chain
-from levelcross.analysis.steady.reservoir.block_nodes import LEAST_CHANCE, BlockNodes
+from levelcross.analysis.steady.reservoir.block_nodes import BlockNodes
+from levelcross.analysis.steady.reservoir.inflow import Inflow
+from levelcross.analysis.steady.reservoir.ripples import heaviest_atoms, total_ripple
+from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.numerics.legendre import scaled_sum, unscale
 from levelcross.parts.admission import admission_of
-from levelcross.parts.laws.base import Law
 
 #: Where no run of jobs lets the level fall, a job is given this chance of bringing no work. Every level then leads
 #: to zero, as the elimination needs, and no digit changes.
 _LEAK = 1e-30
-
-
-class Inflow:
-    """The work of the jobs. Independent work is a chain with one state.
-
-    Attributes:
-        drain: The work that a gap drains.
-        longest: For each state, the largest job whose chance counts.
-    """
-
-    def __init__(self, walk: Lindley) -> None:
-        chain = walk.system.markov_work
-        self.drain = walk.gaps.support()[0]
-        self.transitions: Array = np.ones((1, 1))
-        self.laws: list[Law] = [walk.work]
-        if chain is not None:
-            used = np.flatnonzero(chain.stationary > 0)
-            self.transitions = np.ascontiguousarray(chain.transitions[np.ix_(used, used)])
-            self.laws = [chain.state_laws[state] for state in used]
-        self.tables: list[Table] = [law.exact_at_zero(law.table()) for law in self.laws]
-        self.longest = np.array([_longest(law) for law in self.laws])
-
-    def reaches(self, blocks: int) -> NDArray[np.int64]:
-        """For each state, the blocks in which a job can end, from the one that it finds."""
-        return np.clip(np.ceil(self.longest / self.drain), 1, blocks).astype(np.int64) + 1
-
-    @cached_property
-    def can_empty(self) -> bool:
-        """Whether some cycle of states can bring less work than its gaps drain (by Floyd and Warshall's method)."""
-        least = np.array([law.support()[0] for law in self.laws]) - self.drain * (1 - TIE)
-        lightest = np.where(self.transitions > 0, least, math.inf)
-        for state in range(len(least)):
-            lightest = np.minimum(lightest, lightest[:, state, None] + lightest[state])
-        return bool(np.diag(lightest).min() < 0)
-
-
-def _longest(law: Law) -> float:
-    size, end = law.span, law.support()[1]
-    for _ in range(40):  # no domain is longer
-        if size >= end or law.sf(size) < LEAST_CHANCE:
-            break
-        size *= 1.5
-    return min(size, end)
 
 
 def blocks_to(level: float, drain: float) -> tuple[int, float]:
@@ -102,11 +68,16 @@ class ReservoirSolution:
     Attributes:
         arrivals: The whole mass.
         spilled: The mass of the jobs that are left out.
+        is_exact: Whether the nodes are the points of a lattice.
+        own_error: The relative error that no other solution would show.
     """
 
     def __init__(self, walk: Lindley, inflow: Inflow, nodes: BlockNodes, top: float, tie: float = 0.0) -> None:
         self.walk, self.inflow, self.nodes, self.top = walk, inflow, nodes, top
         self._blocks, self._top_offset = blocks_to(top, inflow.drain)
+        self.is_exact = not nodes.cells
+        self._ripple = 0.0 if self.is_exact else total_ripple(walk, inflow, self._blocks, nodes.size)
+        self.own_error = 8 * UNIT_ROUNDOFF * (64 + self._blocks + nodes.size) + self._ripple
         self._levels = inflow.drain * np.arange(-1, self._blocks)[:, None] + nodes.offsets
         self._levels[0] = 0
         self._chain, passing = self._steps()
@@ -217,6 +188,29 @@ class ReservoirSolution:
             else:
                 self._measures[name] = self._measure(self._count(self._accepted if name == "admitted" else 1.0))
         return self._measures[name]
+
+    def moment(self, name: str, order: int) -> Scaled:
+        """A moment of a law."""
+        levels = self.levels(name)
+        return levels.between(0.0, math.inf, order) / levels.total()
+
+    def hidden_error(self, name: str, x: Array, tails: Array) -> Array:
+        """The relative error of a law's tails at these levels that comes from the atoms which the cells smooth."""
+        if not self._ripple or name == "over_time":
+            return np.zeros(x.shape)
+        levels, drain = self.levels(name), self.inflow.drain
+        total = levels.total()
+        blocks = np.minimum((x / drain).astype(int) + (name != "after_arrival"), self._blocks - 1)
+        nearby = abs(levels.side(x - drain, True, total) - levels.side(x + drain, True, total))
+        errors = self._heaviest_atoms[blocks] * float(self.arrivals / total) + self._ripple * nearby
+        return np.divide(errors, tails, out=np.zeros(x.shape), where=tails > 0)
+
+    @cached_property
+    def _heaviest_atoms(self) -> Array:
+        unit, exponent = parts_of(self.arrivals)
+        at_points = self._found[:, :, self.nodes.in_cells :].sum(axis=2)
+        at_points[0] = self._zero
+        return heaviest_atoms(self.inflow, unscale(at_points / unit[0], np.append(0, self._exponents[1:]) - exponent))
 
     @cached_property
     def _measures(self) -> dict[str, LevelMasses]:

@@ -13,9 +13,10 @@ from levelcross._types import Array
 from levelcross.analysis.steady.renewal.lindley import Lindley
 from levelcross.analysis.steady.reservoir.block_elimination import operations
 from levelcross.analysis.steady.reservoir.block_nodes import BlockNodes
-from levelcross.analysis.steady.reservoir.reservoir_solution import Inflow, ReservoirSolution, blocks_to
+from levelcross.analysis.steady.reservoir.comb_solution import CombSolution, solve_by_combs
+from levelcross.analysis.steady.reservoir.inflow import Inflow
+from levelcross.analysis.steady.reservoir.reservoir_solution import ReservoirSolution, blocks_to
 from levelcross.errors import AccuracyError
-from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.numerics.lattice import lattice_step
 
 #: Nodes to a block, for a block that the limit does not split. Each costs about three times the one before.
@@ -24,6 +25,8 @@ _RESOLUTIONS = (2, 3, 5, 8, 12, 18, 27, 40, 60, 90, 135, 200, 300)
 _MOST_OPERATIONS, _MOST_ENTRIES, _MOST_BLOCKS = 3e10, 2.5e7, 50_000
 #: The exact chain is taken as soon as it costs no more than this, or than so many times the next cells.
 _CHEAP_OPERATIONS, _WORTH_EXACTNESS = 1e8, 4.0
+#: After so many solutions, an error that no cells remove must leave half the tolerance for the changes.
+_CHEAP_SOLUTIONS = 5
 #: A pair of cells takes as long to integrate as so many multiplications.
 _PAIR_OPERATIONS = 1e5
 #: Tighter tolerances are out of the cells' reach for discrete laws, so they go straight to the exact chain.
@@ -34,8 +37,9 @@ _SAFETY, _EARLIER_SHARE = 3.0, 0.25
 #: Once a change is this small a share of the one before, convergence is that of a smooth solution, and is trusted.
 _SMOOTH_GAIN = 0.02
 
+Solution = ReservoirSolution | CombSolution
 #: Logarithms of positive values of a solution.
-Reading = Callable[[ReservoirSolution], Array]
+Reading = Callable[[Solution], Array]
 
 
 class Resolutions:
@@ -57,10 +61,11 @@ class Resolutions:
         sizes = np.append(sizes[sizes <= top * (1 + TIE)], inflow.drain)
         self.step = 0.0 if walk.work.continuous_mass else lattice_step(sizes)
         self._blocks, self._offset = blocks_to(top, inflow.drain)
-        self._solutions: list[ReservoirSolution] = []
+        self._solutions: list[Solution] = []
+        self._has_tried_combs = False
 
     @property
-    def finest(self) -> ReservoirSolution:
+    def finest(self) -> Solution:
         """The best solution so far."""
         if not self._solutions and not self._refine():
             raise AccuracyError(
@@ -71,8 +76,8 @@ class Resolutions:
 
     @property
     def is_exact(self) -> bool:
-        """Whether that is the chain on the lattice."""
-        return not self.finest.nodes.cells
+        """Whether that is the chain on the lattice, or the combs."""
+        return self.finest.is_exact
 
     @cached_property
     def exact_operations(self) -> float:
@@ -99,22 +104,53 @@ class Resolutions:
         """The share of a typical job by which cells may misplace a level of the lattice."""
         return 0.0 if self.is_exact else self.step / min(self.walk.work.scale, self.top)
 
-    def settled(self, read: Reading, floor: Callable[[], float] = lambda: 0.0) -> float:
-        """Refines until these values meet the tolerance, or the caps are reached. Returns their error.
+    def settled(self, read: Reading, hidden: Callable[[], Array] | None = None) -> float:
+        """Refines until these values meet the tolerance, or nothing more can be gained. Returns their error.
 
-        `floor` gives a part of the error that the changes do not show.
+        Args:
+            read: The values.
+            hidden: For values at single levels, a further error of each that their changes do not show.
         """
-        while (error := float(self.errors(read).max(initial=0.0)) + floor()) > self.rtol and self._refine():
-            pass
-        return error
+        while True:
+            changes, floors = self._changes(read), self._floor + (0.0 if hidden is None else hidden())
+            error = float((changes + floors).max(initial=0.0))
+            if error <= self.rtol or self.is_exact:
+                return error
+            is_beyond_cells = np.max(floors) > self.rtol / (1 if len(self._solutions) < _CHEAP_SOLUTIONS else 2)
+            if is_beyond_cells and self._try_combs():
+                continue
+            if is_beyond_cells and (changes <= np.maximum(floors, self.rtol)).all() and not self._may_become_exact:
+                return error
+            if not self._refine() and not self._try_combs():
+                return error
 
     def errors(self, read: Reading) -> Array:
         """The relative error of each value in the finest solution."""
+        return self._changes(read) + self._floor
+
+    @property
+    def _floor(self) -> float:
+        return self.finest.own_error + self.graininess**2
+
+    @property
+    def _may_become_exact(self) -> bool:
+        return self.exact_operations < math.inf
+
+    def _try_combs(self) -> bool:
+        """Adds the solution by combs, if there is one within the caps."""
+        if self._has_tried_combs or self.exact_operations < _WORTH_EXACTNESS * _CHEAP_OPERATIONS:
+            return False
+        self._has_tried_combs = True
+        if (solution := solve_by_combs(self.walk, self.inflow, self.top, self.rtol)) is not None:
+            self._solutions.append(solution)
+        return solution is not None
+
+    def _changes(self, read: Reading) -> Array:
+        """The relative error of each value in the finest solution, as far as its changes show it."""
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             last = read(self.finest)
-            rounding = 8 * UNIT_ROUNDOFF * (64 + self._blocks + self.finest.nodes.size)
             if self.is_exact or len(self._solutions) < 2:
-                return np.full(last.shape, rounding if self.is_exact else math.inf)
+                return np.full(last.shape, 0.0 if self.is_exact else math.inf)
             logs = np.array([*(read(solution) for solution in self._solutions[-3:-1]), last])
             changes = np.where(logs[1:] == logs[:-1], 0.0, np.nan_to_num(abs(np.diff(logs, axis=0)), nan=math.inf))
             if len(changes) == 1:
@@ -122,7 +158,7 @@ class Resolutions:
             earlier, latest = changes
             is_smooth = not len(self.walk.work.atoms.masses) and latest.max() < _SMOOTH_GAIN * earlier.max()
             change = np.maximum(latest, earlier * (_SMOOTH_GAIN if is_smooth else _EARLIER_SHARE))
-            return np.asarray(np.expm1(_SAFETY * change) + rounding + self.graininess**2)
+            return np.asarray(np.expm1(_SAFETY * change))
 
     def _operations(self, nodes: int, cells: int) -> float:
         reaches = self.inflow.reaches(self._blocks)
