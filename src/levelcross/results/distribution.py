@@ -30,8 +30,10 @@ _FINEST_RTOL, _COARSEST_RTOL = 1e-11, 1e-6
 _TRANSFORMS_AT_ONCE = 32
 #: Logarithms of chances are clipped here, beyond underflow, so that a root finder sees finite values.
 _LOG_RANGE = 800.0
-#: A quantile is sought to this relative width, and is an atom's position if it is within ten times that.
+#: A quantile is sought to this relative width.
 _QUANTILE_RTOL = 1e-13
+#: It is an atom's position if it is this close. Some laws count a level that misses an atom by rounding as on it.
+_AT_ATOM = 2e-11
 #: Points of the grid that brackets the quantiles: for a few of them, and for as many as `rvs` asks.
 _COARSE_GRID, _FINE_GRID, _MANY_QUANTILES = 64, 2048, 200
 
@@ -534,8 +536,8 @@ class Distribution:
         positions = np.fromiter(self.atoms, float)
         if not len(positions):
             return x
-        nearest = positions[np.maximum(np.searchsorted(positions, x * (1 + 1e-15), "right") - 1, 0)]
-        return np.where(abs(x - nearest) <= 10 * _QUANTILE_RTOL * nearest, nearest, x)
+        nearest = positions[np.maximum(np.searchsorted(positions, x * (1 + _AT_ATOM), "right") - 1, 0)]
+        return np.where(abs(x - nearest) <= _AT_ATOM * nearest, nearest, x)
 
 
 class Rescaled(Distribution):

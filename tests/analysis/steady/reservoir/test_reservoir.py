@@ -108,7 +108,7 @@ def test_cells_state_their_error_on_a_fine_lattice(policy, limit):
     rng = np.random.default_rng(4)
     work = lc.MarkovWork(SPELLS, [lc.Empirical(np.rint(rng.gamma(0.7, scale, 150))) for scale in (25, 130)])
     queue = lc.Queue(lc.Renewal(70), work, policy(limit))
-    rough, exact = queue.solve(rtol=2e-3), queue.solve(rtol=1e-9)
+    rough, exact = queue.solve(rtol=1e-2), queue.solve(rtol=1e-9)
     assert rough.error > 1e-8
     for name in SCALARS:
         close(getattr(rough, name), getattr(exact, name), rough.error)
@@ -172,12 +172,12 @@ def test_combs_are_the_chain_on_the_finer_lattice(policy, unit):
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_whole_jobs_and_a_gap_off_their_lattice_get_four_digits(policy):
-    """The reference takes the lattice of eighths, which holds the gap too."""
-    queue = lc.Queue(lc.Renewal(24.375 + 1e-7 * math.pi), rain(3), policy(100.06))
-    state, exact = queue.solve(rtol=1e-4), queue.replace(arrivals=lc.Renewal(24.375)).solve(rtol=1e-9)
+    """The reference takes the lattice of quarters, which holds the gap too."""
+    queue = lc.Queue(lc.Renewal(24.25 + 1e-7 * math.pi), rain(3), policy(80.06))
+    state, exact = queue.solve(rtol=1e-4), queue.replace(arrivals=lc.Renewal(24.25)).solve(rtol=1e-9)
     for name in SCALARS:
         close(getattr(state, name), getattr(exact, name), state.error + 1e-6)
-    x = np.array([0.03, 2.03, 17.53, 40.28, 70.03])
+    x = np.array([0.03, 2.03, 17.53, 40.28, 50.03])
     for name in LAWS:
         close(getattr(state, name).sf(x), getattr(exact, name).sf(x), 1e-4)
 

@@ -22,8 +22,8 @@ from levelcross.parts.laws.base import Atoms
 
 #: No comb has more points, and no law lists more atoms.
 _MOST_POINTS, _MOST_LISTED = 5000, 200_000
-#: The share of the tolerance for the combs that are too old to follow, and for an atom that is too light to list.
-_SHARE = 0.1
+#: The shares of the tolerance for each origin's combs that are too old to follow, and for an atom too light to list.
+_OLD_SHARE, _LIGHT_SHARE = 0.3, 0.08
 #: Light atoms are gathered in bins, so many to a step of the lattice.
 _BINS = 16
 #: Those of one bin move a tail within it by about this many times the heaviest of them.
@@ -40,7 +40,7 @@ def solve_by_combs(walk: Lindley, inflow: Inflow, top: float, rtol: float) -> Co
         return None
     combs, endings = Combs(walk, inflow, top, step), []
     for origin in combs.origins:
-        if (ending := combs.endings(origin, _SHARE * rtol)) is None:
+        if (ending := combs.endings(origin, _OLD_SHARE * rtol)) is None:
             return None
         endings.append(ending)
     return CombSolution(combs, endings, rtol)
@@ -83,18 +83,14 @@ class CombSolution:
     def _add_losses(self, age: Age) -> None:
         walk, inflow = self._combs.walk, self._combs.inflow
         found = age.found[:, :, 0]
-        levels = self._combs.levels(age.lowest, found.shape[1])
         if walk.admission.is_by_level:
-            turned_away = found @ walk.stays(levels)
+            turned_away = found @ walk.stays(self._combs.levels(age.lowest, found.shape[1]))
             self._lost += float(turned_away.sum())
             self._lost_work += float(turned_away @ [law.mean() for law in inflow.laws])
             self._spilled += float(age.passing.sum())
             return
         self._lost += float(age.passing.sum())
-        rooms = self.top - levels
-        for masses, (sizes, chances, works) in zip(found, inflow.upper_sums, strict=True):
-            first = np.searchsorted(sizes, rooms + TIE * self.top, "right")
-            self._lost_work += float(masses @ (works[first] - walk.admission.cuts_jobs * rooms * chances[first]))
+        self._lost_work += self._combs.lost_work(age.lowest, found)
 
     def moment(self, name: str, order: int) -> Scaled:
         """A moment of a law."""
@@ -130,7 +126,7 @@ class CombSolution:
         if name == "over_time":  # an atom makes only a kink there
             shares *= min(edges[1] / self._drain, 1.0)
         shares[levels == 0] = math.inf
-        least = _SHARE * self._rtol
+        least = _LIGHT_SHARE * self._rtol
         if len(shares) > _MOST_LISTED:
             least = max(least, np.partition(shares, -_MOST_LISTED)[-_MOST_LISTED])
         heavy = shares > least

@@ -66,14 +66,16 @@ class Combs:
         self.origins = [0.0, top] if walk.admission.cuts_jobs else [0.0]
         self.points = math.floor(top / step * (1 + TIE)) + 1
         self._jobs = []
-        #: For each state and each room in steps: the chances that a job fits and that it does not.
-        self._fitting, self._too_large = np.zeros((2, len(inflow.laws), self.points))
+        #: For each state and each room in steps: the chances that a job fits and that it does not, and the latter's work.
+        self._fitting, self._too_large, self._large_work = np.zeros((3, len(inflow.laws), self.points))
         for state, (positions, masses) in enumerate(law.atoms for law in inflow.laws):
             sizes = np.where(positions <= top * (1 + TIE), np.rint(np.minimum(positions, top) / step), self.points)
             self._jobs.append((sizes.astype(np.int64), masses))
             by_size = np.bincount(sizes.astype(int), masses, self.points + 1)
             self._fitting[state] = np.cumsum(by_size)[:-1]
             self._too_large[state] = np.cumsum(by_size[::-1])[-2::-1]
+            work_by_size = np.bincount(sizes.astype(int), masses * positions, self.points + 1)
+            self._large_work[state] = np.cumsum(work_by_size[::-1])[-2::-1]
         pairs = sum(float((self.points - sizes).sum()) for sizes, _ in self._jobs)
         operations = len(self.origins) * (2 * _AGE_OPERATIONS + pairs * (len(inflow.laws) + 1))
         self.most_ages = min(_MOST_OPERATIONS / operations, _MOST_ATOMS / self.points / len(self.origins))
@@ -97,14 +99,26 @@ class Combs:
             yield Age(lowest, found, admitted, peaks, passing, emptied)
             lowest, found = next_lowest, next_found
 
+    def lost_work(self, lowest: float, found: Array) -> float:
+        """That of the jobs which would pass the top, from the masses that find a comb, as [state, point]."""
+        rooms = self._rooms(lowest, found.shape[1])
+        works = self._large_work[:, rooms]
+        if self.walk.admission.cuts_jobs:
+            works -= self._too_large[:, rooms] * (self.top - self.levels(lowest, len(rooms)))
+        return float(np.vdot(found, works))
+
+    def _rooms(self, lowest: float, count: int) -> Array:
+        """The whole steps from each level of a comb to the top."""
+        most = min(math.floor((self.top * (1 + TIE) - lowest) / self.step), self.points - 1)
+        return np.maximum(most - np.arange(count), 0)
+
     def _after_jobs(self, lowest: float, found: Array) -> tuple[Array, Array, Array]:
         states, count, columns = found.shape
-        highest = min(math.floor((self.top * (1 + TIE) - lowest) / self.step), self.points - 1)
-        rooms = np.maximum(highest - np.arange(count), 0)
+        rooms = self._rooms(lowest, count)
         entered = found
         if self.walk.admission.is_by_level:
             entered = found * self.walk.may_enter(self.levels(lowest, count))[:, None]
-        peaks = np.zeros((states, max(highest + 1, count), columns))
+        peaks = np.zeros((states, max(rooms[0] + 1, count), columns))
         for state, (sizes, chances) in enumerate(self._jobs):
             add_jobs(np.ascontiguousarray(entered[state]), sizes, chances, peaks[state])
         passing = (self._too_large[:, None, rooms] @ entered)[:, 0]

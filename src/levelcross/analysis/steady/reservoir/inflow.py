@@ -13,6 +13,7 @@ from levelcross._core.simulate import TIE
 from levelcross._types import Array
 from levelcross.analysis.steady.renewal.lindley import Lindley
 from levelcross.analysis.steady.reservoir.block_nodes import LEAST_CHANCE
+from levelcross.numerics.lattice import lattice_step
 from levelcross.parts.laws.base import Law
 
 
@@ -50,14 +51,12 @@ class Inflow:
         return bool(np.diag(lightest).min() < 0)
 
     @cached_property
-    def upper_sums(self) -> list[tuple[Array, Array, Array]]:
-        """For each state: the sizes of its atoms, and the mass and the work of those from each on."""
-        atoms = (law.atoms for law in self.laws)
-        return [(sizes, _from_above(masses), _from_above(sizes * masses)) for sizes, masses in atoms]
-
-
-def _from_above(values: Array) -> Array:
-    return np.append(np.cumsum(values[::-1])[::-1], 0.0)
+    def shifting(self) -> float:
+        """Between 0 and 1: how readily gaps move a level off the jobs' lattice. It is 1 if there is none to leave."""
+        step = lattice_step(np.concatenate([law.atoms.positions for law in self.laws]))
+        if not step or abs(math.remainder(self.drain, step)) <= TIE * self.drain:
+            return 1.0
+        return min(2 * abs(math.sin(math.pi * self.drain / step)), 1.0)
 
 
 def _longest(law: Law) -> float:

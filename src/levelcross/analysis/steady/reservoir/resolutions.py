@@ -18,6 +18,7 @@ from levelcross.analysis.steady.reservoir.inflow import Inflow
 from levelcross.analysis.steady.reservoir.reservoir_solution import ReservoirSolution, blocks_to
 from levelcross.errors import AccuracyError
 from levelcross.numerics.lattice import lattice_step
+from levelcross.results.accuracy import WORST_RTOL
 
 #: Nodes to a block, for a block that the limit does not split. Each costs about three times the one before.
 _RESOLUTIONS = (2, 3, 5, 8, 12, 18, 27, 40, 60, 90, 135, 200, 300)
@@ -27,6 +28,8 @@ _MOST_OPERATIONS, _MOST_ENTRIES, _MOST_BLOCKS = 3e10, 2.5e7, 50_000
 _CHEAP_OPERATIONS, _WORTH_EXACTNESS = 1e8, 4.0
 #: After so many solutions, an error that no cells remove must leave half the tolerance for the changes.
 _CHEAP_SOLUTIONS = 5
+#: Where the tolerance is out of reach in any case, no solution takes more operations than this.
+_MOST_IN_VAIN = 1e9
 #: A pair of cells takes as long to integrate as so many multiplications.
 _PAIR_OPERATIONS = 1e5
 #: Tighter tolerances are out of the cells' reach for discrete laws, so they go straight to the exact chain.
@@ -116,12 +119,16 @@ class Resolutions:
             error = float((changes + floors).max(initial=0.0))
             if error <= self.rtol or self.is_exact:
                 return error
-            is_beyond_cells = np.max(floors) > self.rtol / (1 if len(self._solutions) < _CHEAP_SOLUTIONS else 2)
-            if is_beyond_cells and self._try_combs():
-                continue
-            if is_beyond_cells and (changes <= np.maximum(floors, self.rtol)).all() and not self._may_become_exact:
-                return error
-            if not self._refine() and not self._try_combs():
+            most_operations = math.inf
+            if np.max(floors) > self.rtol / (1 if len(self._solutions) < _CHEAP_SOLUTIONS else 2):
+                if self._try_combs():
+                    continue
+                if self.exact_operations == math.inf:
+                    if (changes <= np.maximum(floors, self.rtol)).all():
+                        return error
+                    if hidden is not None or error < WORST_RTOL:
+                        most_operations = _MOST_IN_VAIN
+            if not self._refine(most_operations) and not self._try_combs():
                 return error
 
     def errors(self, read: Reading) -> Array:
@@ -131,10 +138,6 @@ class Resolutions:
     @property
     def _floor(self) -> float:
         return self.finest.own_error + self.graininess**2
-
-    @property
-    def _may_become_exact(self) -> bool:
-        return self.exact_operations < math.inf
 
     def _try_combs(self) -> bool:
         """Adds the solution by combs, if there is one within the caps."""
@@ -171,7 +174,7 @@ class Resolutions:
             else math.inf
         )
 
-    def _refine(self) -> bool:
+    def _refine(self, most_operations: float = math.inf) -> bool:
         """Adds the next solution, if there is one within the caps."""
         if self._solutions and self.is_exact:
             return False
@@ -186,7 +189,7 @@ class Resolutions:
         if self.exact_operations < worth:
             points = BlockNodes.on_lattice(drain, self.step, self._offset if is_cut else None)
             self._solutions.append(ReservoirSolution(self.walk, self.inflow, points, self.top))
-        elif cost < math.inf:
+        elif cost < most_operations:
             self._solutions.append(ReservoirSolution(walk, self.inflow, nodes, top, tie))
         else:
             return False

@@ -30,7 +30,7 @@ def total_ripple(walk: Lindley, inflow: Inflow, blocks: int, nodes: int) -> floa
     step = min(float(masses @ masses) / working**2, inflow.drain / nodes * working / walk.work.mean())
     # Each number of gaps on the way to the limit has its own staircase, and they average out.
     gaps = min(blocks, _BLOCKS_AFTER_A_CUT) if walk.admission.cuts_jobs else blocks * (1 + blocks / _DIFFUSING_BLOCKS)
-    return _STEP_SHARE * step / (1 + gaps)
+    return _STEP_SHARE * step / (1 + gaps * inflow.shifting)
 
 
 def heaviest_atoms(inflow: Inflow, at_points: Array) -> Array:
