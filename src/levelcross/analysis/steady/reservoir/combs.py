@@ -66,7 +66,7 @@ class Combs:
         self.origins = [0.0, top] if walk.admission.cuts_jobs else [0.0]
         self.points = math.floor(top / step * (1 + TIE)) + 1
         self._jobs = []
-        #: For each state and each room in steps: the chances that a job fits and that it does not, and the latter's work.
+        #: By state and by room in steps: the chances that a job fits and that it does not, and the latter's work.
         self._fitting, self._too_large, self._large_work = np.zeros((3, len(inflow.laws), self.points))
         for state, (positions, masses) in enumerate(law.atoms for law in inflow.laws):
             sizes = np.where(positions <= top * (1 + TIE), np.rint(np.minimum(positions, top) / step), self.points)
