@@ -71,6 +71,18 @@ def judged(law: Distribution, tolerance: Tolerance, excused: float = 0.0) -> Dis
     return (_JudgedCount if isinstance(law, CountLaw) else _Judged)(law, tolerance, excused)
 
 
+def moment_error(law: Distribution, order: int) -> float:
+    """The relative error of a finite moment, which may be far less than the law's `error` and far quicker to find."""
+    return law._moment_error(order)
+
+
+def tail_error(law: Distribution, x: float) -> float:
+    """The relative error of the chance of exceeding x, likewise."""
+    lo, hi = law.support()
+    with law._lock:
+        return law._error_at(np.array([x]), upper=True) if lo <= x < hi else 0.0
+
+
 class _Judged(Forwarded):
     def __init__(self, law: Any, tolerance: Tolerance, excused: float) -> None:
         self._law, self._tolerance, self._excused = law, tolerance, excused

@@ -27,7 +27,7 @@ from levelcross.parts.system import System, speeds_at
 from levelcross.results import accuracy
 from levelcross.results.distribution import Certain, Distribution, Rescaled
 from levelcross.results.integrated import Integrated
-from levelcross.results.judged import judged
+from levelcross.results.judged import judged, moment_error
 from levelcross.solvers.drain_time import Clock
 from levelcross.solvers.march.measure import Measure
 
@@ -244,7 +244,7 @@ class _Heights(Distribution):
         return self._off.error
 
     def _moment_error(self, order: int) -> float:
-        return max(self._off._moment_error(order), self._on._moment_error(order))
+        return max(moment_error(self._off, order), moment_error(self._on, order))
 
     def support(self) -> tuple[float, float]:
         return self._off.support()

@@ -19,6 +19,7 @@ from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.parts.system import System
 from levelcross.results import accuracy
 from levelcross.results.accuracy import Shortfall, Tolerance
+from levelcross.results.judged import moment_error, tail_error
 from levelcross.results.stationary import Balance
 
 Family = Callable[[float], System]
@@ -88,13 +89,14 @@ def _exact_reading(system: System, balance: Balance, goal: Goal) -> Reading:
         raise UnsupportedError('an exact target on the wait needs a constant speed; use method="simulate"')
     wait = balance.law("admitted")
     if goal.name == "mean_wait":
-        return Reading.of(wait.mean() / speed, max(wait._moment_error(1), balance.error))
+        return Reading.of(wait.mean() / speed, max(moment_error(wait, 1), balance.error))
     admitted = balance.throughput / balance.arrival_rate if balance.arrival_rate else 1.0
     if system.admission.is_by_level or system.admission.refuses_misfits:
         refused, rounding = float(balance.loss), 0.0
     else:  # a job that is cut counts as lost, and yet it starts
         refused, rounding = max(1 - admitted, 0.0), 4 * UNIT_ROUNDOFF / goal.bound
-    return Reading.of(refused + admitted * float(wait.sf(goal.wait * speed)), max(wait.error, balance.error) + rounding)
+    late = float(wait.sf(goal.wait * speed))
+    return Reading.of(refused + admitted * late, max(tail_error(wait, goal.wait * speed), balance.error) + rounding)
 
 
 def _log_share(share: Scaled) -> float:

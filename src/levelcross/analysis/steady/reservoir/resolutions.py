@@ -30,6 +30,8 @@ _CHEAP_OPERATIONS, _WORTH_EXACTNESS = 1e8, 4.0
 _CHEAP_SOLUTIONS = 5
 #: Where the tolerance is out of reach in any case, no solution takes more operations than this.
 _MOST_IN_VAIN = 1e9
+#: Where cells fall short, combs are tried before a chain that costs more than this.
+_DEARER_THAN_COMBS = 5e9
 #: A pair of cells takes as long to integrate as so many multiplications.
 _PAIR_OPERATIONS = 1e5
 #: Tighter tolerances are out of the cells' reach for discrete laws, so they go straight to the exact chain.
@@ -65,7 +67,7 @@ class Resolutions:
         self.step = 0.0 if walk.work.continuous_mass else lattice_step(sizes)
         self._blocks, self._offset = blocks_to(top, inflow.drain)
         self._solutions: list[Solution] = []
-        self._has_tried_combs = False
+        self._has_tried_exact = False
 
     @property
     def finest(self) -> Solution:
@@ -121,14 +123,13 @@ class Resolutions:
                 return error
             most_operations = math.inf
             if np.max(floors) > self.rtol / (1 if len(self._solutions) < _CHEAP_SOLUTIONS else 2):
-                if self._try_combs():
+                if self._try_exact():
                     continue
-                if self.exact_operations == math.inf:
-                    if (changes <= np.maximum(floors, self.rtol)).all():
-                        return error
-                    if hidden is not None or error < WORST_RTOL:
-                        most_operations = _MOST_IN_VAIN
-            if not self._refine(most_operations) and not self._try_combs():
+                if (changes <= np.maximum(floors, self.rtol)).all():
+                    return error
+                if hidden is not None or error < WORST_RTOL:
+                    most_operations = _MOST_IN_VAIN
+            if not self._refine(most_operations) and not self._try_exact():
                 return error
 
     def errors(self, read: Reading) -> Array:
@@ -139,14 +140,24 @@ class Resolutions:
     def _floor(self) -> float:
         return self.finest.own_error + self.graininess**2
 
-    def _try_combs(self) -> bool:
-        """Adds the solution by combs, if there is one within the caps."""
-        if self._has_tried_combs or self.exact_operations < _WORTH_EXACTNESS * _CHEAP_OPERATIONS:
+    def _try_exact(self) -> bool:
+        """Adds the chain on the lattice or the solution by combs, if either is within the caps."""
+        if self._has_tried_exact:
             return False
-        self._has_tried_combs = True
-        if (solution := solve_by_combs(self.walk, self.inflow, self.top, self.rtol)) is not None:
+        self._has_tried_exact = True
+        solution: Solution | None = None
+        if self.exact_operations > _DEARER_THAN_COMBS:
+            solution = solve_by_combs(self.walk, self.inflow, self.top, self.rtol)
+        if solution is None and self.exact_operations < math.inf:
+            solution = self._chain_on_lattice()
+        if solution is not None:
             self._solutions.append(solution)
         return solution is not None
+
+    def _chain_on_lattice(self) -> ReservoirSolution:
+        cut = self._offset if self.walk.admission.cuts_jobs else None
+        points = BlockNodes.on_lattice(self.inflow.drain, self.step, cut)
+        return ReservoirSolution(self.walk, self.inflow, points, self.top)
 
     def _changes(self, read: Reading) -> Array:
         """The relative error of each value in the finest solution, as far as its changes show it."""
@@ -187,8 +198,7 @@ class Resolutions:
             cost = self._operations(nodes.size, nodes.cells)
         worth = math.inf if self.rtol < EXACT_BELOW else max(_WORTH_EXACTNESS * cost, _CHEAP_OPERATIONS)
         if self.exact_operations < worth:
-            points = BlockNodes.on_lattice(drain, self.step, self._offset if is_cut else None)
-            self._solutions.append(ReservoirSolution(self.walk, self.inflow, points, self.top))
+            self._solutions.append(self._chain_on_lattice())
         elif cost < most_operations:
             self._solutions.append(ReservoirSolution(walk, self.inflow, nodes, top, tie))
         else:

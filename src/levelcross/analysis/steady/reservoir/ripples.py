@@ -13,7 +13,7 @@ from levelcross.analysis.steady.renewal.lindley import Lindley
 from levelcross.analysis.steady.reservoir.inflow import Inflow
 
 #: A total misses the middle of a step by about this share of it.
-_STEP_SHARE = 0.25
+_STEP_SHARE = 0.3
 #: From about so many blocks on, the level takes the square of their number to diffuse through them.
 _DIFFUSING_BLOCKS = 32
 #: A cut job soon leads to another, by as few staircases as there are within so many blocks.
