@@ -11,6 +11,11 @@
 #define LAST_CELL_TIGHTENING 500
 /* A cell's last terms are set against its smallest value, but against no less than its largest over this. */
 #define WIDEST_RANGE 1024
+/* In a cell of several jobs, the rounding at the largest value spoils the smallest, in the low-order solution alike.
+ * That outgrows other rounding beyond the first ratio of the two. Beyond the second, the solution just ends at zero. */
+#define SEVERAL_JOBS 3
+#define HARMLESS_RANGE 16
+#define VANISHING_RANGE 1e5
 /* Terms that fall by less than this over six degrees show a jump, a kink or a singular point inside the cell. */
 #define SLOW_FALL 0.03
 /* A first cell of fewer jobs than this may hold such a point under the tolerance of a smooth one. */
@@ -301,6 +306,13 @@ static int is_noise(const lc_march *m, const lc_sum *sum, cell_sizes sizes) {
     return (sizes.last <= rounding && is_plausible) || sizes.last <= EXTRA_NOISE_GAIN * m->extra_noise * sizes.high;
 }
 
+/* The relative error that a wide cell's rounding hands on. Measured, it stays below twice the kernel's, magnified. */
+static double steep_rounding(const lc_march *m, cell_sizes sizes) {
+    double range = sizes.high / sizes.low;
+    if (!(range > HARMLESS_RANGE && range < VANISHING_RANGE)) return 0;
+    return 2 * KERNEL_ERROR * m->amplification * (lc_min(range, WIDEST_RANGE) - HARMLESS_RANGE);
+}
+
 /* The size of the last terms against the smallest value, discounted where a narrow cell can do little harm. */
 static double cell_error(lc_march *m, lc_source *source, double width) {
     cell_sizes sizes = measure_cell(m, &source->trial);
@@ -310,6 +322,7 @@ static double cell_error(lc_march *m, lc_source *source, double width) {
 
     double rate = lc_largest(m->flow_weights, LC_MOMENTS) / lc->weights[LC_TERMS] * lc_pow2(m->flow_exponent);
     double jobs = width * lc_max(1 / m->length, rate), share = lc_min(1, jobs), error = source->defect;
+    if (jobs > SEVERAL_JOBS) m->rounding = lc_max(m->rounding, steep_rounding(m, sizes));
     if (sizes.high < 2 * sizes.low) error *= share;
     else if (sizes.low <= 4 * sizes.last) error *= share * share; /* it reaches zero here */
 
@@ -337,7 +350,7 @@ int lc_cell_try(lc_march *m, lc_span span, double *error) {
         if (!m->chained) factor_system(m, width);
         m->factored_width = width;
     }
-    *error = m->roughness = m->wider_error = 0;
+    *error = m->roughness = m->wider_error = m->rounding = 0;
     for (int s = 0; s < m->source_count; s++) {
         lc_source *source = &m->sources[s];
         LC_TRY(right_side(m, source, span, m->extra ? &m->histories[s] : NULL, &source->trial));
@@ -383,6 +396,7 @@ int lc_cell_accept(lc_march *m, lc_span span) {
     }
     m->front = span.hi;
     m->roughest = lc_max(m->roughest, m->roughness);
+    m->worst += m->rounding;
     return LC_OK;
 }
 

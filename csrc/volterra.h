@@ -55,7 +55,9 @@ typedef struct {
     int is_aligned; /* the end is a multiple of wide cells, so it pays to keep each cell on a multiple of its width */
 
     /* The march. */
-    double front, step, last_error, worst; /* worst: the largest error of a cell that could not be narrowed */
+    double front, step, last_error;
+    double worst;    /* the largest error of a cell that could not be narrowed, plus the `rounding` of all cells */
+    double rounding; /* of the cell being tried, if it is wide and steep */
     double roughness, roughest; /* the error of the cell being tried if its terms fall slowly; the largest so far */
     lc_carry first_mirrored; /* what the first source's integral started from */
     int grew, wait, backoff; /* cells to go before the next try at widening, and how many after a failure */

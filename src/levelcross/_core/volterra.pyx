@@ -187,7 +187,7 @@ cdef class March:
 
     @property
     def worst(self):
-        """The largest error on a cell that could be narrowed no further; usually zero."""
+        """The error that the low-order solution hides: of cells that could not be narrowed, and of wide, steep ones."""
         return self.march.worst
 
     @property

@@ -1,5 +1,6 @@
 """The reported error against the true one, over seeded random models with a known answer."""
 
+import functools
 import math
 
 import exact
@@ -95,3 +96,27 @@ def test_many_sizes_on_a_lattice(unit):
             exact.whole_numbers(rate, sizes, limit), rel=max(state.error, 1e-12), abs=0
         )
         assert state.error <= 1e-6
+
+
+@pytest.mark.parametrize("limit", [0.3, 7.7, 41.0, 120.0, 250.0, 400.0])
+@pytest.mark.parametrize("rtol", [1e-6, 1e-9])
+def test_a_distant_limit_states_the_rounding_of_its_wide_cells(limit, rtol):
+    """Against Lundberg's asymptote where that is exact to rounding, and the general route on a fine mesh elsewhere."""
+    rate, scale = 0.8, 1.13
+    for work in (stats.weibull_min(2, scale=scale), lc.Mixture([stats.weibull_min(2, scale=scale)], [1])):
+        state = lc.Queue(rate, work, lc.PartialRejection(limit)).solve(rtol)
+        assert abs(state.loss_probability / rayleigh_loss(rate, scale, limit) - 1) <= max(1.5 * state.error, 1e-12)
+
+
+@functools.cache
+def rayleigh_loss(rate, scale, limit):
+    if limit < 100:
+        work = lc.Mixture([stats.weibull_min(2, scale=scale)], [1])
+        return lc.Queue(rate, work, lc.PartialRejection(limit)).solve(1e-12).loss_probability
+
+    def tilted(slope, power):
+        return rate * mp.quad(lambda x: x**power * mp.exp(slope * x - (x / scale) ** 2), [0, 2, 5, 12])
+
+    with mp.workdps(25):
+        slope = mp.findroot(lambda slope: tilted(slope, 0) - 1, 0.3)
+        return float((1 - tilted(0, 0)) * mp.exp(-slope * limit) / tilted(slope, 1) / rate)
