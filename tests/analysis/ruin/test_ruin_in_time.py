@@ -60,6 +60,27 @@ def test_a_premium_that_stops_is_a_barrier():
     assert insurer.ruin_probability(2) == 1
 
 
+def test_a_barrier_above_the_end_of_the_premium_is_never_reached():
+    insurer = lc.RiskProcess(lc.Piecewise([4], [1.5, 0]), 1, EXPON)
+    assert insurer.dividends([2, 5, 7], barrier=6, discount=0.1).tolist() == [0, 0, 1]
+
+
+def test_regular_claims_under_a_barrier_need_not_bring_ruin():
+    insurer = lc.RiskProcess(lc.Piecewise([3], [1, 0]), lc.Renewal(1.0), 0.5)
+    with pytest.raises(lc.UnsupportedError, match=r"need not be certain; use simulate\(\)"):
+        insurer.ruin_probability(1)
+    assert insurer.simulate(1, horizon=50, paths=100, seed=0).ruin_probability.value == 0
+    assert insurer.replace(claims=1.5).ruin_probability(1) == 1
+
+
+def test_shortfalls_speak_of_ruin():
+    insurer = lc.RiskProcess(lc.Piecewise([30], [1.1, 0]), 1, 1.0)
+    with pytest.warns(lc.AccuracyWarning, match=r"^the chance of ruin by time 60\.3 has a relative error"):
+        insurer.ruin_probability(2.2, horizon=60.3)
+    with pytest.raises(lc.AccuracyError, match=r"^the discounted chance of ruin .*; use simulate\(\)$"):
+        lc.RiskProcess(lambda u: 1 + 0 * u, 3, EXPON).ruin_probability(2e5, discount=1e-5)
+
+
 def test_no_premium_leaves_the_sum_of_the_claims():
     counts = np.arange(1, 60)
     expected = stats.poisson(2).pmf(counts) @ stats.gamma(counts).sf(5)

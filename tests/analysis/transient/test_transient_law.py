@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from exact_in_time import GammaJobs, lattice_workload_above
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, sparse, special, stats
@@ -13,6 +14,7 @@ from scipy.sparse.linalg import expm_multiply
 
 import levelcross as lc
 from levelcross.analysis.transient.transient_law import transient
+from levelcross.results import accuracy
 
 GAMMA = stats.gamma(2, scale=0.5)
 
@@ -102,6 +104,51 @@ def test_emptiness_with_constant_work_follows_the_ballot_theorem():
     counts = np.arange(5)
     exact = stats.poisson.pmf(counts, 0.8 * 4.5) @ (1 - counts / 4.5)
     assert lc.Queue(0.8, 1.0).transient(4.5).atoms == {0.0: pytest.approx(exact, rel=1e-6, abs=0)}
+
+
+@pytest.mark.parametrize(("chances", "time", "start"), [([0, 1], 100.3, 3.4), ([0.2, 0, 0.5, 0.3], 7.7, 0.0)])
+def test_work_on_a_lattice_is_summed(chances, time, start):
+    sizes, x = np.flatnonzero(chances), np.array([0.0, 0.45, 9.05, 30.5])
+    law = lc.Queue(0.45, lc.Empirical(sizes, np.array(chances)[sizes])).transient(time, start)
+
+    def exact(levels):
+        return np.array([lattice_workload_above(0.45, chances, time, start, level) for level in levels])
+
+    assert law.sf(x) == pytest.approx(exact(x), rel=1e-11, abs=0)
+    assert law.pdf(x[1:]) == pytest.approx((exact(x[1:] - 1e-5) - exact(x[1:] + 1e-5)) / 2e-5, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("queue", "exact"),
+    [
+        (lc.Queue(0.9, 1.0, lc.PartialRejection(200)), lambda x: lattice_workload_above(0.9, [0, 1], 50.3, 0, x)),
+        (lc.Queue(0.02, GAMMA, vacation=1.0), lambda x: GammaJobs(0.02, 2, 50.3).above_with_vacations(50.3, 1.0, x)),
+    ],
+)
+def test_a_ripple_that_the_first_nodes_miss_is_followed_or_told_of(queue, exact):
+    """Smoothed away, it leaves this chance wrong in the fourth digit, or the third."""
+    with accuracy.quietly() as shortfalls:
+        chance = queue.transient(50.3).sf(2.2)
+    assert abs(chance / exact(2.2) - 1) < max([1e-6, *(shortfall.error for shortfall in shortfalls)])
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda queue: queue.transient(stats.expon(scale=1e4)).mean(),
+        lambda queue: queue.transient(stats.expon(scale=1e5)).sf(2e5),
+        lambda queue: queue.transient(1e5).cdf(2e5),
+    ],
+)
+def test_an_overload_that_outruns_the_mesh_is_refused(ask):
+    with pytest.raises(lc.AccuracyError, match="sample_path"):
+        ask(lc.Queue(3.0, stats.expon()))
+
+
+def test_in_a_very_short_time_one_job_comes_at_most():
+    x = np.array([0.0, 1.0, 10.0])
+    with accuracy.quietly():
+        assert lc.Queue(1.0, stats.expon()).transient(1e-20).sf(x) == pytest.approx(1e-20 * np.exp(-x), rel=1e-6, abs=0)
 
 
 def test_jobs_of_one_size_carry_the_starting_atom():

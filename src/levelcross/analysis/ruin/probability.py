@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -14,13 +16,17 @@ from levelcross.analysis.levy.jumps import JumpProcess
 from levelcross.analysis.ruin.dual_dam import dam_until, dual_dam
 from levelcross.analysis.steady import steady_state
 from levelcross.analysis.transient.transient_law import transient
-from levelcross.errors import ModelError, UnstableError, UnsupportedError
+from levelcross.errors import AccuracyError, AccuracyWarning, ModelError, UnstableError, UnsupportedError
 from levelcross.parts import checks
-from levelcross.parts.arrivals import Poisson
+from levelcross.parts.arrivals import Poisson, Renewal
 from levelcross.parts.insurer import Insurer
 from levelcross.parts.laws.transforms import FADED
+from levelcross.results import accuracy
 from levelcross.results.arguments import levels
 from levelcross.results.distribution import Certain, Distribution
+
+#: The highest premium below a barrier is sought at so many levels.
+_PREMIUM_SAMPLES = 1000
 
 
 class Ruin:
@@ -41,12 +47,14 @@ class Ruin:
         if self._insurer.is_safe or not horizon:
             return np.where(capitals < 0, 1.0, 0.0)[()]
         if horizon == math.inf and not discount:
-            return np.ones(capitals.shape)[()] if self._ultimate is None else self._ultimate.sf(capitals)
+            with _speaking_of("the chance of ruin"):
+                return np.ones(capitals.shape)[()] if self._ultimate is None else self._ultimate.sf(capitals)
         require_poisson(self._insurer, "ruin_probability() with a horizon or a discount")
         if horizon == math.inf and self._is_plain:
             return levy_process(self._insurer).ruin_probability(capitals, discount)
         highest = float(capitals[capitals < math.inf].max(initial=0.0))
-        return self._content(horizon, discount, highest).sf(capitals)
+        with _speaking_of(f"the {'discounted ' if discount else ''}chance of ruin{_by(horizon)}"):
+            return self._content(horizon, discount, highest).sf(capitals)
 
     def capital(self, probability: ArrayLike, horizon: float) -> Values:
         """The smallest capital for each chance of ruin."""
@@ -58,13 +66,14 @@ class Ruin:
             return np.zeros(targets.shape)[()]
         if horizon < math.inf:
             require_poisson(self._insurer, "required_capital() with a horizon")
-            return self._content(horizon, 0.0, math.inf).isf(targets)
-        if self._ultimate is None:
-            raise UnstableError(
-                "ruin is certain from any capital, since the premium at high reserves does not exceed claim_rate times "
-                "the mean claim; raise the premium, or give a horizon"
-            )
-        return self._ultimate.isf(targets)
+        with _speaking_of(f"the capital against ruin{_by(horizon)}"):
+            content = self._content(horizon, 0.0, math.inf) if horizon < math.inf else self._ultimate
+            if content is None:
+                raise UnstableError(
+                    "ruin is certain from any capital, since the premium at high reserves does not exceed claim_rate "
+                    "times the mean claim; raise the premium, or give a horizon"
+                )
+            return content.isf(targets)
 
     @property
     def is_certain(self) -> bool:
@@ -82,6 +91,7 @@ class Ruin:
         if self._insurer.is_safe:
             return Certain(0.0, "content")
         if self._dam is None:
+            _require_ruin_from_barrier(self._insurer)
             return None
         try:
             state = steady_state.solve(self._dam)
@@ -103,6 +113,42 @@ class Ruin:
                     law = transient(dam, _exponential(discount))
                 self._latest = (horizon, discount, highest), law
             return self._latest[1]
+
+
+def _require_ruin_from_barrier(insurer: Insurer) -> None:
+    """Under a barrier ruin is certain if it is possible at all, which regular and bounded claims may not let it be."""
+    if not isinstance(insurer.arrivals, Renewal):
+        return
+    largest, soonest = insurer.claims.support()[1], insurer.arrivals.law.support()[0]
+    highest_premium = float(insurer.premium(np.linspace(0, insurer.barrier, _PREMIUM_SAMPLES)).max())
+    if largest <= min(insurer.barrier, highest_premium * soonest):
+        raise UnsupportedError(
+            f"the premium ends at {insurer.barrier:g}, but may cover the largest claim between any two, so that ruin "
+            "need not be certain; use simulate()"
+        )
+
+
+def _by(horizon: float) -> str:
+    return f" by time {horizon:g}" if horizon < math.inf else ""
+
+
+@contextmanager
+def _speaking_of(subject: str) -> Iterator[None]:
+    """Tells of the dam's shortfalls as those of what was asked, since an insurer has no workload."""
+    try:
+        with accuracy.quietly() as shortfalls:
+            yield
+    except AccuracyError as error:
+        is_known = error.error < 1
+        verdict = f"has a relative error of about {error.error:.1e}" if is_known else "could not be computed"
+        values = error.result if isinstance(error.result, np.ndarray) else None
+        raise AccuracyError(f"{subject} {verdict}; use simulate()", values, error.error) from error
+    if worst := max((shortfall.error for shortfall in shortfalls), default=0.0):
+        message = f"{subject} has a relative error of up to {worst:.1e}; rely on it only to that error"
+        accuracy.warn(AccuracyWarning(message), worst)
+    for shortfall in shortfalls:
+        if not shortfall.error:
+            accuracy.warn(*shortfall)
 
 
 def _exponential(rate: float) -> LawLike:

@@ -52,6 +52,7 @@ class VaryingGrowth:
 
     def log_values(self, x: Array) -> Array:
         equation, marches = self._solved_to(float(x.max(initial=0.0)))
+        x = np.minimum(x, self._insurer.barrier)  # beyond it W′ is infinite, and nothing is paid whatever W is
 
         def question(march: March) -> tuple[Array, float]:
             slopes = march.solution().times(*equation.inverse_speed)
@@ -61,8 +62,10 @@ class VaryingGrowth:
         return marches.answer(question, "the value of dividends")
 
     def log_slopes(self, x: Array) -> Array:
+        reached = np.minimum(x, self._insurer.barrier)
+
         def question(march: March) -> tuple[Array, float]:
-            own, low_order = (march.solution().values(x, log=True, low_order=lane) for lane in (False, True))
+            own, low_order = (march.solution().values(reached, log=True, low_order=lane) for lane in (False, True))
             return own, log_distance(own, low_order) + march.worst
 
         flows = self._solved_to(float(x.max()))[1].answer(question, "the value of dividends")

@@ -31,6 +31,8 @@ SMALLEST_CHANCE = 1e-100
 
 #: A level is seldom exceeded if the chance is below this.
 _SELDOM = 1e-10
+#: The two orders have parted once their tails differ by this share.
+_PARTED = 0.5
 #: The relative rounding of a whole sweep, which its low-order solution shares.
 _SWEEP_ROUNDING = 1e-12
 _PRECISION = 1e-15
@@ -52,11 +54,15 @@ _LAW_CELLS, _TAIL_CELLS = 70, 250
 _AT_KINK = 10.0
 #: Kinks are fitted where the plain sum has a larger relative error than this: a tenth of the aim.
 _WORTH_FITTING = 1e-7
-#: A second fit from this share of the nodes shows the error of the first.
-_CHECK_SHARE = 0.85
+#: Fits from fewer of the nodes show the error of the first. One of them alone now and then agrees by chance.
+_FIT_SHARES = (1.0, 0.92, 0.85)
+#: A fit blurs away a ripple whose frequency lies beyond this share of the nodes.
+_FITTED_SHARE = 0.2
 _FITS_AT_ONCE = 256
 #: A kink that is this close to the time, relatively, is at it.
 _TIE = 1e-14
+
+RippleSize = Callable[[Ripple], Array]
 
 
 class BothTails(NamedTuple):
@@ -101,15 +107,12 @@ class AtTime:
         """Both tails at these levels."""
         raise NotImplementedError
 
-    def _values(self, transforms: Complex, x: Array | None, derivative: int, bound: float) -> Inverse:
-        """Functions at the time, from their transforms as [function, lane, node].
+    def density(self, x: Array, bound: float) -> Inverse:
+        """The density at these levels, which is taken to stay under this bound."""
+        raise NotImplementedError
 
-        Args:
-            transforms: Of functions that are at most `bound`.
-            x: The level of each. A moment has none.
-            derivative: How many derivatives rougher than the distribution function they are.
-            bound: See `transforms`.
-        """
+    def moment(self, order: int, centre: float, unit: float) -> Inverse:
+        """The mean of ((workload - centre) / unit) ** order on the mesh, as one value."""
         raise NotImplementedError
 
     @property
@@ -123,17 +126,27 @@ class AtTime:
         above = abs(self.transform.above[:, 0, 0])
         return float(self.transform.edges[min(int((above > _SELDOM * above[0]).sum()), len(above) - 1)])
 
-    def density(self, x: Array, bound: float) -> Inverse:
-        """The density at these levels, which is taken to stay under this bound."""
-        return self._values(self.transform.density(x), x, 1, bound)
+    @cached_property
+    def beyond(self) -> float:
+        """The chance of passing a mesh that is cut short, at an exponential time with the rate of the real node.
 
-    def moment(self, order: int, centre: float, unit: float) -> tuple[float, float]:
-        """The mean of (workload - centre) ** order on the mesh, and its absolute error."""
-        transform = self.transform.moment(order, centre, unit)[None]
-        early = float(abs(transform[0, 0, 0] * self.transform.nodes[0]))
-        # The transform weighs a tenth of the time, the overlap comes from 3.5 times it, and growth is at most linear.
-        values, errors = self._values(transform, None, 1, early * 40.0**order)
-        return float(values[0]) * unit**order, float(errors[0]) * unit**order
+        It piles up in the last cell. The first mesh, which chose where to end, may have been too coarse to see it.
+        """
+        transform = self.transform
+        if transform.edges[-1] >= self.setting.equation.end:
+            return 0.0
+        return max(self.mesh.beyond, float(abs(transform.nodes[0] * transform.above[-2, 0, 0])))
+
+    def _left_out(self, x: Array) -> Array:
+        """The chance that may be missing above each level, at that same time.
+
+        Besides what lies beyond the mesh, it is all that passes a level where the two orders part. In overload, cells
+        that are too wide make both fall to nothing, each at its own pace, and then their distance is small again.
+        """
+        own, low_order = (self.transform.nodes[0] * self.transform.above[:, :, 0]).real.T
+        agreed = int(np.append(abs(own - low_order) <= _PARTED * abs(own), False).argmin())
+        last = max(agreed - 1, 0)
+        return self.beyond + abs(own[last]) * (x > self.transform.edges[last])
 
     def _shared_errors(self, values: Array) -> Array:
         return abs(values) * (self.setting.kernel.uncertainty + _SWEEP_ROUNDING)
@@ -167,10 +180,16 @@ class AtExponentialTime(AtTime):
     def tails(self, x: Array) -> BothTails:
         below, above = self.transform.tails(x)
         upper = abs(above[:, 0, 0]) <= abs(below[:, 0, 0])
-        values, errors = self._values(np.where(upper[:, None, None], above, below), x, 0, 1.0)
-        return _both_tails(upper, values, errors + self.mesh.beyond, np.zeros(len(x), bool))
+        values, errors = self._values(np.where(upper[:, None, None], above, below))
+        return _both_tails(upper, values, errors + self._left_out(x), np.zeros(len(x), bool))
 
-    def _values(self, transforms: Complex, x: Array | None, derivative: int, bound: float) -> Inverse:
+    def density(self, x: Array, bound: float) -> Inverse:
+        return self._values(self.transform.density(x))
+
+    def moment(self, order: int, centre: float, unit: float) -> Inverse:
+        return self._values(self.transform.moment(order, centre, unit)[None])
+
+    def _values(self, transforms: Complex) -> Inverse:
         values, low_order = self.setting.stopping_rate * transforms[:, :, 0].real.T
         return Inverse(values, 2 * abs(values - low_order) + self._shared_errors(values))
 
@@ -188,6 +207,7 @@ class AtFixedTime(AtTime):
 
     rtol = 1e-6
     rungs = len(_LADDER)
+    _coarser: AtFixedTime | None = None
 
     def __init__(
         self,
@@ -224,7 +244,9 @@ class AtFixedTime(AtTime):
     def refined(self) -> AtTime | None:
         if len(self.transform.nodes) >= _MOST_NODES:
             return None
-        return AtFixedTime(self.setting, 2 * len(self.transform.nodes), self._stretch, self.mesh, self._ripples)
+        finer = AtFixedTime(self.setting, 2 * len(self.transform.nodes), self._stretch, self.mesh, self._ripples)
+        finer._coarser = self if self._ripples.found else None
+        return finer
 
     @cached_property
     def kinks(self) -> Kinks:  # type: ignore[override]
@@ -232,6 +254,14 @@ class AtFixedTime(AtTime):
         return find_kinks(self.setting, max(top, self.setting.start))
 
     def tails(self, x: Array) -> BothTails:
+        """Nodes that only just reach a ripple can do worse than fewer, which smooth it away."""
+        tails = self._own_tails(x)
+        if self._coarser is None or not (tails.errors > self.rtol * np.minimum(tails.below, tails.above)).any():
+            return tails
+        earlier = self._coarser.tails(x)
+        return BothTails(*(np.where(earlier.errors < tails.errors, *pair) for pair in zip(earlier, tails, strict=True)))
+
+    def _own_tails(self, x: Array) -> BothTails:
         """The smaller of the two is inverted."""
         contour, time = self._contour, self.setting.time
         below, above = self.transform.tails(x)
@@ -240,39 +270,72 @@ class AtFixedTime(AtTime):
         else:
             upper = (above[:, 0, :-1] @ (contour.weights(time, self._count)[0] * self._stopped[:-1])).real <= 0.5
         transforms = np.where(upper[:, None, None], above, below)
-        values, errors = self._values(transforms, x, 0, 1.0)
-        errors += self._ripple_errors(
+        ripple_size = self._ripple_size(
             lambda transform: np.where(upper[:, None, None], *transform.tails(x)[::-1]),
             lambda ripple: self._ripple_bound(ripple, x),
         )
+        values, errors = self._values(transforms, x, 0, 1.0, ripple_size)
         growth = self._growth(transforms[:, 0] * self._stopped)
         if not self._serves_tail:  # beyond the mesh, the last cell tells where to begin
             growth[np.isnan(growth)] = self._growth(self.transform.above[-2:-1, 0] * self._stopped)
         sizes = np.maximum(abs(values), SMALLEST_CHANCE)
         leaks = self._overlap(growth, sizes, 1.0) > 0.1 * self.rtol * sizes
         is_late = leaks | ~(growth < contour.abscissa * time)
-        return _both_tails(upper, values, errors + self.mesh.beyond * math.exp(contour.abscissa * time), is_late)
+        return _both_tails(upper, values, errors + self._left_out(x) * math.exp(contour.abscissa * time), is_late)
 
-    def _values(self, transforms: Complex, x: Array | None, derivative: int, bound: float) -> Inverse:
+    def density(self, x: Array, bound: float) -> Inverse:
+        ripple_size = self._ripple_size(
+            lambda transform: transform.density(x),
+            lambda ripple: 2 * math.pi / ripple.wavelength * self._ripple_bound(ripple, x),
+        )
+        return self._values(self.transform.density(x), x, 1, bound, ripple_size)
+
+    def moment(self, order: int, centre: float, unit: float) -> Inverse:
+        def read(transform: Transform, power: int = order) -> Complex:
+            return transform.moment(power, centre, unit)[None]
+
+        def ripple_bound(ripple: Ripple) -> Array:
+            own, lower = (self._on_line(read(self.transform, power)) for power in (order, order - 1))
+            return self._ripples.moment_bound(ripple, own, order / unit * lower)
+
+        transforms = read(self.transform)
+        early = float(abs(transforms[0, 0, 0] * self.transform.nodes[0]))
+        # The transform weighs a tenth of the time, the overlap comes from 3.5 times it, and growth is at most linear.
+        return self._values(transforms, None, 1, early * 40.0**order, self._ripple_size(read, ripple_bound))
+
+    def _values(
+        self, transforms: Complex, x: Array | None, derivative: int, bound: float, ripple_size: RippleSize
+    ) -> Inverse:
+        """Functions at the time, from their transforms.
+
+        Args:
+            transforms: As [function, lane, node].
+            x: The level of each. A moment has none.
+            derivative: How many derivatives rougher than the distribution function they are.
+            bound: They are at most this.
+            ripple_size: In each of them.
+        """
         contour = self._contour
         transforms = transforms * self._stopped
         on_line = transforms[..., :-1]
         sums, sum_errors = contour.invert(on_line.transpose(2, 0, 1), self.setting.time, bound=0.0)
         values, low_order = sums[0].T.copy()
-        errors = sum_errors[0, :, 0] + 2 * abs(values - low_order)
-
         offsets = self._offsets(x)
         at_kink = np.asarray((abs(offsets) < 2 * contour.period / self._count).any(axis=1))
-        errors[at_kink] *= _AT_KINK
+        allowance = np.where(at_kink, _AT_KINK, 1.0)
+        errors = allowance * (sum_errors[0, :, 0] + 2 * abs(values - low_order))
+        unseen = self._ripples.unseen(self._count)
+
         # A fit mends the error of the series, and not that of the mesh.
-        uncertain = np.flatnonzero(
-            sum_errors[0, :, 0] * np.where(at_kink, _AT_KINK, 1.0) > _WORTH_FITTING * abs(values)
-        )
+        uncertain = np.flatnonzero(allowance * sum_errors[0, :, 0] > _WORTH_FITTING * abs(values))
         if len(uncertain):
             uncertain = uncertain[self._sharpeners[0].feels(offsets[uncertain])]
+        blurred = [ripple for ripple in self._ripples.unseen(self._count, _FITTED_SHARE) if ripple not in unseen]
+        lost_by_fit = sum(map(ripple_size, blurred if len(uncertain) else ()), np.zeros(len(values)))
         for first in range(0, len(uncertain), _FITS_AT_ONCE):
             some = uncertain[first : first + _FITS_AT_ONCE]
             fitted, fit_errors = self._fitted(on_line[some], offsets[some], derivative)
+            fit_errors += lost_by_fit[some]
             # A plain sum at a kink that the fit contradicts is worse than it seems.
             missed = abs(fitted - values[some]) - fit_errors
             errors[some] = np.maximum(errors[some], np.where(at_kink[some] & (missed > 0), missed + 2 * fit_errors, 0))
@@ -280,33 +343,17 @@ class AtFixedTime(AtTime):
             values[some[better]] = fitted[better]
             errors[some[better]] = fit_errors[better]
         overlap = self._overlap(self._growth(transforms[:, 0]), values, bound)
-        return Inverse(values, errors + overlap + self._shared_errors(values))
+        return Inverse(values, errors + sum(map(ripple_size, unseen)) + overlap + self._shared_errors(values))
 
-    def density(self, x: Array, bound: float) -> Inverse:
-        values, errors = super().density(x, bound)
-        errors += self._ripple_errors(
-            lambda transform: transform.density(x),
-            lambda ripple: 2 * math.pi / ripple.wavelength * self._ripple_bound(ripple, x),
-        )
-        return Inverse(values, errors)
+    def _ripple_size(self, read: Reading, bound: RippleSize) -> RippleSize:
+        """A ripple is measured in these functions if a mesh can follow it, and otherwise bounded."""
 
-    def moment(self, order: int, centre: float, unit: float) -> tuple[float, float]:
-        def bound(ripple: Ripple) -> Array:
-            own, lower = (self._on_line(self.transform.moment(k, centre, unit)[None]) for k in (order, order - 1))
-            return self._ripples.moment_bound(ripple, own, order / unit * lower)
-
-        value, error = super().moment(order, centre, unit)
-        missed = self._ripple_errors(lambda transform: transform.moment(order, centre, unit)[None], bound)
-        return value, error + float(np.max(missed)) * unit**order
-
-    def _ripple_errors(self, read: Reading, bound: Callable[[Ripple], Array]) -> Array | float:
-        """The sizes of the ripples that the nodes miss: measured if a mesh can follow them, and otherwise bounded."""
-        total: Array | float = 0.0
-        for ripple in self._ripples.unseen(self._count):
+        def size(ripple: Ripple) -> Array:
             top = min(self.mesh.reach, float(self.transform.edges[-1])) if self._serves_tail else self.top
             measured = self._ripples.measured(ripple, read, self.transform.edges, max(top, self.setting.start))
-            total = total + (bound(ripple) if measured is None else measured)
-        return total
+            return bound(ripple) if measured is None else measured
+
+        return size
 
     def _ripple_bound(self, ripple: Ripple, x: Array) -> Array:
         above, density = self.transform.tails(x)[1], self.transform.density(x)
@@ -322,8 +369,9 @@ class AtFixedTime(AtTime):
         for sharpener in self._sharpeners:
             rows = sharpener.weights(offsets, self.kinks.orders - derivative, self.kinks.weights)
             results.append((transforms[:, :, : rows.shape[1]] @ rows[:, :, None])[:, :, 0].real.T)
-        (values, low_order), (from_fewer, _) = results
-        return Inverse(values, 4 * abs(values - from_fewer) + 2 * abs(values - low_order))
+        (values, low_order), *from_fewer = results
+        gaps = np.max([abs(values - other) for other, _ in from_fewer], axis=0)
+        return Inverse(values, 4 * gaps + 2 * abs(values - low_order))
 
     def _offsets(self, x: Array | None) -> Array:
         """For each level, the times from now at which kinks pass it. A moment feels only those that stand still."""
@@ -344,7 +392,7 @@ class AtFixedTime(AtTime):
         rate = float((setting.equation.rate(levels) + speeds / system.work.scale + np.ptp(speeds) / top).max())
         rate = 1.2 * rate + setting.stopping_rate - self._contour.decay
         fractions = fractional_powers(system.work)
-        return [Sharpener(self._contour, int(share * self._count), rate, fractions) for share in (1.0, _CHECK_SHARE)]
+        return [Sharpener(self._contour, int(share * self._count), rate, fractions) for share in _FIT_SHARES]
 
     def _growth(self, transforms: Complex) -> Array:
         """The power of the time that would have the same slope in the transform at the real nodes."""

@@ -86,9 +86,9 @@ class Ripples:
         self.found = ripples
         self._sidebands: dict[float, Transform] = {}
 
-    def unseen(self, count: int) -> list[Ripple]:
-        """Those that are too fast for this many nodes."""
-        return [ripple for ripple in self.found if SEEN_SHARE * count * ripple.period < self._contour.period]
+    def unseen(self, count: int, share: float = SEEN_SHARE) -> list[Ripple]:
+        """Those that are too fast for this share of so many nodes."""
+        return [ripple for ripple in self.found if share * count * ripple.period < self._contour.period]
 
     def measured(self, ripple: Ripple, read: Reading, edges: Array, top: float) -> Array | None:
         """Its size in some functions, from their transforms around its frequency; None if no mesh can follow it.

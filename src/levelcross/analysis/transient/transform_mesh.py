@@ -137,7 +137,8 @@ class TransformMesh:
             sweep.follow(np.array([hi]))
             tail = self._tail_above(sweep, lo == start)
             largest = max(largest, tail)
-            if self._ends(lo, hi, abs(tail), largest):
+            # The first cell's chance is one less something, and in a very short time that rounds to nothing.
+            if lo > start and self._ends(lo, hi, abs(tail), largest):
                 self.beyond = abs(tail)
                 return
             if hi in forced:

@@ -44,7 +44,7 @@ _CLEAR_OF_END = 1e9
 _PARALLEL = 1e-3
 #: So many quantiles of one call are checked, spread over their range.
 _CHECKED_QUANTILES = 64
-_REMEDY = "ask at other levels, since the law is too rough in time here, or average over sample_path()"
+_REMEDY = "average over sample_path()"
 
 #: Values and their relative errors.
 Estimate = tuple[Array, Array]
@@ -369,7 +369,7 @@ class TransientLaw(Distribution):
             rest, rest_error = self._beyond_mesh(solution, order)
             if rest == math.inf:
                 return np.array([math.inf]), np.zeros(1)
-            value, error = solution.moment(order, centre, unit)
+            value, error = (float(part[0]) * unit**order for part in solution.moment(order, centre, unit))
             return np.array([value + rest]), np.array([(error + rest_error) / max(abs(value + rest), 1e-300)])
 
         values, errors = self._refined(question)
@@ -392,15 +392,18 @@ class TransientLaw(Distribution):
         above = abs(solution.transform.above[:, 0, 0])
         laws = [law for law in (system.work, system.vacation) if law is not None and law.support()[1] == math.inf]
         last = int((above > _CLEAR_OF_END * above[-2]).sum())
-        if edges[-1] >= self._setting.highest or not laws or last < 3:
+        if edges[-1] >= self._setting.highest:
             return 0.0, 0.0
+        unknown = float(10 * solution.beyond * edges[-1] ** order)
+        if not laws or last < 3:
+            return 0.0, unknown
         x = edges[last - 2 : last]
         law = max(laws, key=lambda law: float(law.logsf(x[-1])))
         with np.errstate(all="ignore"):
             earlier, log_jumps = (np.log(solution.tails(x).above) - law.logsf(x)).tolist()
         drift = abs(log_jumps - earlier)
         if not drift < _PARALLEL:
-            return 0.0, float(10 * above[-2] / above[0] * edges[-1] ** order)
+            return 0.0, unknown
         rest = None if law.moment(order) == math.inf else table_tail(law.table(), edges[-1], law.span, power=order - 1)
         gain = math.inf if rest is None else order * math.exp(log_jumps + rest.log)
         return gain, gain * (4 * drift + 0.1 * self._rtol)
