@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from levelcross._core.chain import stationary as banded_stationary
 from levelcross._types import Array, Function
 from levelcross.errors import ModelError
 
@@ -23,32 +24,33 @@ def stationary(moves: Array, name: str) -> Array:
 
     The elimination is that of Grassmann, Taksar and Heyman (1985), which subtracts nothing and ignores the diagonal.
     """
-    recurrent = _recurrent(moves > 0, name)
-    rates = moves[np.ix_(recurrent, recurrent)]
-    for last in range(len(rates) - 1, 0, -1):
-        rates[:last, last] /= rates[last, :last].sum()
-        rates[:last, :last] += np.outer(rates[:last, last], rates[last, :last])
-    weights = np.ones(len(rates))
-    for state in range(1, len(rates)):
-        weights[state] = weights[:state] @ rates[:state, state]
+    recurrent = _recurrent(moves, name)
     shares = np.zeros(len(moves))
+    weights = relative_masses(moves[recurrent][:, recurrent])
     shares[recurrent] = weights / weights.sum()
     shares.flags.writeable = False
     return shares
 
 
-def _recurrent(links: Array, name: str) -> Array:
-    """The one closed class: what a state leads to, once that state can be reached back from all of it."""
-    states = np.arange(len(links))
-    state = 0
-    while True:
-        ahead = reachable(links, states == state)
-        behind = reachable(links.T, states == state)
-        if behind.all():
-            return ahead
-        if not (ahead & ~behind).any():
-            raise ModelError(f"{name} has states that never meet, so the long run is not unique; connect them")
-        state = int(np.argmax(ahead & ~behind))
+def relative_masses(moves: Array) -> Array:
+    """`stationary` up to a factor, for a chain that is known to have one closed class."""
+    count = len(moves)
+    band = np.zeros((count, 2 * count - 1))
+    rows = np.arange(count)[:, None]
+    band[rows, count - 1 - rows + rows.T] = moves
+    masses, exponents = banded_stationary(band, count - 1)
+    return np.ldexp(masses, (exponents - exponents[masses > 0].max()).astype(np.int32))
+
+
+def _recurrent(moves: Array, name: str) -> Array:
+    """The one closed class: the states that all states lead to. Each squaring doubles the steps that are counted."""
+    leads = np.maximum(moves > 0, np.eye(len(moves)))
+    for _ in range(len(moves).bit_length()):
+        leads = np.sign(leads @ leads)
+    recurrent: Array = leads.all(axis=0)
+    if not recurrent.any():
+        raise ModelError(f"{name} has states that never meet, so the long run is not unique; connect them")
+    return recurrent
 
 
 def time_to_absorption(moves: Array, exits: Array) -> Function:

@@ -36,35 +36,35 @@ class PhaseChain:
         unknowns: As [unknown, phase].
         arriving: The rates of the changes of phase that bring a job.
         rates: The rate of jobs, as [unknown, state].
+        mean_rate: That of all jobs.
         events: The rate at which anything happens in each phase.
     """
 
     def __init__(self, system: System, share: float = 1.0) -> None:
         silent, arriving, stationary = _product_chain(system, share)
-        kept = np.flatnonzero(stationary > 0)
-        kept = kept[np.argsort(-stationary[kept], kind="stable")]
+        kept = (-stationary).argsort(kind="stable")[: np.count_nonzero(stationary)]
         self._stationary = stationary[kept]
-        self.arriving = arriving[np.ix_(kept, kept)]
-        self._generator = _generator(silent[np.ix_(kept, kept)] + self.arriving)
-        leaving = -np.diag(self._generator)
-        self.events = leaving + np.diag(self.arriving)
+        self.arriving = arriving[kept[:, None], kept]
+        self._generator = _generator((silent + arriving)[kept[:, None], kept])
+        leaving = -self._generator.diagonal()
+        self.events = leaving + self.arriving.diagonal()
 
         laws = (system.work,) if system.markov_work is None else system.markov_work.state_laws
         self.arrival_phases, states = np.divmod(kept, len(laws))
         self.arrival_phase_count = len(stationary) // len(laws)
-        used, self.states = np.unique(states, return_inverse=True)
+        used = sorted(set(states.tolist()))
+        self.states = np.array(used).searchsorted(states)
         self.laws: list[Law] = [laws[state] for state in used]
 
         identity = np.eye(len(kept))
-        busiest = int(np.argmax(self._stationary * leaving))
-        self.unknowns = np.vstack([self._stationary, identity[1:] - identity[0]])
-        self._equations = np.column_stack([np.ones(len(kept)), np.delete(identity, busiest, axis=1)])
-        self.rates = (self.unknowns * self.arriving.sum(axis=1)) @ np.eye(len(used))[self.states]
-
-    @property
-    def mean_rate(self) -> float:
-        """Of all jobs."""
-        return float(self.rates[0].sum())
+        self.unknowns = identity - identity[0]
+        self.unknowns[0] = self._stationary
+        # The sum of all the equations comes first, and takes the place of the busiest phase's own.
+        busiest = int((self._stationary * leaving).argmax())
+        self._equations = identity[:, [busiest, *range(busiest), *range(busiest + 1, len(kept))]]
+        self._equations[:, 0] = 1.0
+        self.rates = (self.unknowns * self.arriving.sum(axis=1)) @ identity[self.states, : len(used)]
+        self.mean_rate = float(self.rates[0].sum())
 
     def coupling(self, kernels: Sequence[CellKernel], vacations: bool, idle_moves: Array | None) -> PhaseCoupling:
         """The problem for the sweep.
@@ -77,13 +77,14 @@ class PhaseChain:
             idle_moves: Rates of further changes of the arrivals' phase, which happen only at level zero.
         """
         mass = self.unknowns @ self._equations
-        mass[:, 0] = np.eye(len(mass))[0]
+        mass[0, 0], mass[1:, 0] = 1.0, 0.0
         mixing = self._conserving(self._generator)
         mixing[0] = 0.0
         streams = []
         for state, kernel in enumerate(kernels):
-            sending = self.unknowns[:, self.states == state]
-            landing = self.arriving[self.states == state] @ self._equations
+            own = self.states == state
+            sending = self.unknowns[:, own]
+            landing = self.arriving[own] @ self._equations
             # Every kernel has the vacations as its source, so the first stream takes them all.
             jobs = mass * (state == 0) if vacations else sending @ landing
             streams.append(JobStream(kernel, sending, landing, jobs))
@@ -101,9 +102,11 @@ class PhaseChain:
 
     def _bursts(self, streams: list[JobStream], mass: Array, mixing: Array) -> float:
         """The integral over time of the autocovariance of the rate of work, in squared typical jobs."""
-        sizes = np.array([law.scale * float(law.sf(0.0)) for law in self.laws]) if len(streams) > 1 else np.ones(1)
-        sizes /= sizes @ self.rates[0] / self.mean_rate or 1.0
-        work = np.tensordot(sizes, [stream.sending @ stream.landing for stream in streams], 1)
+        work = streams[0].sending @ streams[0].landing
+        if len(streams) > 1:
+            sizes = np.array([law.scale * float(law.sf(0.0)) for law in self.laws])
+            sizes /= sizes @ self.rates[0] / self.mean_rate or 1.0
+            work = np.tensordot(sizes, [stream.sending @ stream.landing for stream in streams], 1)
         deviations = work[0, 1:] - work[0, 0] * mass[0, 1:]
         return abs(float(deviations @ np.linalg.solve(mixing[1:, 1:], work[1:, 0])))
 
@@ -128,5 +131,8 @@ def _product_chain(system: System, share: float) -> tuple[Array, Array, Array]:
 
 def _generator(moves: Array) -> Array:
     """These rates, with the diagonal that makes each row sum to zero."""
-    others = moves - np.diag(np.diag(moves))
-    return others - np.diag(others.sum(axis=1))
+    generator = moves.copy()
+    diagonal = generator.reshape(-1)[:: len(moves) + 1]
+    diagonal[:] = 0.0
+    diagonal[:] = -generator.sum(axis=1)
+    return generator

@@ -78,7 +78,7 @@ class PhaseProblem:
         self._kernels = kernels
         self._coupling = chain.coupling(kernels, system.vacation is not None, idle_moves)
         ends, self._vacation_atoms = _vacation_edges(system.vacation)
-        self.forced = np.union1d(forward_mesh.forced_edges(equation, self.extent.end), ends)
+        self.forced = _merged(forward_mesh.forced_edges(equation, self.extent.end), ends)
         self.terms = _FEW_TERMS if rtol >= _FEW_TERMS_FROM else (TERMS, LOW_ORDER_TERMS)
 
     def starting_at(self, start: float) -> PhaseProblem:
@@ -113,7 +113,7 @@ class PhaseProblem:
                 return math.inf  # the workload only fades out here
             return _LAYER_EVENTS / max(self.events_per_work(level).max(), _LAYER_EVENTS / equation.length)
 
-        return np.union1d(forward_mesh.with_layers(self.forced, equation.start, thickness), self._vacation_atoms)
+        return _merged(forward_mesh.with_layers(self.forced, equation.start, thickness), self._vacation_atoms)
 
     def _at_mean_rate(self) -> System:
         if self.is_poisson:
@@ -126,6 +126,10 @@ class PhaseProblem:
         clocked.inverse_speed = self.pace
         vacation = self.system.vacation
         return CellKernel(clocked, self.pace, None if vacation is None else vacation.table())
+
+
+def _merged(edges: Array, more: Array) -> Array:
+    return np.union1d(edges, more) if len(more) else edges
 
 
 def _vacation_edges(vacation: Law | None) -> tuple[Array, Array]:

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from levelcross._core.chain import stationary
 from levelcross._core.skip_free import climb, to_visits
 from levelcross._types import Array
+from levelcross.parts import chains
 
 #: Smaller chances of a descent are dropped, so that no product with a move is subnormal.
 _LEAST_DESCENT = 1e-100
@@ -58,7 +58,8 @@ def solve_chain(chain: BlockChain) -> tuple[Array, Array, NDArray[np.int64]]:
     """
     states, blocks, nodes = chain.from_zero.shape
     descents, visits, back_to_zero = _descend(chain)
-    at_zero = _stationary(chain.transitions @ (back_to_zero + np.diag(chain.staying[0, :, 0]))) @ chain.transitions
+    returns = chain.transitions @ (back_to_zero + np.diag(chain.staying[0, :, 0]))
+    at_zero = chains.relative_masses(np.maximum(returns, 0.0)) @ chain.transitions
     pending = np.ascontiguousarray((at_zero[:, None, None] * chain.from_zero).transpose(1, 0, 2)).reshape(blocks, -1)
     masses, exponents = climb(
         pending, chain.moves, chain.top_moves, chain.reaches, chain.entering, chain.transitions, descents, visits
@@ -105,12 +106,3 @@ def _stacked(moves: Array, reaches: NDArray[np.int64]) -> tuple[Array, NDArray[n
     for state, reach in enumerate(reaches):
         rows[starts[state] : starts[state + 1] - nodes, state] = moves[state, 1:reach].reshape(-1, nodes)
     return rows.reshape(starts[-1], -1), starts
-
-
-def _stationary(chances: Array) -> Array:
-    count = len(chances)
-    band = np.zeros((count, 2 * count - 1))
-    for state, row in enumerate(np.maximum(chances, 0.0)):
-        band[state, count - 1 - state : 2 * count - 1 - state] = row
-    masses, exponents = stationary(band, count - 1)
-    return np.ldexp(masses, (exponents - exponents[masses > 0].max()).astype(np.int32))
