@@ -6,6 +6,7 @@ import numpy as np
 cimport cython
 from libc.math cimport NAN
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from levelcross._core.native cimport *
 from levelcross._core.quadrature cimport Table, check, set_factor, shared_rules
@@ -25,6 +26,15 @@ cdef extern from "blocks.h" nogil:
     int lc_blocks_first_that_counts(lc_assembler *, const double *edges, const double *log_flows, Py_ssize_t count,
                                     double length, Py_ssize_t *first)
     int lc_blocks_product(const lc_factor *, lc_span, double *product, double *above, int64_t *exponent)
+
+
+cdef enum:
+    # The value at an edge is at most this many bits above the block of its cell. It keeps an empty block's scale finite.
+    MOST_BITS_ABOVE = 500
+
+
+cdef inline double bits_above(int64_t exponent, int64_t unit) noexcept nogil:
+    return lc_pow2(min(exponent - unit, MOST_BITS_ABOVE))
 
 
 def factor_matrices(tuple parts, double lo, double hi):
@@ -85,6 +95,37 @@ cdef class Assembler:
         cdef double[::1] out = terms
         check(lc_blocks_jump(&self.native, lc_span(lo, hi), start, &out[0], &exponent))
         return terms, exponent
+
+    def upwinded_row(self, double lo, double hi, const double[::1] edges, double start):
+        """`row` and then `jump`, each with one more term: the value at `lo`. A start of NaN gives no jump."""
+        cdef Py_ssize_t count = max(len(edges) - 1, 0), n
+        cdef int status = LC_OK, i
+        cdef int64_t jump_exponent = 0, edge_exponent
+        cdef double block[LC_TERMS * LC_TERMS]
+        cdef double at_edge[LC_TERMS * LC_TERMS]
+        cdef lc_span cell = lc_span(lo, hi), edge = lc_span(lo, lo)
+        blocks, exponents = np.empty((count, LC_TERMS, LC_TERMS + 1)), np.empty(count, np.int64)
+        jump = np.zeros(LC_TERMS + 1)
+        cdef double[:, :, ::1] out = blocks
+        cdef int64_t[::1] powers = exponents
+        cdef double[::1] terms = jump
+        with nogil:
+            for n in range(count):
+                status = (
+                    lc_blocks_row(&self.native, cell, &edges[n], 1, block, &powers[n])
+                    or lc_blocks_row(&self.native, edge, &edges[n], 1, at_edge, &edge_exponent)
+                )
+                if status:
+                    break
+                for i in range(LC_TERMS):
+                    memcpy(&out[n, i, 0], block + i * LC_TERMS, LC_TERMS * sizeof(double))
+                    out[n, i, LC_TERMS] = at_edge[i * LC_TERMS] * bits_above(edge_exponent, powers[n])
+        check(status)
+        if start == start:
+            check(lc_blocks_jump(&self.native, cell, start, &terms[0], &jump_exponent))
+            check(lc_blocks_jump(&self.native, edge, start, at_edge, &edge_exponent))
+            terms[LC_TERMS] = at_edge[0] * bits_above(edge_exponent, jump_exponent)
+        return blocks, exponents, jump, jump_exponent
 
     def first_that_counts(self, const double[::1] edges, const double[::1] log_flows, double length):
         """The lowest cell whose jobs matter at the last edge; -1 if even those that find the start do."""

@@ -47,7 +47,7 @@ def _recurrent(moves: Array, name: str) -> Array:
     leads = np.maximum(moves > 0, np.eye(len(moves)))
     for _ in range(len(moves).bit_length()):
         leads = np.sign(leads @ leads)
-    recurrent: Array = leads.all(axis=0)
+    recurrent = np.asarray(leads.all(axis=0))
     if not recurrent.any():
         raise ModelError(f"{name} has states that never meet, so the long run is not unique; connect them")
     return recurrent

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
@@ -29,8 +29,6 @@ Exponents = NDArray[np.int64]
 
 #: The relative rounding of a block, each of whose entries is a sum over 32 moments.
 _BLOCK_ROUNDING = 18 * UNIT_ROUNDOFF
-#: The value at an edge is at most this many bits above the block of its cell. It keeps an empty block's scale finite.
-_MOST_BITS_ABOVE = 500
 #: A function at the nodes, from its value at the lower edge and the integrals of its slope against each polynomial.
 _FROM_SLOPES = np.column_stack([np.ones(len(cell_rule.NODES)), NORMS * cell_rule.BELOW])
 
@@ -121,8 +119,8 @@ class CellKernel:
         """The matrices within a cell. Cells that have the same matrices give the same object."""
         key = (0.0, hi - lo) if self._is_uniform else (lo, hi)
         if key not in self._cells:
-            flow, _, flow_exponent = factor_matrices(self._weight, lo, hi)
-            time, remaining, time_exponent = factor_matrices(self.equation.inverse_speed, lo, hi)
+            flow, _, flow_exponent = _matrices(self._weight, lo, hi)
+            time, remaining, time_exponent = _matrices(self.equation.inverse_speed, lo, hi)
             width = (hi - lo) * power_of_two(time_exponent)
             own = self._own(lo, hi) @ flow * power_of_two(flow_exponent)
             self._cells[key] = Cell(flow, flow_exponent, own, remaining * width, time * width)
@@ -141,15 +139,10 @@ class CellKernel:
         first = self._assembler.first_that_counts(edges, log_flows, self.equation.length)
         start_counts = first < 0 or self._source is not None
         first = max(first, 0)
-        blocks, exponents = self._blocks(lo, hi, edges[first:])
-        jump, jump_exponent = self._jump(lo, hi) if start_counts else (np.zeros(TERMS), 0)
         if upwinded:
-            values, value_exponents = self._blocks(lo, lo, edges[first:])
-            scales = np.exp2(np.minimum(value_exponents - exponents, _MOST_BITS_ABOVE))
-            blocks = np.concatenate([blocks, values[:, :, :1] * scales[:, None, None]], axis=2)
-            value, value_exponent = self._jump(lo, lo) if start_counts else (jump, 0)
-            jump = np.append(jump, value[0] * power_of_two(min(value_exponent - jump_exponent, _MOST_BITS_ABOVE)))
-        return Row(first, blocks, exponents, jump, jump_exponent)
+            return Row(first, *self._upwinded(lo, hi, edges[first:], start_counts))
+        jump = self._jump(lo, hi) if start_counts else (np.zeros(TERMS), 0)
+        return Row(first, *self._blocks(lo, hi, edges[first:]), *jump)
 
     def mesh(self, edges: Array) -> tuple[Array, Array]:
         """The kernel on a whole mesh that begins at the start.
@@ -195,6 +188,16 @@ class CellKernel:
         more = self._extra.earlier(lo, hi, edges).transpose(0, 2, 1)
         return unscale(blocks, exponents) + more, np.zeros_like(exponents)
 
+    def _upwinded(self, lo: float, hi: float, edges: Array, start_counts: bool) -> tuple[Array, Exponents, Array, int]:
+        start = self.equation.start if start_counts and self._source is None else math.nan
+        blocks, exponents, jump, exponent = self._assembler.upwinded_row(lo, hi, edges, start)
+        if self._source is None:
+            return blocks, exponents, self._joins * jump, exponent
+        (terms, own), (value, at_edge) = self._jump(lo, hi), self._jump(lo, lo)
+        exponent = max(own, at_edge)
+        jump = np.append(terms * power_of_two(own - exponent), value[0] * power_of_two(at_edge - exponent))
+        return blocks, exponents, jump, exponent
+
     def _own(self, lo: float, hi: float) -> Array:
         blocks, exponents = self._assembler.row(lo, hi, np.array([lo, hi]))
         own = blocks[0].T * power_of_two(int(exponents[0]))
@@ -209,6 +212,19 @@ class CellKernel:
         if self._extra is not None:
             return self._joins * (jump * power_of_two(exponent) + self._extra.jump(lo, hi)), 0
         return self._joins * jump, exponent
+
+
+def _matrices(factor: Factor, lo: float, hi: float) -> tuple[Array, Array, int]:
+    """`factor_matrices`, which are the same on every cell for a product of numbers."""
+    for part in factor:
+        if isinstance(part, Table):
+            return factor_matrices(factor, lo, hi)
+    return _constant_matrices(factor)
+
+
+@lru_cache(maxsize=8)
+def _constant_matrices(numbers: Factor) -> tuple[Array, Array, int]:
+    return factor_matrices(numbers, 0.0, 1.0)
 
 
 class Measured(Protocol):
