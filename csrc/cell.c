@@ -321,6 +321,7 @@ static double cell_error(lc_march *m, lc_source *source, double width) {
     if (is_noise(m, &source->trial, sizes)) return 0;
 
     double rate = lc_largest(m->flow_weights, LC_MOMENTS) / lc->weights[LC_TERMS] * lc_pow2(m->flow_exponent);
+    rate /= fabs(m->mass) + m->slope / m->length; /* a Levy process's jumps come per unit of time, not of level */
     double jobs = width * lc_max(1 / m->length, rate), share = lc_min(1, jobs), error = source->defect;
     if (jobs > SEVERAL_JOBS) m->rounding = lc_max(m->rounding, steep_rounding(m, sizes));
     if (sizes.high < 2 * sizes.low) error *= share;

@@ -74,7 +74,7 @@ def test_regular_claims_under_a_barrier_need_not_bring_ruin():
 
 
 def test_shortfalls_speak_of_ruin():
-    insurer = lc.RiskProcess(lc.Piecewise([30], [1.1, 0]), 1, 1.0)
+    insurer = lc.RiskProcess(lambda u: 1.1 + 0 * u, 1, 1.0)
     with pytest.warns(lc.AccuracyWarning, match=r"^the chance of ruin by time 60\.3 has a relative error"):
         insurer.ruin_probability(2.2, horizon=60.3)
     with pytest.raises(lc.AccuracyError, match=r"^the discounted chance of ruin .*; use simulate\(\)$"):

@@ -140,3 +140,13 @@ def test_interest_above_the_discount_leaves_no_best_barrier():
     best = insurer.best_barrier(discount=0.08)
     lower, at, higher = (insurer.dividends(1, barrier=best * factor, discount=0.08) for factor in (0.999, 1, 1.001))
     assert lower < at > higher
+
+
+def test_observed_claims_give_the_same_dividends_in_any_currency():
+    """In small units of money, the march once took every cell to hold thousands of claims, and ran out of work."""
+    claims = np.random.default_rng(0).lognormal(0, 1, 200)
+    plain, in_cents = (
+        lc.RiskProcess(2 * unit, 1, lc.Empirical(unit * claims)).dividends(0, barrier=12 * unit, discount=0.01) / unit
+        for unit in (1, 1e5)
+    )
+    assert in_cents == pytest.approx(plain, rel=1e-6, abs=0)

@@ -115,6 +115,7 @@ def test_work_on_a_lattice_is_summed(chances, time, start):
         return np.array([lattice_workload_above(0.45, chances, time, start, level) for level in levels])
 
     assert law.sf(x) == pytest.approx(exact(x), rel=1e-11, abs=0)
+    assert law.sf(1e9) == 0
     assert law.pdf(x[1:]) == pytest.approx((exact(x[1:] - 1e-5) - exact(x[1:] + 1e-5)) / 2e-5, rel=1e-6, abs=0)
 
 

@@ -12,6 +12,7 @@ of Seal (1974). All terms are positive, so a small chance keeps its digits.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,11 +33,7 @@ _TIE = 1e-13
 
 
 class LatticeWork:
-    """The sums for one setting. `lattice_work` makes it.
-
-    Attributes:
-        reach: The highest level for which they can be afforded.
-    """
+    """The sums for one setting. `lattice_work` makes it."""
 
     def __init__(self, setting: Setting, step: float, speed: float, rate: float) -> None:
         self._work = work = setting.system.work
@@ -55,7 +52,17 @@ class LatticeWork:
         steps = min(steps, max(math.sqrt(products), products / longest), longest if work.continuous_mass else math.inf)
         self._most_steps = int(steps)
         is_affordable = self._most_jobs * (self._time - self._start) <= _MOST_TERMS
-        self.reach = (self._most_steps - 1 - self._time + self._start) * step if is_affordable else -math.inf
+        #: The highest level for which the sums can be afforded.
+        self._reach = (self._most_steps - 1 - self._time + self._start) * step if is_affordable else -math.inf
+
+    def serves(self, x: Array) -> NDArray[np.bool_]:
+        """Which levels are within reach. Higher ones are too, if the chance has run out before them."""
+        is_within = x <= self._reach
+        return is_within if is_within.all() or not self._runs_out else np.ones(len(x), bool)
+
+    @cached_property
+    def _runs_out(self) -> bool:
+        return self._reach > 0 and self._at_levels(np.array([self._reach]))[0, 0] < _NEGLECTED
 
     def above(self, x: Array) -> tuple[Array, Array]:
         """The survival function at these levels, and its absolute errors."""
@@ -67,7 +74,7 @@ class LatticeWork:
         return np.asarray(-self._at_levels(x)[1] / self._step)
 
     def _at_levels(self, x: Array) -> Array:
-        levels = x / self._step
+        levels = np.minimum(x, self._reach) / self._step
         margin = _TIE * (self._time + levels + self._start)
         totals = np.floor(self._time + levels - self._start + margin).astype(int)
         self._tabulate(int(totals.max()))

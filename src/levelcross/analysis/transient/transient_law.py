@@ -193,7 +193,7 @@ class TransientLaw(Distribution):
 
     def _is_summed(self, x: Array) -> NDArray[np.bool_]:
         """Which levels have a finite sum, and need no inversion."""
-        return x <= (-math.inf if self._lattice is None else self._lattice.reach)
+        return np.zeros(len(x), bool) if self._lattice is None else self._lattice.serves(x)
 
     def _unadjusted_tails(self, solution: AtTime, x: Array) -> BothTails:
         is_summed = self._is_summed(x)
