@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from levelcross._core.quadrature import Table
 from levelcross._core.scaled import Scaled
+from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.parts.admission import Admission
+from levelcross.parts.laws.base import Atoms
 from levelcross.results.integrated import integrate_each
 from levelcross.solvers.march.measure import Measure
 
+#: Where the peaks below a level are less than this share of the jobs that found less, they are summed directly.
+CANCELLING = 1 / 8
 #: For the integral over a random limit.
 _RTOL = 1e-11
 #: The step of a central difference, as a share of the distance from the smallest job. Its error is about 1e-10.
@@ -21,19 +28,25 @@ class LowPeaks:
     """A peak is low if its job's work fits below the level, or if a lower limit cuts the job.
 
     Args:
-        accepted: The levels that admitted jobs find, from zero on.
+        found: The density of the levels that jobs find: admitted ones if the policy goes by the level, or else all.
+        points: The atoms of those levels, as shares of the total.
         admission: That of a built-in policy.
         total: How many jobs are admitted.
     """
 
-    def __init__(self, accepted: Measure, admission: Admission, total: Scaled) -> None:
+    def __init__(self, found: Series, points: Atoms, admission: Admission, total: Scaled) -> None:
+        self._density, self._points = found, points
         self._admission = admission
         self._work = admission.work
         self._total = total
-        #: Where the limit weighs the room and not the level, the sum is over all arrivals.
-        self._found = accepted if admission.is_by_level else accepted.parent or accepted
         self._limit = None if admission.is_by_level else admission.limit
         self._smallest = self._work.support()[0]
+
+    @classmethod
+    def of(cls, accepted: Measure, admission: Admission, total: Scaled) -> LowPeaks:
+        """From the levels that admitted jobs find, with one atom at zero."""
+        found = accepted if admission.is_by_level else accepted.parent or accepted
+        return cls(found.density, Atoms(np.zeros(1), np.array([float(found.atom / total)])), admission, total)
 
     def cdf(self, x: Array) -> Array:
         """The share of the peaks at or below each level."""
@@ -47,10 +60,10 @@ class LowPeaks:
     def pdf(self, x: Array) -> Array:
         """Their density. The jobs that find the system empty may make it jump, so they are not differenced."""
         table, step = self._table(x), _STEP * np.maximum(x - self._smallest, 0.0)
-        density = self._found.density
+        density = self._density
         rise = density.convolution(table, x + step, self._total) - density.convolution(table, x - step, self._total)
         fitting = np.divide(rise, 2 * step, out=np.zeros(x.shape), where=step > 0)
-        fitting += float(self._found.atom / self._total) * self._work.pdf(x)
+        fitting += self._from_points(self._work.pdf, x)
         if self._limit is None:
             return fitting
         cut = self._limit.pdf(x) * (self._below(x) - self._fitting(table, x)) if self._admission.cuts_jobs else 0.0
@@ -63,12 +76,15 @@ class LowPeaks:
 
     def _fitting(self, table: Table, x: Array) -> Array:
         """The jobs whose whole work would leave at most x."""
-        at_zero = float(self._found.atom / self._total) * self._work.cdf(x)
-        return np.asarray(at_zero + self._found.density.convolution(table, x, self._total))
+        return np.asarray(self._from_points(self._work.cdf, x) + self._density.convolution(table, x, self._total))
 
     def _below(self, x: Array) -> Array:
         """The jobs that find at most x."""
-        return np.asarray(float(self._found.atom / self._total) + self._found.density.below(x, self._total))
+        return np.asarray(self._from_points(lambda room: room >= 0, x) + self._density.below(x, self._total))
+
+    def _from_points(self, function: Callable[[Array], Any], x: Array) -> Array:
+        """The sum over the atoms of a function of the distance from each up to x."""
+        return np.asarray(function(np.subtract.outer(x, self._points.positions)) @ self._points.masses)
 
     def _under_lower_limits(self, table: Table, level: float) -> float:
         """The admitted jobs whose own limit is at most this level."""

@@ -11,8 +11,9 @@ import numpy as np
 from levelcross._core.scaled import Scaled
 from levelcross._lazy import cached_property
 from levelcross._types import Array
-from levelcross.analysis.steady.low_peaks import LowPeaks
+from levelcross.analysis.steady.low_peaks import CANCELLING, LowPeaks
 from levelcross.numerics.floats import UNIT_ROUNDOFF
+from levelcross.parts.admission import Admission
 from levelcross.parts.system import System
 from levelcross.results.accuracy import Tolerance
 from levelcross.results.distribution import Distribution
@@ -27,8 +28,6 @@ _STEP = 2e-6
 _LEAST_DROP = 100
 #: The rounding of a sum of many terms.
 _SUM_ROUNDING = 64 * UNIT_ROUNDOFF
-#: Where the peaks below a level are less than this share of the jobs that found less, they are summed directly.
-_CANCELLING = 1 / 8
 
 
 class LevelLaw(Distribution):
@@ -162,14 +161,23 @@ class PeakLaw(LevelLaw):
         vacations: The weight of the vacations.
         emptying: The share of the jobs at the start that find exactly zero.
         error: The relative error.
+        by_law: If the jobs have several laws, the part of `accepted` and the rule for each.
     """
 
     def __init__(
-        self, accepted: Measure, system: System, jump: float, vacations: float, emptying: float, error: float
+        self,
+        accepted: Measure,
+        system: System,
+        jump: float,
+        vacations: float,
+        emptying: float,
+        error: float,
+        by_law: list[tuple[Measure, Admission]] | None = None,
     ) -> None:
         super().__init__(accepted, "workload after an arrival", error)
         self._system, self._jump, self._vacations, self._emptying = system, jump, vacations, emptying
         self._crossings = Measure(accepted.profile, 0.0, ())
+        self._by_law = by_law or [(accepted, system.admission)]
 
     @cached_property
     def _top(self) -> float:
@@ -200,8 +208,8 @@ class PeakLaw(LevelLaw):
     def _cdf(self, x: Array) -> Array:
         self._profile.reach(self._just_past(x))
         values, found = self._difference(x)
-        if self._low is not None and (low := values < _CANCELLING * found).any():
-            values[low] = self._low.cdf(x[low])
+        if self._low and (low := values < CANCELLING * found).any():
+            values[low] = sum(part.cdf(x[low]) for part in self._low)
         return values
 
     def _difference(self, x: Array) -> tuple[Array, Array]:
@@ -210,22 +218,21 @@ class PeakLaw(LevelLaw):
         return found - np.exp(self._log_crossed(x)), found
 
     @cached_property
-    def _low(self) -> LowPeaks | None:
-        """The direct sum, if the form of the rule is known and every job has the same law."""
-        admission = self._system.admission
-        if not admission.is_built_in or self._system.markov_work is not None:
-            return None
-        return LowPeaks(self._measure, admission, self._total)
+    def _low(self) -> list[LowPeaks]:
+        """The direct sum for each law of work, if the form of the rule is known."""
+        if not self._system.admission.is_built_in:
+            return []
+        return [LowPeaks.of(accepted, admission, self._total) for accepted, admission in self._by_law]
 
     def _error_at(self, x: Array, *, upper: bool) -> float:
         if upper:
             return self.error
-        if self._low is not None:
+        if self._low:
             return self.error + self._lumping_error(x)
         values, found = self._difference(x)
         is_possible = x > self._system.work.support()[0]
         with np.errstate(divide="ignore", invalid="ignore"):
-            cancelling = np.where(is_possible & (found > 0), _CANCELLING * found / abs(values), 1.0)
+            cancelling = np.where(is_possible & (found > 0), CANCELLING * found / abs(values), 1.0)
         return self.error * float(cancelling.max(initial=1.0))
 
     def _lumping_error(self, x: Array) -> float:
@@ -249,9 +256,9 @@ class PeakLaw(LevelLaw):
         if self._vacations and self._system.vacation is not None:
             slopes += self._system.vacation.pdf(x) * float(self._vacations / self._total)
         values = np.asarray(found - slopes)
-        if self._low is not None and (low := abs(values) < _CANCELLING * found).any():
-            low &= self._difference(x)[0] < _CANCELLING * super()._cdf(x)
-            values[low] = self._low.pdf(x[low])
+        if self._low and (low := abs(values) < CANCELLING * found).any():
+            low &= self._difference(x)[0] < CANCELLING * super()._cdf(x)
+            values[low] = sum(part.pdf(x[low]) for part in self._low)
         return values
 
     @cached_property

@@ -125,3 +125,11 @@ def test_runs_match_the_simulator(changes):
         (state.workload.mean(), run.mean_workload),
     ):
         assert abs(exact - estimate.value) <= 4 * estimate.stderr
+
+
+@pytest.mark.parametrize("policy", [lc.AcceptAll(), lc.CompleteRejection(20), lc.Impatience(stats.expon(scale=9))])
+def test_short_sojourns_keep_their_digits(policy):
+    laws, x = [stats.gamma(9), stats.gamma(5, scale=2)], np.array([0.02, 0.2, 1.0, 3.0])
+    ours = lc.Queue(0.06, lc.MarkovWork([[0.7, 0.3]] * 2, laws), policy).solve().sojourn_time
+    exact = lc.Queue(0.06, lc.Mixture(laws, [0.7, 0.3]), policy).solve().sojourn_time
+    assert ours.cdf(x) == pytest.approx(exact.cdf(x), rel=1e-7, abs=0)

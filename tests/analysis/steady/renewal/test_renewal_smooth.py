@@ -234,3 +234,20 @@ def test_work_with_mass_too_close_to_zero_to_resolve(policy, rate):
     state, exact = solved(queue), queue.solve()
     for name in SCALARS:
         assert getattr(state, name) == close(getattr(exact, name), 2e-7), name
+
+
+@pytest.mark.parametrize(
+    "policy", [lc.AcceptAll(), lc.CompleteRejection(25), lc.PartialRejection(25), lc.Impatience(stats.expon(scale=9))]
+)
+def test_short_sojourns_keep_their_digits(policy):
+    """These gaps are exponential under another name."""
+    queue = lc.Queue(0.06, stats.gamma(9), policy)
+    ours = queue.replace(arrivals=lc.Renewal(stats.gengamma(1, 1, scale=1 / 0.06))).solve().sojourn_time
+    exact, x = queue.solve().sojourn_time, np.array([0.02, 0.2, 1.0, 3.0])
+    assert [*ours.cdf(x), *ours.pdf(x)] == pytest.approx([*exact.cdf(x), *exact.pdf(x)], rel=1e-7, abs=0)
+
+
+def test_a_variance_far_from_zero():
+    """In M/M/1 at load 3, the workload less the limit is exponential on each side, with the rates 2 and 1."""
+    queue = lc.Queue(lc.Renewal(stats.gengamma(1, 1, scale=1 / 3)), stats.expon(), lc.Impatience(120))
+    assert queue.solve().workload.var() == pytest.approx(1.25, rel=1e-7, abs=0)

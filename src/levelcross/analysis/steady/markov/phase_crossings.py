@@ -153,17 +153,22 @@ class PhaseMeasures(SteadyMeasures):
     def keep_accepted(self) -> Measure:
         if len(self._equations) == 1 or self.admission.is_by_level or self.admission.cuts_jobs:
             return super().keep_accepted()
-        pairs = zip(self._equations, self.found_by_state, strict=True)
-        parts = [equation.admission.accepted(found) for equation, found in pairs]
+        parts = self._accepted_by_state()
         density = SeriesSum([part.density for part in parts])
         return Measure(self.profile, sum(part.atom for part in parts), density=density)
+
+    def _accepted_by_state(self) -> list[Measure]:
+        pairs = zip(self._equations, self.found_by_state, strict=True)
+        return [equation.admission.accepted(found) for equation, found in pairs]
 
     def peak_law(self, error: float) -> LevelLaw:
         """Its atoms come from the jobs that find the start, whose states are not those of the long run."""
         solution = self._crossings.solution
-        system = self.system.replace(markov_work=solution.problem.system.markov_work)
+        system, by_law = self.system, None
+        if len(self._equations) > 1:
+            by_law = list(zip(self._accepted_by_state(), (own.admission for own in self._equations), strict=True))
         if len(self._equations) > 1 and not self.vacations:
             # Every state keeps some weight, since the law's support is that of them all.
             weights = np.maximum(solution.start_jobs, np.finfo(float).tiny)
             system = system.replace(work=Mixture(solution.problem.chain.laws, weights))
-        return PeakLaw(self.accepted, system, 1 - self.vacations, self.vacations, self.emptying, error)
+        return PeakLaw(self.accepted, system, 1 - self.vacations, self.vacations, self.emptying, error, by_law)

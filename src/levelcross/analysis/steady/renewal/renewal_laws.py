@@ -10,6 +10,7 @@ import numpy as np
 
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
+from levelcross.analysis.steady.low_peaks import CANCELLING, LowPeaks
 from levelcross.analysis.steady.renewal.atom_lineage import join
 from levelcross.analysis.steady.renewal.level_masses import LevelMasses
 from levelcross.analysis.steady.renewal.lindley import tidied
@@ -32,7 +33,7 @@ class Solutions(Protocol):
 
     def for_law(self, name: str) -> tuple[RenewalSolution, float]: ...
     def reaching(self, name: str, level: float) -> RenewalSolution: ...
-    def moment(self, name: str, order: int) -> Scaled: ...
+    def moment(self, name: str, order: int, centre: float = 0.0) -> Scaled: ...
 
 
 class RenewalLaw(Distribution):
@@ -124,7 +125,25 @@ class RenewalLaw(Distribution):
         return self._side(x, upper=True)
 
     def _cdf(self, x: Array) -> Array:
-        return self._side(x, upper=False)
+        chances = self._side(x, upper=False)
+        if (low := self._is_low_peak(x, chances)).any():
+            chances[low] = self._low_peaks.cdf(x[low])
+        return chances
+
+    def _is_low_peak(self, x: Array, chances: Array) -> Array:
+        """Where so few jobs are small enough that the polynomials would have only absolute accuracy."""
+        solution = self._solution
+        if self._name != "after_arrival" or not solution.walk.work.continuous_mass:
+            return np.zeros(x.shape, bool)
+        found = solution.accepted.side(x, False, solution.accepted.total())
+        return np.asarray(chances < CANCELLING * found)
+
+    @cached_property
+    def _low_peaks(self) -> LowPeaks:
+        solution = self._solution
+        admission, total = solution.walk.admission, solution.accepted.total()
+        found = solution.accepted if admission.is_by_level else solution.found
+        return LowPeaks(found.density, Atoms(found.points.positions, found.points.shares(total)), admission, total)
 
     def _logsf(self, x: Array) -> Array:
         chances, solution = self._sf(x), self._covering(x)
@@ -164,12 +183,18 @@ class RenewalLaw(Distribution):
     def _pdf(self, x: Array) -> Array:
         solution = self._covering(x)
         values = solution.pdf(self._name, x, self._total(solution)[0])
+        if self._name == "after_arrival" and (low := self._is_low_peak(x, self._side(x, upper=False))).any():
+            values[low] = self._low_peaks.pdf(x[low])
         if (far := x > solution.tail_estimate.trusted).any():
             values[far] = (self._sf(x[far] * (1 - 1e-5)) - self._sf(x[far] * (1 + 1e-5))) / (2e-5 * x[far])
         return values
 
     def _moment(self, order: int) -> float:
         return float(self._balance.moment(self._name, order))
+
+    def _variance(self) -> float:
+        mean = self._moment(1)
+        return float(self._balance.moment(self._name, 2, mean)) if mean < math.inf else math.inf
 
     def _moment_error(self, order: int) -> float:
         moment = self._balance.moment(self._name, order)

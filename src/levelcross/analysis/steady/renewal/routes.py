@@ -76,7 +76,7 @@ class RenewalBalance(Balance):
         self.walk, self.rtol, self.lock = walk, rtol, threading.RLock()
         solution, self.error = settle(first_solution(walk, rtol), lambda solution: solution.error(), rtol)
         self.solution = self._for_means = self._for_laws = self._widest = solution
-        self._moments: dict[tuple[str, int], Scaled] = {}
+        self._moments: dict[tuple[str, int, float], Scaled] = {}
         self.loss, admitted, idle = solution.totals
         self.idle_probability = min(max(float(idle), 0.0), 1.0)
         self.arrival_rate = walk.rate
@@ -134,27 +134,27 @@ class RenewalBalance(Balance):
             self._for_means = settle(self._for_means, lambda finer: finer.error_of(value(finer)), self.rtol)[0]
         return self._for_means
 
-    def moment(self, name: str, order: int) -> Scaled:
-        """A moment of a law, with its error."""
-        if (name, order) not in self._moments:
-            self._moments[name, order] = self._closed_moment(name, order)
-        return self._moments[name, order]
+    def moment(self, name: str, order: int, centre: float = 0.0) -> Scaled:
+        """A moment of a law about a centre, with its error."""
+        if (name, order, centre) not in self._moments:
+            self._moments[name, order, centre] = self._closed_moment(name, order, centre)
+        return self._moments[name, order, centre]
 
-    def _closed_moment(self, name: str, order: int) -> Scaled:
+    def _closed_moment(self, name: str, order: int, centre: float) -> Scaled:
         """The domain is deepened until what lies beyond it is known well enough."""
         if not self.walk.has_moment(name, order):
             return Scaled(math.inf)
 
         def moment(solution: RenewalSolution) -> Scaled:
-            return solution.moment(name, order)[0]
+            return solution.moment(name, order, centre)[0]
 
         depth = _FIRST_DEPTH
         solution = self._fine_for(moment)
-        value, uncertainty = solution.moment(name, order)
+        value, uncertainty = solution.moment(name, order, centre)
         while uncertainty > self.rtol / 4 and not solution.is_exhausted and depth < _GREATEST_DEPTH:
             depth *= 2.5
             deeper = first_solution(self.walk, self.rtol, depth)
             solution = settle(deeper, lambda finer: finer.error_of(moment(finer)), self.rtol, name)[0]
-            value, uncertainty = solution.moment(name, order)
+            value, uncertainty = solution.moment(name, order, centre)
         # The low-order solution may agree on one value by chance, but hardly on the totals as well.
         return solution.with_error(value).widened(min(uncertainty, 1.0) + solution.error() / 4)

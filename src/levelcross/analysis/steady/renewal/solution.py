@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -132,20 +132,21 @@ class RenewalSolution:
             return levels.total().widened(1.0)
         return rest.widened(uncertainty) - levels.total_above(trusted)
 
-    def moment(self, name: str, order: int) -> tuple[Scaled, float]:
-        """A moment of a law, and the relative uncertainty about the part of it that lies beyond the domain."""
+    def moment(self, name: str, order: int, centre: float = 0.0) -> tuple[Scaled, float]:
+        """A moment of a law about a centre, and the relative uncertainty about its part beyond the domain."""
         if not self.walk.has_moment(name, order):
             return Scaled(math.inf), 0.0
         levels, trusted = self.levels(name), self.tail_estimate.trusted
-        known = levels.between(0.0, trusted, order)
-        if trusted == math.inf or not (margin := levels.between(trusted, math.inf, order)):
+        between = partial(levels.between, order=order, centre=centre)
+        known = between(-1.0, trusted)
+        if trusted == math.inf or not (margin := between(trusted, math.inf)):
             return known / levels.total(), 0.0
         total = levels.total() + self.missing(levels)
         whole = known + margin
         # What lies beyond the domain is less than what lies in the last stretch of it.
         last = math.sqrt(trusted * levels.front) if levels.front > 2 * trusted else (trusted + levels.front) / 2
-        unseen = math.inf if self._is_longest else abs(float(levels.between(last, math.inf, order) / whole))
-        rest, uncertainty = remainder(lambda lo, hi: levels.between(lo, hi, order), trusted)
+        unseen = math.inf if self._is_longest else abs(float(between(last, math.inf) / whole))
+        rest, uncertainty = remainder(between, trusted)
         if rest is None or not uncertainty * float(rest / whole) < unseen:
             return whole / total, unseen
         return (known + rest) / total, uncertainty * float(rest / (known + rest))
