@@ -52,6 +52,51 @@ def test_sample_files(name, options, jobs, duration, work):
     assert (len(trace), trace.duration, trace.work.sum()) == pytest.approx((jobs, duration, work), rel=1e-9, abs=0)
 
 
+CLOCKS = "".join(f"{9 + minute // 60}{minute % 60:02},1\n" for minute in range(30, 90))
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "question", "answer", "duration"),
+    [
+        ("time,work\n095958,1\n100100,3", {}, "times of day.*'%H%M%S'", {"time_format": "%H%M%S"}, 62),
+        ("time,work\n" + CLOCKS, {}, "times of day.*'%H%M'", {"time_format": "%H%M"}, 59 * 60),
+        ("date,work\n2023.12,1\n2024.01,2", {}, "may be dates", {"time_format": "%Y.%m"}, 31 * 86_400),
+        ("date,work\n20240131.0,1\n20240201.0,2", {}, "'%Y%m%d'", {"time_format": "%Y%m%d"}, 86_400),
+        ("date,work\n24.01.13,1\n24.01.14,2", {}, "year comes first", {"time_format": "%y.%m.%d"}, 86_400),
+        ("t,work\n11:00 AM,1\n01:00 PM,2", {"time_format": "%H:%M %p"}, "%I", {"time_format": "%I:%M %p"}, 7200),
+        ("date,work\n31-Dec-68,1\n01-Jan-69,2", {}, "four digits", None, None),
+        ("date,work\n681231,1\n690101,2", {"time_format": "%y%m%d"}, "four digits", None, None),
+        ("2024-01-01 11:59:00 AM 1\n2024-01-01 01:01:00 PM 2", {}, "AM or PM", None, None),
+    ],
+)
+def test_times_that_would_be_misread_get_a_question(content, options, question, answer, duration):
+    with pytest.raises(TraceError, match=question):
+        read(content, **options)
+    if answer:
+        assert read(content, **answer).duration == duration
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "remark"),
+    [
+        ("time,tz,work\n2024-11-03 01:30,EDT,1\n2024-11-03 01:10,EST,2", {}, "zones in column 'tz'"),
+        ("date,time,work\n2024-01-01,500,1\n2024-01-01,600,1\n2024-01-02,100,2", {"time": "time"}, "start again"),
+        ("time,duration\n0,01:30\n1,02:45", {}, "hours and minutes"),
+    ],
+)
+def test_what_may_have_been_misread_gets_a_warning(content, options, remark):
+    with pytest.warns(TraceWarning, match=remark):
+        read(content, **options)
+
+
+def test_minutes_and_seconds_by_a_weight():
+    assert read("time,duration\n0,01:30\n1,02:45", work={"duration": 1 / 60}).work.tolist() == [90, 165]
+
+
+def test_a_request_with_bare_quotes():
+    assert read(ACCESS.format(1, 5) + ACCESS.format(2, 7).replace("/a", '/"a.gif"')).work.tolist() == [5, 7]
+
+
 @pytest.mark.parametrize(
     ("name", "options", "question"),
     [

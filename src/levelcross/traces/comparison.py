@@ -29,6 +29,8 @@ _APART = 3.0
 _UNLIKELY = 20.0
 #: Jobs that must lie beyond a quantile, or be expected to miss, for a log to bear a value out.
 _FEWEST_JOBS = 5
+#: So many misses bear out a value that is not far off and that chance can explain.
+_MANY_JOBS = 100
 #: Waits that differ by less than this share of a mean service time are alike, although one of them may be 0.
 _NEGLIGIBLE_WAIT = 0.05
 _QUANTILES = (0.5, 0.95, 0.99)
@@ -57,7 +59,10 @@ class MeasureComparison:
     agrees: bool | None
 
     def __str__(self) -> str:
-        return f"{self.label} {self.model:.3g} against {self.replay:.3g}"
+        digits = 3
+        if self.name == "service_level" and (late := 1 - min(self.model, self.replay)) > 0:
+            digits = max(1 - math.floor(math.log10(late)), digits)  # 0.9999 and 0.9995 must not both read 1
+        return f"{self.label} {self.model:.{digits}g} against {self.replay:.{digits}g}"
 
     def __reduce__(self) -> _pickling.Recipe:
         return _pickling.built("MeasureComparison", asdict(self))
@@ -142,10 +147,12 @@ def compare(
     if agreed and not unchecked:
         figures = f" ({rows[0]})" if can_lose else ""
         return Comparison(rows, True, f"the model and the replay agree on {agreed}{figures}")
-    events = "losses" if rows[0] in unchecked else "jobs"
-    verdict = f"the trace has too few {events} to check the model: {'; '.join(map(str, unchecked or rows))}"
+    events, count = "jobs", ""
     if rows[0] in unchecked:
-        verdict += f" ({replay.losses:,} of {replay.jobs:,} jobs lost)"
+        events, count = "losses", f" ({replay.losses:,} of {replay.jobs:,} jobs lost)"
+    elif late := next((row for row in unchecked if row.name == "service_level"), None):
+        events, count = "late jobs", f" ({round((1 - late.replay) * replay.jobs):,} of {replay.jobs:,} jobs late)"
+    verdict = f"the trace has too few {events} to check the model: {'; '.join(map(str, unchecked or rows))}{count}"
     return Comparison(rows, None, verdict + (f"; the two are alike in {agreed}" if agreed else ""))
 
 
@@ -228,7 +235,7 @@ def _shares_agree(modelled: float, seen: float, jobs: int, is_noise: Callable[[]
     if _ratio(expected, count) <= _CLOSE:
         return True if count >= _FEWEST_JOBS else None
     if abs(math.sqrt(count) - math.sqrt(expected)) <= _APART:
-        return None
+        return True if count >= _MANY_JOBS and _ratio(expected, count) <= _FAR else None
     return _ratio(expected, count) <= _FAR and is_noise()
 
 

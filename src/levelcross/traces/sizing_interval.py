@@ -21,6 +21,12 @@ _END_RTOL = 2e-3
 _SEEN_MISSES = 100
 #: A target is loosened by at most this factor, which keeps it finite where a measure's interval reaches down to 0.
 _LOOSEST_FACTOR = 30.0
+#: Likewise for an answer that reaches down to 0, as a limit may.
+_FARTHEST_MIRROR = 5.0
+#: Room is set by the worst few bursts. A log that lacks a bad one by chance understates both the answer and the step
+#: to a looser one, and the more so the less it knows of the measure. With this much of that doubt added to the step,
+#: intervals on seeded logs whose misses come in two or three bursts cover about nine times in ten, and not seven.
+_FEW_BURSTS = 0.7
 
 
 def replay_interval(question: LogQuestion, value: float, goals: Sequence[Goal]) -> tuple[float, float]:
@@ -42,7 +48,7 @@ def replay_interval(question: LogQuestion, value: float, goals: Sequence[Goal]) 
 
     # A log has no misses at all beyond its worst burst, so a stricter target moves the answer too little. The looser
     # target shows how far the same factor moves it where misses are many, and that step is taken the other way too.
-    mirrored = _mirrored(question, value, answer(ups))
+    mirrored = _mirrored(question, value, answer(ups), max(ups))
     ends = [value, answer(downs), answer([1 / up for up in ups]), mirrored]
     return _within_range(question, min(ends), max(ends))
 
@@ -85,13 +91,14 @@ def _scaled(goal: Goal, factor: float) -> Goal:
     return goal._replace(bound=bound if goal.name == "mean_wait" else min(bound, 0.9 + 0.1 * goal.bound))
 
 
-def _mirrored(question: LogQuestion, value: float, other: float) -> float:
-    """The value as far from `value` as `other` is, on its other side: in steps for room, or else in ratios."""
-    if not math.isfinite(other):
+def _mirrored(question: LogQuestion, value: float, other: float, factor: float) -> float:
+    """The value in the same ratio to `value` as `other` is, on its other side. The goals differ by `factor` there."""
+    if not math.isfinite(other) or not value:
         return value
-    if question.find in ("limit", "capacity") or other == 0:
-        return 2 * value - other
-    return value * value / other
+    ratio = value / max(other, value / _FARTHEST_MIRROR)
+    if question.find in ("limit", "capacity"):
+        ratio **= 1 + _FEW_BURSTS * math.log(factor)
+    return value * min(ratio, _FARTHEST_MIRROR)
 
 
 def _within_range(question: LogQuestion, low: float, high: float) -> tuple[float, float]:

@@ -63,6 +63,11 @@ def driving(goals: tuple[Goal, ...], sought: Sought) -> tuple[Goal, ...]:
     return tuple(goal for goal in goals if goal.name != harmed)
 
 
+def is_about_losses(goals: tuple[Goal, ...]) -> bool:
+    """Whether there are goals, and all are on jobs or work that is lost."""
+    return bool(goals) and all(goal.name in ("loss", "lost_work") for goal in goals)
+
+
 def may_turn(goals: tuple[Goal, ...], sought: Sought) -> bool:
     """Whether one of them gains at first and then loses: more room lets more jobs in, and then makes them late."""
     return sought in ("limit", "capacity") and any(goal.name == "share" for goal in goals)

@@ -11,9 +11,9 @@ import numpy as np
 from levelcross._types import Array
 from levelcross.analysis.sizing.curve import curve_and_error, shares_crossings
 from levelcross.analysis.sizing.evaluators import ROUGH_RTOL, Family, Solved
-from levelcross.analysis.sizing.goals import may_turn
+from levelcross.analysis.sizing.goals import is_about_losses, may_turn
 from levelcross.analysis.sizing.load import has_constant_rates, loads_at, refuse_overload
-from levelcross.analysis.sizing.observed import REMEDIES
+from levelcross.analysis.sizing.observed import REMEDIES, remedy_for
 from levelcross.analysis.sizing.search import Search
 from levelcross.analysis.sizing.tail_slope import approach, first_guess, follow_slope
 from levelcross.errors import AccuracyError
@@ -65,20 +65,10 @@ def least_limit(search: Search, system: System, system_at: Family, guess: float 
     if (bracket := search.first_bracket()) is not None:
         return search.answer(_boundary(search, system.work, *bracket))
     if is_monotone:
-        raise search.unreachable(_remedy(search))
+        raise search.unreachable(remedy_for(search))
     if lowest and (lower := _lower_bound(system, search.floor(search.goals[0]))) < lowest:
         _scan(search, system, lower, lowest)  # the floor may lie among limits that the target ruled out
-    raise search.unreachable(_remedy(search), digits=4)  # a scan gives no more
-
-
-def _remedy(search: Search) -> str:
-    if [goal.name for goal in search.goals] == ["idle"]:
-        return "less work comes than the speed takes away, so lower the speed or relax the target"
-    return REMEDIES["limit" if _is_about_losses(search) else "capacity"]
-
-
-def _is_about_losses(search: Search) -> bool:
-    return bool(search.goals) and all(goal.name in ("loss", "lost_work") for goal in search.goals)
+    raise search.unreachable(remedy_for(search), digits=4)  # a scan gives no more
 
 
 def _is_cheap(system: System) -> bool:
@@ -89,7 +79,7 @@ def _along_the_tail(search: Search, system: System, system_at: Family, lowest: f
     """Where solves are dear, a limit that just meets the target, from a few along the slope of the loss."""
     if _is_cheap(system) or system.servers > 1 or system.vacation is not None or not system.admission.is_built_in:
         return None
-    if not _is_about_losses(search) or not has_constant_rates(system):
+    if not is_about_losses(search.goals) or not has_constant_rates(system):
         return None
     point = first_guess(system, min(goal.bound for goal in search.goals), lowest)
     rough = Search("limit", Solved(system_at, ROUGH_RTOL), search.goals, ROUGH_RTOL)
@@ -127,7 +117,7 @@ def _horizon(search: Search, system: System) -> float:
         loads = loads_at(system, levels)
     except Exception:  # a rate need not be defined that far out; if the search gets there, its error comes through
         return math.inf
-    if loads[-1] <= 1 and _is_about_losses(search):
+    if loads[-1] <= 1 and is_about_losses(search.goals):
         return math.inf
     beyond_the_laws = 4 * max(law.span for law in (system.work, system.vacation) if law is not None)
     if loads[-1] <= 1:

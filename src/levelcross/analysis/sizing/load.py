@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from levelcross._types import Array
-from levelcross.analysis.sizing.observed import REMEDIES
+from levelcross.analysis.sizing.observed import remedy_for
 from levelcross.analysis.sizing.search import Search
 from levelcross.errors import AccuracyError
 from levelcross.parts.arrivals import Poisson
@@ -66,8 +66,7 @@ def balance_load(search: Search, unit: System, given: float, guess: float | None
 def _no_boundary(search: Search, last: float, before: float) -> float:
     """For a target that is met at every load, or at none."""
     if not search.meets(last):
-        remedy = "that is so at the lowest speed, so raise the limit or relax the target"
-        raise search.unreachable(remedy if search.is_yield else REMEDIES[search.sought])
+        raise search.unreachable(remedy_for(search))
     search.answer(last)
     return math.inf if last > before else 0.0
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from levelcross.analysis.sizing.evaluators import ATTRIBUTES
-from levelcross.analysis.sizing.goals import Goal, Sought, goals_of, may_turn
+from levelcross.analysis.sizing.goals import Goal, Sought, goals_of, is_about_losses, may_turn
 from levelcross.analysis.sizing.search import Reading, Search
 from levelcross.analysis.sizing.whole import least_whole
 from levelcross.errors import ModelError
@@ -67,7 +67,7 @@ def size_observed(
 def search_runs(search: Search, start: float, least: float | None, most: float | None) -> float:
     """Walks from the guess until the verdict changes, and closes that bracket."""
     refuse_idle_alone(search)
-    remedy = REMEDIES[search.sought]
+    remedy = remedy_for(search)
     if search.sought in ("servers", "capacity"):
         return least_whole(search, math.ceil(start), int(least or 1), int(most or _MOST_WHOLE), remedy)
     lowest, highest = least or start / _REACH, most or start * _REACH
@@ -78,6 +78,7 @@ def search_runs(search: Search, start: float, least: float | None, most: float |
     rises = search.meets(start) != more_helps
     bracket = search.walk(start, _steps(start, highest if rises else lowest))
     if bracket is None and may_turn(search.goals, search.sought) and not search.meets(start):
+        search.walk(start, _steps(start, max(lowest, start / _LONGEST_STEP)))
         search.descend_valley()
         bracket = search.first_bracket()
     if bracket is not None:
@@ -87,6 +88,15 @@ def search_runs(search: Search, start: float, least: float | None, most: float |
     if rises:
         return search.answer(highest) if most else search.answer(highest) * math.inf
     return search.answer(lowest) if least or search.sought == "limit" else search.answer(lowest) * 0.0
+
+
+def remedy_for(search: Search) -> str:
+    """What to do about a target that no value meets."""
+    if search.sought in ("limit", "capacity") and [goal.name for goal in search.goals] == ["idle"]:
+        return "less work comes than the speed takes away, so lower the speed or relax the target"
+    if search.is_yield:
+        return "that is so at the lowest speed, so raise the limit or relax the target"
+    return REMEDIES["capacity" if search.sought == "limit" and not is_about_losses(search.goals) else search.sought]
 
 
 def refuse_idle_alone(search: Search) -> None:

@@ -8,7 +8,7 @@ from functools import partial
 from levelcross._types import Seed
 from levelcross.analysis.sizing.curve import with_limit
 from levelcross.analysis.sizing.evaluators import ROUGH_RTOL, Family, Simulated, Solved
-from levelcross.analysis.sizing.goals import Goal, Sought, goals_of
+from levelcross.analysis.sizing.goals import Goal, Sought, goals_of, is_about_losses
 from levelcross.analysis.sizing.limit import least_limit
 from levelcross.analysis.sizing.load import balance_load, refuse_overload, typical_load
 from levelcross.analysis.sizing.observed import REMEDIES, refuse_idle_alone, search_runs
@@ -149,7 +149,6 @@ def _first_guess(system: System, system_at: Family, find: Sought) -> float:
 def _refuse_lossless(system: System, goals: tuple[Goal, ...], find: Sought) -> None:
     admission = system.admission
     is_unlimited = admission.join is None and (admission.limit is None or admission.limit.constant == math.inf)
-    is_about_losses = all(goal.name in ("loss", "lost_work") for goal in goals)
-    if admission.is_built_in and is_unlimited and system.capacity is None and is_about_losses:
+    if admission.is_built_in and is_unlimited and system.capacity is None and is_about_losses(goals):
         name = "speed" if find == "speed" else "arrival rate"
         raise ModelError(f"policy is {system.policy!r}, which loses nothing at any {name}; give it a finite limit")

@@ -155,6 +155,7 @@ class Search:
 
     def descend_valley(self) -> None:
         """Halves the stretches beside the best value tried, until one meets the target or none is left."""
+        narrowest = _VALLEY_WIDTH**2 * min((value for value in self.trials if value), default=0.0)
         while True:
             values = sorted(self.trials)
             index = min(range(len(values)), key=lambda index: self.excess(values[index]))
@@ -163,7 +164,7 @@ class Search:
             stretches = [
                 (low, high)
                 for low, high in itertools.pairwise(values[max(index - 1, 0) : index + 2])
-                if high - low > (1 if self._is_whole else max(_VALLEY_WIDTH * high, _VALLEY_WIDTH**4 * values[-1]))
+                if high - low > (1 if self._is_whole else max(_VALLEY_WIDTH * high, narrowest))
             ]
             if not stretches:
                 return

@@ -130,6 +130,11 @@ def _match(shape: str) -> Shape | None:
     return None
 
 
+def is_local_zone(cell: str) -> bool:
+    """Whether a cell is the name of a time zone other than Greenwich's."""
+    return bool(_ZONES.get(cell.strip().lower()))
+
+
 def shape_of(cell: str) -> Shape | None:
     """The shape of a cell that looks like a date or a clock time."""
     return _match(unicodedata.normalize("NFKC", cell).translate(_ZEROS))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from itertools import chain, compress
@@ -43,7 +44,7 @@ def read_jobs(table: ColumnTable, options: Options) -> ReadJobs:
     """Choose the columns of a table, and read them."""
     if not table.sample:
         raise TraceError(_NO_ROWS)
-    (time_columns, remark), weights = _choose_columns(table, options)
+    (time_columns, time_remarks), weights = _choose_columns(table, options)
     missing = _MissingWork([table.label(column) for column in weights], options.missing)
     chunks = missing.mended(table.chunks([*time_columns, *weights]))
     first = next(chunks, None)
@@ -77,7 +78,7 @@ def read_jobs(table: ColumnTable, options: Options) -> ReadJobs:
         start=times.start,
     )
     used = [*table.used_options, *times.used_options, *(["missing"] if weights else [])]
-    remarks = options.unused(used) + ([remark] if remark else [])
+    remarks = [*options.unused(used), *time_remarks, *_remarks_on_durations(table, weights)]
     return ReadJobs(times.values, work, missing.kept_positions(), source, remarks)
 
 
@@ -112,7 +113,17 @@ def _choose_columns(table: ColumnTable, options: Options) -> tuple[TimeColumns, 
     times = chooser.guessed() if time is None else chooser.named(time)
     if needs_work and not weights:
         weights = {guess_work(table, {column: kinds[column] for column in kinds if column not in times.columns}): 1.0}
-    return times, weights
+    return times._replace(remarks=(*times.remarks, *chooser.remarks_on(times.columns[-1]))), weights
+
+
+def _remarks_on_durations(table: ColumnTable, weights: dict[int, float]) -> Iterator[str]:
+    """Work such as 01:30 may be 90 minutes or 90 seconds. A weight shows that the user has thought of the unit."""
+    for column in (column for column, weight in weights.items() if weight == 1):
+        if short := next((cell for cell in table.sampled(column) if re.fullmatch(r"\d+:\d\d", cell.strip())), None):
+            yield (
+                f"work like {quoted(short)} in column {table.label(column)} is taken as hours and minutes. If it is "
+                "minutes and seconds, give the column a weight of 1/60 with work= (--work-weight)."
+            )
 
 
 class _MissingWork:

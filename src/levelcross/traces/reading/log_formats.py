@@ -17,8 +17,10 @@ _Splitter = Callable[[str], list[str] | None]
 
 _ACCESS_FIELDS = ["client", "time", "request", "status", "bytes", "last"]
 #: The common format, after the name of a virtual host if there is one. The combined format, and most others, add to it.
+#: Old servers did not escape the quotes within a request.
 _ACCESS_LINE = re.compile(
-    r'(?:\S+ )??(\S+) \S+ [^\s\[][^\[]{0,256}\[([^\]]{10,40})\] "([^"\\]*(?:\\.[^"\\]*)*)" (\d{3}|-) (\d+|-)(?=\s|$)'
+    r'(?:\S+ )??(\S+) \S+ [^\s\[][^\[]{0,256}\[([^\]]{10,40})\] "([^"\\]*(?:\\.[^"\\]*)*|.*?)" '
+    r"(\d{3}|-) (\d+|-)(?=\s|$)"
 )
 
 #: The fields of version 2.2 of the Standard Workload Format (Chapin et al., 1999), in which -1 means unknown.

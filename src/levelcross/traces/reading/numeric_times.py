@@ -39,12 +39,15 @@ _NAMED_SERIAL_DAYS = (3_000, 80_000)
 _COMPACT_DATES = {
     6: ["%y%m%d", "%d%m%y", "%m%d%y", "%Y%m"],
     7: ["%Y%j"],
-    8: ["%d%m%Y", "%m%d%Y"],
+    8: ["%Y%m%d", "%d%m%Y", "%m%d%Y"],
     10: ["%Y%m%d%H"],
     12: ["%Y%m%d%H%M", "%y%m%d%H%M%S"],
 }
 #: Values, spread over a column, that must all be dates. Other numbers pass this by chance only if they are very few.
 _TRIED_VALUES = 200
+#: So many different last two digits are all below 60 by chance about once in a million logs.
+_TELLING_ENDINGS = 23
+_FIRST_YEAR = 1800
 _FLOAT_DIGITS = 15
 
 
@@ -95,10 +98,11 @@ class NumericTimes:
 
     def _as_they_are(self, values: Array) -> Times:
         low = float(values.min())
-        if not any(map(self._is_named_in, _UNIT_WORDS)):
-            self._refuse_serial_days(low, float(values.max()))
         if _is_recent(low):
             return Times(values, "s", date_at(low * NANOSECONDS, zoned=True))
+        if not any(map(self._is_named_in, _UNIT_WORDS)):
+            self._refuse_serial_days(low, float(values.max()))
+            self._refuse_compact_clocks(values)
         return Times(values, "s" if self._is_named_in("s") else None)
 
     def _is_named_in(self, unit: str) -> bool:
@@ -157,7 +161,26 @@ class NumericTimes:
         if first < low <= high < last:
             raise TraceError(
                 f"column {self._label}: numbers like {low:g} may be a spreadsheet's dates, which count days. "
-                "Give time_unit='d' (--time-unit d) if so, or time_unit='s' to take them as seconds."
+                "Give time_unit='d' (--time-unit d) if so, or time_unit='s' (--time-unit s) if they count seconds."
+            )
+        if _DATE_NAME.search(self._name) and _FIRST_YEAR <= low < _EPOCH_SECONDS[0]:
+            raise TraceError(
+                f"column {self._label}: numbers like {low:.15g} may be dates. If so, give their form as time_format= "
+                "(--time-format); if not, their unit as time_unit= (--time-unit)."
+            )
+
+    def _refuse_compact_clocks(self, values: Array) -> None:
+        """Times of day without colons show by their leading zeros, or by never having 60 to 99 minutes."""
+        if (values % 1).any() or values.min() < 0 or len(np.unique(values // 100)) < 2:
+            return
+        padded = [len(cell) for cell in map(str.strip, self._first) if re.fullmatch(r"0\d{3}(\d\d)?", cell)]
+        if not padded and len(np.unique(values % 100)) < _TELLING_ENDINGS:
+            return
+        form = "%H%M%S" if values.max() > 2359 or 6 in padded else "%H%M"
+        if values.max() <= 235959 and (values % 100 < 60).all() and (values // 100 % 100 < 60).all():
+            raise TraceError(
+                f"column {self._label}: numbers like {values.max():.0f} may be times of day. If so, give "
+                f"time_format={form!r} (--time-format). If not, give time_unit='s' (--time-unit s)."
             )
 
 
@@ -166,4 +189,4 @@ def _is_recent(seconds: float) -> bool:
 
 
 def _is_date(digits: str, form: str) -> bool:
-    return matches_format(digits, form) and 1800 <= datetime.datetime.strptime(digits, form).year < 2100
+    return matches_format(digits, form) and _FIRST_YEAR <= datetime.datetime.strptime(digits, form).year < 2100

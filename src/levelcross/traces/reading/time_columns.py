@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from levelcross.errors import TraceError
@@ -13,6 +13,7 @@ from levelcross.traces.reading.dates import (
     clock_seconds,
     format_has_clock,
     format_has_date,
+    is_local_zone,
     matches_format,
     shape_of,
 )
@@ -29,10 +30,10 @@ _DAY_SECONDS = 86_400
 
 
 class TimeColumns(NamedTuple):
-    """The column of times, after that of their dates if these stand apart; and a warning about the choice, if any."""
+    """The column of times, after that of their dates if these stand apart; and warnings about the choice."""
 
     columns: list[int]
-    remark: str = ""
+    remarks: tuple[str, ...] = ()
 
 
 class TimeChooser:
@@ -54,14 +55,20 @@ class TimeChooser:
         """The columns to read when the user has named one."""
         if self._kinds[time] == "clock":
             return TimeColumns(self._with_day(time))
+        if self._kinds[time] == "number" and (days := self._days_that_restart(time)):
+            remark = (
+                f"the times are the numbers in column {self._table.label(time)} alone, although they start again on "
+                f"each date in {self._table.label(days[0])}. {self._remedy(time)}"
+            )
+            return TimeColumns([time], (remark,))
         others = self._finer_than(time)
         if not others:
             return TimeColumns([time])
-        return TimeColumns(
-            [time],
+        remark = (
             f"the times are those of column {self._table.label(time)} alone, although {self._table.label(others[0])} "
-            f"may place each job more exactly. {self._remedy(others[0])}",
+            f"may place each job more exactly. {self._remedy(others[0])}"
         )
+        return TimeColumns([time], (remark,))
 
     def guessed(self) -> TimeColumns:
         """The columns to read when the user has named none."""
@@ -79,6 +86,28 @@ class TimeChooser:
                 "alone, name that instead."
             )
         return TimeColumns([time])
+
+    def remarks_on(self, time: int) -> list[str]:
+        """Warnings of a column after that of the times which completes them. One of AM and PM is an error."""
+        if self._kinds.get(time + 1) != "text" or self._kinds[time] == "number":
+            return []
+        cells, label = self._table.sampled(time + 1), self._table.label(time + 1)
+        if all(folded(cell).replace(".", "") in ("am", "pm") for cell in cells):
+            raise TraceError(
+                f"column {label} says AM or PM apart from the times. Write each time whole, in one column."
+            )
+        if all(map(is_local_zone, cells)) and not self._options.timezone:
+            return [f"the zones in column {label} are not read. If the clocks changed, give timezone= (--timezone)."]
+        return []
+
+    def _days_that_restart(self, time: int) -> list[int]:
+        """The columns of days that run in order while a column of numbers does not."""
+        cells = self._table.sampled(time)
+        if _rises(cells) or _rises(cells[::-1]):
+            return []
+        days = [column for column in self._day_columns() if column != time]
+        counts = {day: (len(set(sampled := self._table.sampled(day))), len(list(groupby(sampled)))) for day in days}
+        return [day for day, (distinct, runs) in counts.items() if 1 < distinct == runs]
 
     def _likeliest(self) -> int:
         """The one column with dates, or else with a name for times, or else with values that rise."""

@@ -21,6 +21,7 @@ from levelcross.traces.reading.table import BadCell, Cells, ColumnTable, Reading
 _JUDGED_CELLS = 100  # that decide how a column is read
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30")
 _HALF_A_DAY = 12 * 3600
+_HALF_A_CENTURY = 50 * 365 * 86_400
 
 
 class TimeReader:
@@ -63,7 +64,9 @@ def _reader_for(table: ColumnTable, column: int, first: Cells, options: Options)
         return Durations(label, arrivals=True)
     if options.time_format:
         way = partial(_from_format, time_format=options.time_format)
-        return _Dates(label, {"": way}, options, used_options=("time_format",))
+        return _Dates(
+            label, {"": way}, options, has_short_years="%y" in options.time_format, used_options=("time_format",)
+        )
     cells = [cell for cell in _text(first[:_JUDGED_CELLS]) if cell.strip()]
     is_numeric = 2 * sum(map(is_number, cells)) >= len(cells)
     is_said_numeric = options.time_unit or options.trusts_numbers or table.time_unit
@@ -77,7 +80,9 @@ def _reader_for(table: ColumnTable, column: int, first: Cells, options: Options)
         orders = ["dmy" if options.dayfirst else "mdy"]
     ways = {order: partial(_from_text, order=order) for order in orders or [""]}
     dotted = any(shape.parts.get("mark") == "." for shape in shapes)
-    return _Dates(label, ways, options, dotted=dotted, used_options=("dayfirst",) if orders else ())
+    has_short_years = any(len(shape.parts.get("year", "")) == 2 for shape in shapes)
+    used_options = ("dayfirst",) if orders else ()
+    return _Dates(label, ways, options, dotted=dotted, has_short_years=has_short_years, used_options=used_options)
 
 
 class _DayAndClock:
@@ -186,6 +191,10 @@ def _from_format(cells: Cells, time_format: str) -> Stamps:
     import pandas as pd
 
     digits = dates.format_digits(time_format)  # a date that was saved as a number has lost its leading zero
+    if "%p" in time_format and "%H" in time_format:
+        raise TraceError(f"time_format={time_format!r} (--time-format) would ignore AM and PM. Write %I for %H.")
+    if digits:
+        cells = [cell.strip().removesuffix(".0") for cell in _text(cells)]
     # pandas would take "now" and "today" for the present moment, whatever the format.
     text = ["" if cell in ("", "now", "today") else cell.zfill(digits) for cell in map(str.strip, _text(cells))]
     try:
@@ -208,11 +217,13 @@ class _Dates:
         options: Options,
         *,
         dotted: bool = False,
+        has_short_years: bool = False,
         used_options: tuple[str, ...] = (),
     ) -> None:
         self._readings: Readings[Stamps] = Readings(label, ways)
         self._timezone = options.timezone
         self._dotted = dotted
+        self._has_short_years = has_short_years
         self._used_options = used_options
         self._example = ""
 
@@ -225,7 +236,9 @@ class _Dates:
     def finish(self) -> Times:
         values = self._readings.values
         if self._dotted and "dmy" in values:  # nobody writes 01.02.2024 for the second of January
-            values = {"dmy": values["dmy"]}
+            spans = {order: np.ptp(np.concatenate([each.nanoseconds for each in values[order]])) for order in values}
+            is_year_first = spans.get("ymd", spans["dmy"]) < spans["dmy"]  # as 24.01.13, 24.01.14 and so on would be
+            values = {order: values[order] for order in ["dmy", *["ymd"] * bool(is_year_first)]}
         moments, *others = (self._in_one_zone(chunks) for chunks in values.values())
         seconds = dates.since_first(moments)
         if any(not np.array_equal(seconds, dates.since_first(other)) for other in others):
@@ -234,11 +247,15 @@ class _Dates:
                 "whether the day or the month comes first. Give dayfirst=True or False (--dayfirst or --monthfirst)"
                 + (", or time_format= (--time-format) if the year comes first." if "ymd" in values else ".")
             )
+        if self._has_short_years and np.diff(np.sort(seconds)).max(initial=0.0) > _HALF_A_CENTURY:
+            raise TraceError(
+                f"column {self._readings.column}: years of two digits are taken to run from 1969 to 2068, which would "
+                "leave over 50 years without a job. Write the years with four digits."
+            )
         all_zoned = all(stamps.zoned.all() for stamps in next(iter(values.values())))
         start = dates.date_at(moments.min(), zoned=all_zoned or bool(self._timezone))
-        is_start_plain = all(
-            other.min() == moments.min() for other in others
-        )  # within one day, the gaps are plain anyway
+        # Within one day, the gaps are plain although the date is not.
+        is_start_plain = all(other.min() == moments.min() for other in others)
         used_options = self._used_options if all_zoned else (*self._used_options, "timezone")
         return Times(seconds, "s", start if is_start_plain else None, used_options)
 
