@@ -34,6 +34,11 @@ def questions(path, column):
     yield "solve", ["solve", *served, *limit]
     yield "size, loss 5%", ["size", *served, "--loss", "5%"]
     yield "size, loss 1e-4", ["size", *served, "--loss", "1e-4"]
+    wait = ["--wait", 3 * trace.mean_work * LOAD / trace.load(1.0), "--share", "99%"]
+    yield "size, speed", ["size", *log, *wait, "--find", "speed"]
+    yield "size, servers", ["size", *log, "--speed", trace.load(1.0) / 6, *wait, "--find", "servers"]
+    yield "size, arrivals", ["size", *served, *limit, "--loss", "5%", "--find", "arrivals"]
+    yield "size, capacity", ["size", *log, "--speed", trace.load(1.0) / LOAD, "--loss", "1%", "--find", "capacity"]
 
 
 def main():

@@ -1,23 +1,26 @@
 """Reading, replaying and fitting traces. Pass --full for ten million rows.
 
-With LEVELCROSS_DATA set to the folder of the Azure traces, it also compares fitted models with their replay.
+With LEVELCROSS_DATA set to the folder of the public logs, it also compares fitted models with their replay.
 """
 
+import itertools
 import os
 import sys
 import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from commands import LOGS
 
 import levelcross as lc
 from levelcross.traces import FitWarning, Trace, read_trace
 
-LOADS, LIMITS = (0.5, 0.6, 0.7, 0.8, 0.9), (5, 10, 20, 30, 50)
+LOADS, LIMITS = (0.6, 0.85), (6, 15, 40)
 
 
 def timed(function, *arguments):
@@ -68,32 +71,29 @@ def fitting():
     print(f"  true mean gaps {means.tolist()}, fitted {fitted.round(3).tolist()}")
 
 
-def ratios(fitted, replayed, arrivals, policy_class):
-    """The range of model over replay, wherever the replay loses 100 jobs or more."""
+def ratios(fitted, replayed):
+    """Model over replay for the loss under complete rejection, at each load and limit; NaN under 100 losses."""
     found = []
-    for load in LOADS:
-        for limit in LIMITS:
-            policy, speed = policy_class(limit * fitted.mean_work), fitted.load() / load
-            replay = replayed.replay(policy, speed=speed)
-            if replay.losses >= 100:
-                state = fitted.fit(policy, speed=speed, arrivals=arrivals).solve(rtol=1e-3)
-                found.append(state.loss_probability / replay.loss_probability)
-    return f"{min(found):.2f} to {max(found):.2f} in {len(found)} cases" if found else "no case"
+    for load, limit in itertools.product(LOADS, LIMITS):
+        design = [
+            {"policy": lc.CompleteRejection(limit * trace.mean_work), "speed": trace.load() / load}
+            for trace in (fitted, replayed)
+        ]
+        replay = replayed.replay(**design[1])
+        loss = fitted.fit(**design[0]).solve(rtol=1e-2).loss_probability if replay.losses >= 100 else np.nan
+        found.append(loss / (replay.loss_probability or 1))
+    return " ".join("    -" if np.isnan(ratio) else f"{ratio:5.2f}" for ratio in found)
 
 
-def azure(path):
-    trace = read_trace(path, work="GeneratedTokens")
-    diagnosis, seconds = timed(trace.diagnose)
-    print(f"\n{path.name}, fitted in {seconds:.2f} s: {diagnosis}\nModel over replay (target for auto: 0.67 to 1.5)")
-    for policy in (lc.CompleteRejection, lc.PartialRejection, lc.Impatience):
-        print(f"  auto, {policy.__name__:27} {ratios(trace, trace, 'auto', policy)}")
-    for arrivals in ("renewal", "poisson"):
-        print(f"  {arrivals + ', CompleteRejection':33} {ratios(trace, trace, arrivals, lc.CompleteRejection)}")
-    first, second = trace[: len(trace) // 2], trace[len(trace) // 2 :]
-    growth = second.load() / first.load()
-    same_load = Trace(second.times * growth, second.work)
-    print(f"  first half for second ({growth:.2f} x load) {ratios(first, second, 'auto', lc.CompleteRejection)}")
-    print(f"  {'the same, brought to equal load':33} {ratios(first, same_load, 'auto', lc.CompleteRejection)}")
+def public_logs(folder):
+    print(f"\nModel over replay (target 0.67 to 1.5) at loads {LOADS}, each with limits of {LIMITS} mean jobs")
+    print(f"{'':28}{'fit':>7}{'limit':>8}  {'the whole log':38}the first half for the second")
+    for name, column in LOGS.items():
+        trace = read_trace(folder / name, work=column)
+        queue, fitting = timed(partial(trace.fit, lc.CompleteRejection(1), speed=trace.load() / LOADS[0]))
+        _, sizing = timed(partial(queue.required_limit, 1e-4, rtol=1e-3))
+        halves = trace[: len(trace) // 2], trace[len(trace) // 2 :]
+        print(f"{name:28}{fitting:6.2f}s{sizing:7.2f}s {ratios(trace, trace)}   {ratios(*halves)}", flush=True)
 
 
 def main(full=False):
@@ -101,8 +101,7 @@ def main(full=False):
     scaling([100_000, 1_000_000] + [10_000_000] * full)
     fitting()
     if "LEVELCROSS_DATA" in os.environ:
-        for path in sorted(Path(os.environ["LEVELCROSS_DATA"]).glob("azure-llm-*.csv")):
-            azure(path)
+        public_logs(Path(os.environ["LEVELCROSS_DATA"]))
 
 
 if __name__ == "__main__":

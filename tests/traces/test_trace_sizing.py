@@ -125,7 +125,7 @@ def test_no_losses_on_either_side_is_no_agreement(log):
 
 @pytest.mark.parametrize(
     ("late", "expected", "verdict"),
-    [(150, 114, "agree on .*service level"), (6, 2, r"too few late jobs.*0.999 against 0.998 \(6 of 3,000 jobs late")],
+    [(150, 114, "agree on .*service level"), (6, 2, r"too few late jobs.*0.9993 against 0.998 \(6 of 3,000 jobs late")],
 )
 def test_a_service_level_is_judged_by_its_late_jobs(log, late, expected, verdict):
     replay = log.replay(speed=2)
