@@ -284,6 +284,12 @@ def test_a_rate_that_fails_within_reach_is_no_limit():
     assert steep.busy_period().mean() == close(capped.busy_period().mean(), 1e-8)
 
 
+def test_a_speed_that_oscillates_for_ever_needs_no_limit():
+    free = lc.Queue(0.7, ERLANG, speed=lambda x: 1.2 + 0.5 * np.sin(3 * x))
+    capped = free.replace(policy=lc.PartialRejection(20.0))
+    assert free.busy_period().sf([1.0, 5.0]) == close(capped.busy_period().sf([1.0, 5.0]), 1e-7)
+
+
 def test_many_whole_sizes_give_takacs_atoms():
     sizes = np.arange(3, 90)
     single = np.bincount(sizes, 1 / sizes) / (1 / sizes).sum()

@@ -260,6 +260,13 @@ def test_vacations_of_one_length_carry_an_atom():
     assert atoms == {0.5: pytest.approx(math.exp(-1), rel=1e-5, abs=0)}
 
 
+def test_vacations_of_one_length_with_no_work_or_with_heavy_work():
+    assert lc.Queue(1.0, 0.0, vacation=1.0).transient(2.3).mean() == pytest.approx(0.7, rel=1e-6, abs=0)
+    # Nothing drains but the first vacation, so the mean is that of all the work.
+    law = lc.Queue(0.5, stats.lognorm(1.0), vacation=0.8).transient(0.3)
+    assert law.mean() == pytest.approx(0.5 + 0.15 * math.exp(0.5), rel=1e-6, abs=0)
+
+
 def test_vacations_tend_to_their_steady_state():
     queue, x = lc.Queue(0.5, GAMMA, vacation=stats.uniform(0, 3)), np.array([0.4, 2.0, 20.0])
     assert queue.transient(2e3, 4).sf(x) == pytest.approx(queue.solve().workload.sf(x), rel=1e-6, abs=0)

@@ -73,6 +73,8 @@ class QueueProblem(PeriodProblem):
 
     def _falls_from_infinity(self, far: float) -> bool:
         """Whether the levels around and beyond this one take no time."""
+        if far / 2 > self.system.speed.at(0.75 * far) * self.levels.time(min(self.first_reach, far)):
+            return False  # so a speed that oscillates for ever is not tabulated that far
         return self.levels.time(far) < (1 + 1e-9) * self.levels.time(far / 2)
 
     def timed(self, points: Array, break_weights: Array, longest: float) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from levelcross._types import Array
 from levelcross.analysis.transient.setting import Setting
 from levelcross.analysis.transient.time_transform import Transform
 from levelcross.numerics.laplace_inversion import Complex, Contour
-from levelcross.parts.laws.transforms import Transforms
+from levelcross.parts.laws.base import Law
 from levelcross.solvers.oscillations import HARMONICS, SEEN_SHARE, oscillations_of
 from levelcross.solvers.two_boundary.backward_mesh import joined
 
@@ -34,6 +34,8 @@ _SIDE_NODES = 32
 _TIME_SHARES = np.array([0.9, 1.0])
 #: What is left of the start fades at least as fast as one over the time to this power.
 _SLOWEST_FADING = 0.5
+#: The law of a job is sampled this often in a wave or in a typical job, whichever is shorter, over this many of them.
+_SAMPLES, _SPAN = 32, 64
 
 
 class Ripple(NamedTuple):
@@ -53,7 +55,9 @@ def find_ripples(setting: Setting) -> list[Ripple]:
     ripples = []
     for speed in np.unique(system.speed(np.array([low, max(low, setting.start)]))).tolist():
         # Jobs are let in about as fast as they come, or as they are worked off.
-        jobs = setting.time * min(equation.rate.at(low), speed / work.mean())
+        rate = equation.rate.at(low)
+        offered = rate * work.mean() / speed if rate else 0.0
+        jobs = setting.time * rate / max(offered, 1.0)
         for oscillation in oscillations_of(work, speed):
             wavelength = oscillation.period * speed
             # A ripple lasts only on the paths that stay busy, and those take at least so many jobs.
@@ -62,13 +66,19 @@ def find_ripples(setting: Setting) -> list[Ripple]:
             ripples.append(Ripple(wavelength, oscillation.period, math.exp(-e_folds), False))
         for oscillation in oscillations_of(vacation, speed) if vacation is not None else ():
             wavelength = oscillation.period * speed
-            q = np.array([2j * math.pi / wavelength])
-            lost_by_a_job = float((q * Transforms(work).discounted(q).kept)[0].real)
             # Either the time is spent on vacations, or it is spent on jobs, and each wears the ripple down.
-            load = jobs * work.mean() / (speed * setting.time) if jobs else 0.0
-            e_folds = jobs * lost_by_a_job + oscillation.fading * setting.time * (1 - load)
+            e_folds = jobs * _lost_by_a_job(work, wavelength) + oscillation.fading * setting.time * max(
+                1 - offered, 0.0
+            )
             ripples.append(Ripple(wavelength, oscillation.period, math.exp(-max(e_folds, 0.0)), True))
     return [ripple for ripple in ripples if ripple.left > math.exp(-_GONE)]
+
+
+def _lost_by_a_job(work: Law, wavelength: float) -> float:
+    """The share of a ripple that a shift by one job cancels: 1 − E cos, with the longest jobs cut short."""
+    sizes = min(wavelength, work.scale) / _SAMPLES * np.arange(_SAMPLES * _SPAN)
+    chances = np.diff(work.cdf(sizes[:-1] + sizes[1] / 2), prepend=0.0, append=1.0)
+    return float(chances @ (1 - np.cos(2 * math.pi / wavelength * sizes)))
 
 
 class Ripples:
