@@ -152,13 +152,6 @@ def test_what_has_no_exact_route_can_be_simulated(queue):
     assert queue.simulate(20_000, seed=1).throughput.value > 0
 
 
-def test_general_work_under_a_capacity_has_only_a_mean_wait():
-    queue = lc.Queue(0.8, GAMMA, capacity=500)
-    assert queue.solve().waiting_time.mean() == close(3.0)
-    with pytest.raises(lc.UnsupportedError, match=r"use simulate\(\)"):
-        queue.solve().service_level(1)
-
-
 @pytest.mark.parametrize("changes", [{"servers": 2}, {"capacity": 5}, {"work": search_servers.RUNS}])
 @pytest.mark.parametrize(
     "call",

@@ -14,11 +14,17 @@ import numpy as np
 from levelcross._core.job_counts import eliminate
 from levelcross._types import Array
 from levelcross.analysis.steady.servers.arrivals_in_service import COARSE_RULE, FINE_RULE, EventCounts, EventsInAJob
-from levelcross.analysis.steady.servers.count_chain import PhaseRates, log_sum, require_room, stationary_shares
+from levelcross.analysis.steady.servers.count_chain import (
+    PhaseRates,
+    log_sum,
+    normalised,
+    require_room,
+    stationary_shares,
+)
 from levelcross.analysis.steady.servers.counted import LABELS, CountedBalance
-from levelcross.analysis.steady.servers.wait_laws import MeanOnly, OwnWork
+from levelcross.analysis.steady.servers.wait_laws import OwnWork
 from levelcross.errors import AccuracyError, UnsupportedError
-from levelcross.numerics.floats import UNIT_ROUNDOFF
+from levelcross.numerics.floats import TINY, UNIT_ROUNDOFF
 from levelcross.parts import chains
 from levelcross.parts.system import System
 from levelcross.results.distribution import Certain, Distribution
@@ -62,7 +68,7 @@ def solve_departures(system: System, rtol: float, capacity: int, joins: float) -
         events = EventsInAJob(system.work, event_rate / system.speed.at(0.0), followed)
         counts = events.counted(FINE_RULE)
         service = _service(counts, arrivals, capacity)
-        balance = DeparturesBalance(system, service, offered, joins, capacity)
+        balance = DeparturesBalance(system, service, offered, joins, capacity, rtol)
         unsettled = service.unsettled / max(math.exp(balance.log_found[-1]), _LEAST_CHANCE)
         followed *= _MORE_EVENTS
         if (
@@ -73,7 +79,7 @@ def solve_departures(system: System, rtol: float, capacity: int, joins: float) -
     quadrature = (capacity + 1) * _distance(counts.above, events.above(COARSE_RULE))
     if quadrature > rtol / 4:  # the worst chance may be one that hardly counts
         coarse = _service(events.counted(COARSE_RULE), arrivals, capacity)
-        other = DeparturesBalance(system, coarse, offered, joins, capacity)
+        other = DeparturesBalance(system, coarse, offered, joins, capacity, rtol)
         quadrature = max(
             _distance(np.exp(balance.log_time), np.exp(other.log_time)),
             _distance(np.exp(balance.log_found), np.exp(other.log_found)),
@@ -133,7 +139,9 @@ def _time_with_room(starts: Array, time: Array) -> Array:
 class DeparturesBalance(CountedBalance):
     """Weights here are for each departure."""
 
-    def __init__(self, system: System, service: Service, offered: PhaseRates, joins: float, capacity: int) -> None:
+    def __init__(
+        self, system: System, service: Service, offered: PhaseRates, joins: float, capacity: int, rtol: float
+    ) -> None:
         arrivals = offered.thinned(joins)
         blocks, phases = len(service.ends), len(arrivals.silent)
         if capacity * blocks * phases**3 > _MOST_OPERATIONS:
@@ -165,6 +173,8 @@ class DeparturesBalance(CountedBalance):
                 return np.concatenate([[log_idle], np.log(busy), [log_full]])
 
         super().__init__(system, logs(np.ones(phases)), logs(offered.rates), joins, 0.0)
+        self._joining, self._rtol = arrivals, rtol
+        self._starts = starts * np.exp(log_scales - log_sum(left.logs()))[:, None]
         #: The logarithm of the most that the dropped chances could add to the loss.
         self._log_dropped = -math.inf if can_fill.all() else log_scales[~can_fill].max() + math.log(_LEAST_CHANCE)
 
@@ -177,11 +187,19 @@ class DeparturesBalance(CountedBalance):
         label, work = LABELS[name], self.system.work
         if len(self.log_time) == 2 and name in ("admitted", "after_arrival"):
             return Certain(0.0, label) if name == "admitted" else OwnWork(work, label)
-        log_room = log_sum(self.log_found[:-1])
-        at_once, later = math.exp(self.log_found[0] - log_room), math.exp(log_sum(self.log_found[1:-1]) - log_room)
-        if name == "admitted":
-            return MeanOnly(self.mean_wait, at_once, later, "waiting time", self.error)
-        if name == "after_arrival":
-            empty_job = at_once * work.mass_at(0.0)
-            return MeanOnly(self.mean_wait + work.mean(), empty_job, 1 - empty_job, "sojourn time", self.error)
-        raise UnsupportedError(f"under a capacity, the law of the {label} needs exponential work; use simulate()")
+        if name not in ("admitted", "after_arrival"):
+            raise UnsupportedError(f"under a capacity, the law of the {label} needs exponential work; use simulate()")
+        return self._work_ahead(with_own=name == "after_arrival")
+
+    def _work_ahead(self, *, with_own: bool) -> Distribution:
+        from levelcross.analysis.steady.servers.capacity_wait import CapacityWait
+        from levelcross.analysis.steady.servers.work_ahead import Services
+
+        work, speed = self.system.work, self.system.speed.at(0.0)
+        found, starts = np.exp(normalised(self.log_found[:-1])), self._starts[1:].copy()
+        starts[0] += self._starts[0]
+        highest = np.flatnonzero(found > TINY).max(initial=1)
+        arrivals = PhaseRates(self._joining.silent / speed, self._joining.arriving / speed)
+        services = Services(work, arrivals, starts[:highest], found[1 : highest + 1])
+        mean = self.mean_wait + with_own * work.mean()
+        return CapacityWait(services, float(found[0]), mean, self._rtol, self.error, with_own=with_own)

@@ -53,7 +53,8 @@ def choose_servers_solver(system: System, rtol: float | None) -> tuple[Solver, T
         return (lambda system, rtol: solve_births_and_deaths(system, capacity, joins)), tolerance
     _require(system.servers == 1, "a shared line and work that is not exponential")
     default = accuracy.DEFAULT_RTOL if is_poisson else accuracy.GENERAL_RTOL
-    return partial(solve_departures, capacity=capacity, joins=joins), accuracy.tolerance(rtol, default=default)
+    tolerance = accuracy.tolerance(rtol, system.work, default=default)
+    return partial(solve_departures, capacity=capacity, joins=joins), tolerance
 
 
 def _choose_split(system: System, rtol: float | None) -> tuple[Solver, Tolerance]:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._core.job_counts import poisson_sums
 from levelcross._types import Array, Function
-from levelcross.errors import UnsupportedError
 from levelcross.numerics.tails import log_tails
 from levelcross.parts.laws.base import Law
 from levelcross.results import accuracy
@@ -313,40 +312,3 @@ class LeastResidual(Integrated):
     def _pdf(self, x: Array) -> Array:
         others = np.exp(self._log_one_above(x)) ** (self._jobs - 1)
         return self._jobs * others * self._work.sf(x) / self._work.mean()
-
-
-class MeanOnly(Distribution):
-    """A law of which only the mean and the chance of zero are known.
-
-    Args:
-        mean: The mean.
-        zero: The chance of zero.
-        positive: The chance of more.
-        label: What it is the law of.
-        error: The relative error of these.
-    """
-
-    def __init__(self, mean: float, zero: float, positive: float, label: str, error: float) -> None:
-        self._mean, self._zero, self._positive = mean, zero, positive
-        self.label, self.error = label, error
-
-    def support(self) -> tuple[float, float]:
-        return 0.0, math.inf
-
-    def _sf(self, x: Array) -> Array:
-        return self._refuse() if x.any() else np.full(x.shape, self._positive)
-
-    def _cdf(self, x: Array) -> Array:
-        return self._refuse() if x.any() else np.full(x.shape, self._zero)
-
-    def _pdf(self, x: Array) -> Array:
-        self._refuse()
-
-    def _moment(self, order: int) -> float:
-        return self._mean if order == 1 else self._refuse()
-
-    def _refuse(self) -> NoReturn:
-        raise UnsupportedError(
-            f"under a capacity, the {self.label} has only its mean and its chance of being 0 unless the work is "
-            "exponential; use simulate()"
-        )
