@@ -36,6 +36,9 @@
 /* And there, cells of less than this many typical lengths grow fourfold. */
 #define SHORT_JOBS 1
 
+/* The rounding of steep cells adds up over a hundred or so, before the solution leaves a float's range. */
+#define ROUNDING_SHARE 0.005
+
 static int wants_totals(const lc_march *m) { return m->narrow_tolerance > m->tolerance; }
 
 static double power_below(double x) { return lc_pow2(lc_exponent(x)); }
@@ -120,6 +123,7 @@ static int try_cell(lc_march *m, lc_span span, double to, double *error) {
         if (width > 2 * WIDE_JOBS * m->length) *error /= WIDE_SLACK;
         m->wider_error /= WIDE_SLACK;
     }
+    if (m->rounding > ROUNDING_SHARE * m->tolerance) *error = lc_max(*error, 2 * m->tolerance); /* halve it */
     return LC_OK;
 }
 

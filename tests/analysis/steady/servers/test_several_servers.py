@@ -1,3 +1,4 @@
+import functools
 import math
 import pickle
 
@@ -92,6 +93,37 @@ def test_random_routing_sums_independent_servers():
     assert number.pmf(counts) == close(exact.pmf(counts))
     assert number.sf(counts) == close(exact.sf(counts))
     assert (number.moment(3), number.var()) == close((exact.moment(3), exact.var()))
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "servers", "patience"), [(0.7, 1, 2.0), (14.0, 10, 3.0), (BURSTS, 3, 0.4), (1100.0, 1000, 20.0)]
+)
+def test_erlang_a_counts_those_who_will_be_served(arrivals, servers, patience):
+    """Little's law gives the mean from the waits, which come by another route."""
+    state = lc.Queue(
+        arrivals, stats.expon(scale=2), lc.Impatience(stats.expon(scale=patience)), servers=servers, speed=2
+    ).solve()
+    assert state.number_in_system.mean() == close(state.mean_number_in_system, 1e-7)
+    assert state.number_at_arrival.cdf(servers - 1) == close(state.service_level(0), 1e-7)
+
+
+def test_erlang_a_against_every_way_in_which_its_line_can_clear():
+    servers, rate, hurry = 3, 4.0, 0.5
+    weights = np.cumprod([1.0] + [rate / (min(n, servers) + hurry * max(n - servers, 0)) for n in range(1, 200)])
+
+    @functools.cache
+    def served(waiting, count):
+        if not 0 <= count <= waiting or waiting == 0:
+            return float(count == waiting)
+        ways = servers * served(waiting - 1, count - 1) + hurry * waiting * served(waiting - 1, count)
+        return ways / (servers + hurry * waiting)
+
+    queue = lc.Queue(rate, EXPON, lc.Impatience(stats.expon(scale=1 / hurry)), servers=servers)
+    number = queue.solve().number_in_system
+    for count in (0, 2, 30):
+        exact = sum(weight * served(n, count) for n, weight in enumerate(weights[servers:])) / weights.sum()
+        assert number.pmf(servers + count) == close(exact)
+    assert number.sf(5000) == 0
 
 
 def test_markov_arrivals_have_a_geometric_tail_of_jobs():

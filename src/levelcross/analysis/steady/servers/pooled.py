@@ -30,6 +30,7 @@ from levelcross.analysis.steady.servers.counted import (
     solve_births_and_deaths,
 )
 from levelcross.analysis.steady.servers.erlang import in_closed_form
+from levelcross.analysis.steady.servers.patient_count import PatientCount, patience_rate
 from levelcross.analysis.steady.servers.wait_laws import PlusExponential, WithZero
 from levelcross.errors import AccuracyError, UnstableError, UnsupportedError
 from levelcross.numerics.floats import UNDERFLOW
@@ -155,10 +156,12 @@ class PooledBalance(Balance):
 
     def count_law(self, *, at_arrival: bool) -> Distribution:
         system, joins, label = self.system, self._joins, count_label(at_arrival)
+        if (leaving := patience_rate(system)) is not None:
+            return PatientCount(system, leaving, at_arrival=at_arrival)
         if joins is None:
             raise UnsupportedError(
-                f"with several servers, the law of the {label} needs a policy that does not look at the wait; "
-                "use mean_number_in_system or simulate()"
+                f"with several servers, the law of the {label} needs exponential patience, or a policy that does not "
+                "look at the wait; use mean_number_in_system or simulate()"
             )
         if isinstance(system.arrivals, Poisson):
             head = solve_births_and_deaths(system, system.servers, joins)

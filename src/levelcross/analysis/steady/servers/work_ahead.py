@@ -75,7 +75,10 @@ def solve_work_ahead(services: Services, edges: Array, beyond: Array, *, with_ow
         rests = _rests_of_service(services, mesh, outlasting[:, :terms], cells)
         own = outlasting[:cells, :terms].ravel()
         ahead, weight = np.zeros((2, cells * terms)), 0.0
-        for rest, found in [*zip(rests[::-1], services.found[::-1], strict=True), *with_own * [(0.0, 0.0)]]:
+        steps = list(zip(rests[::-1], services.found[::-1], strict=True))
+        if with_own:
+            steps.append((np.zeros_like(rests[0]), 0.0))
+        for rest, found in steps:
             ahead = np.array([add_job @ function for function in ahead])
             ahead[0, : len(own)] += weight * own
             ahead[:, : len(own)] += rest
