@@ -28,7 +28,7 @@
 #define MOST_ROUNDING 1e-5
 #define CANCELLED 1e-6
 /* A source this many bits below the rest of the right side is left out. */
-#define NEGLIGIBLE_BITS 60
+#define FAINT_SOURCE_BITS 60
 
 static int is_constant(const lc_factor *factor) { return !factor->tables[0]; }
 static int is_killed(const lc_march *m) { return m->q[0] != 0 || m->q[1] != 0; }
@@ -204,7 +204,7 @@ static int add_history(lc_march *m, lc_source *source, lc_span span, lc_sum *sum
     if (source->jump != 0) {
         int negligible = m->kernel.table->shape == LC_FALLING &&
                     lc_table_bound(m->kernel.table, span.lo - m->start) + lc_exponent(source->jump) <
-                        sum->exponent + lc_exponent(sum->bulk) - NEGLIGIBLE_BITS;
+                        sum->exponent + lc_exponent(sum->bulk) - FAINT_SOURCE_BITS;
         if (!negligible) LC_TRY(add_table(m, sum, m->kernel.table, span, m->start, source->jump));
     }
     const lc_carry *mirrored = fed ? &fed->mirrored : &m->first_mirrored;

@@ -2,7 +2,7 @@
 #include "table.h"
 
 /* A piece that adds less than this share of the mass so far is left out: a thousandth of a rounding. */
-#define NEGLIGIBLE 2e-19
+#define NEGLIGIBLE_SHARE 2e-19
 /* A run of at most this many jumps is summed step by step. */
 #define FEW_JUMPS 3
 
@@ -140,7 +140,7 @@ static int collect(query *q, lc_table *table, lc_piece *piece) {
     double lo = lc_max(piece->lo, q->lo), hi = lc_min(piece->hi, q->hi);
     if (hi <= lo || piece->state == LC_EMPTY) return LC_OK;
     if (table->shape && q->mass > 0 &&
-        lc_pow2(piece->top - q->exponent) * (hi - lo) <= NEGLIGIBLE * q->mass * (q->hi - q->lo))
+        lc_pow2(piece->top - q->exponent) * (hi - lo) <= NEGLIGIBLE_SHARE * q->mass * (q->hi - q->lo))
         return LC_OK;
     if (piece->state == LC_UNSAMPLED || piece->state == LC_UNRESOLVED) {
         LC_TRY(lc_table_refine(table, piece));
@@ -148,7 +148,7 @@ static int collect(query *q, lc_table *table, lc_piece *piece) {
     }
     /* A rule for mass crowded into a corner has large weights of both signs, and would lose digits of that mass. */
     int crowded = piece->state == LC_SPLIT && table->shape == LC_FALLING &&
-                  lc_pow2(piece->right->top - piece->top) * (hi - lo) < NEGLIGIBLE * table->scale;
+                  lc_pow2(piece->right->top - piece->top) * (hi - lo) < NEGLIGIBLE_SHARE * table->scale;
     if (lo > piece->lo || hi < piece->hi || piece->state == LC_POLYNOMIAL || crowded)
         return collect_inside(q, table, piece, lo, hi);
     if (!piece->has_weights) LC_TRY(make_weights(table, piece));

@@ -6,7 +6,7 @@
 #define STEEPEST_SLOPE 120
 #define NEGLIGIBLE_ORDER 1e-17
 /* A part of a pair that is this many bits below the result so far is left out. */
-#define NEGLIGIBLE_BITS 70
+#define FAINT_PART_BITS 70
 /* A distant pair: the ends of its range of u are at most this far apart as a ratio, so that 29 terms resolve a power. */
 #define DISTANT_RATIO 3.7
 /* Over that range the table varies by at most so many bits, which its smallest value loses. The bounds that its
@@ -212,7 +212,7 @@ static void corners(lc_span target, lc_span source, double *u) {
 static int is_negligible(const lc_kernel *kernel, const pair *p, double u, double width) {
     if (kernel->table->shape != LC_FALLING || p->bulk == 0) return 0;
     int64_t most = lc_table_bound(kernel->table, u) + p->exponent + lc_exponent(p->size) + lc_exponent(width);
-    return most < p->out_exponent + lc_exponent(p->bulk) - NEGLIGIBLE_BITS;
+    return most < p->out_exponent + lc_exponent(p->bulk) - FAINT_PART_BITS;
 }
 
 static int add_pair(lc_kernel *kernel, lc_span target, lc_span source, pair *p) {

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 /* Cells whose part of a convolution is this many bits below the rest are left out. */
-#define NEGLIGIBLE_BITS 55
+#define FAINT_CELLS_BITS 55
 /* In its own widths: a group nearer to the target than this would not see a power law as a polynomial. */
 #define GROUP_GAP 1.5
 /* Up to this many cells as wide as the target are quicker one by one than as a group. */
@@ -149,7 +149,7 @@ static int convolve_run(lc_series *series, ptrdiff_t first, ptrdiff_t length, lc
     if (lc_is_zero(cells->mass) || cells->span.lo >= target.hi) return LC_OK;
     if (kernel->table->shape == LC_FALLING && target.lo > cells->span.hi) {
         int64_t bound = lc_table_bound(kernel->table, target.lo - cells->span.hi);
-        if (lc_is_zero(bound) || bound + cells->mass < sum->exponent + lc_exponent(sum->bulk) - NEGLIGIBLE_BITS) return LC_OK;
+        if (lc_is_zero(bound) || bound + cells->mass < sum->exponent + lc_exponent(sum->bulk) - FAINT_CELLS_BITS) return LC_OK;
     }
     double width = cells->span.hi - cells->span.lo;
     int whole = 0;

@@ -10,7 +10,7 @@ from libc.math cimport M_PI, exp, fabs, frexp, ldexp, lgamma, log, log1p
 from libc.stdint cimport int64_t
 
 #: Terms below this are dropped, since subnormal products are slow.
-cdef double NEGLIGIBLE = 1e-305
+cdef double LEAST_TERM = 1e-305
 #: A term below this share of a sum adds nothing to it, even if ten thousand like it are dropped.
 cdef double OUTWEIGHED = 1e-20
 #: From this count on, three terms of Stirling's series are exact to rounding.
@@ -178,7 +178,7 @@ def poisson_sums(const double[::1] means, const double[::1] weights, Py_ssize_t 
             inverse = 1 / mean
             n = <Py_ssize_t>min(mean, counts - 1)
             term = highest[node] = weights[node] * exp(log_poisson(n, mean))
-            while n > 0 and term > NEGLIGIBLE and term > OUTWEIGHED * below[n]:
+            while n > 0 and term > LEAST_TERM and term > OUTWEIGHED * below[n]:
                 term *= n * inverse
                 n -= 1
                 below[n] += term
@@ -186,7 +186,7 @@ def poisson_sums(const double[::1] means, const double[::1] weights, Py_ssize_t 
             mean = means[node]
             n = <Py_ssize_t>min(mean, counts - 1)
             term = highest[node]
-            while n < counts and term > NEGLIGIBLE and term > OUTWEIGHED * above[n]:
+            while n < counts and term > LEAST_TERM and term > OUTWEIGHED * above[n]:
                 above[n] += term
                 term *= mean * inverses[n]
                 n += 1

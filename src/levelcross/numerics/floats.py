@@ -7,3 +7,5 @@ UNIT_ROUNDOFF = 2.0**-53
 UNDERFLOW = 780.0
 #: A value below this is close enough to underflow that it, or a product with it, may have lost digits.
 TINY = 1e-300
+#: One minus a share up to this costs at most a digit. The complement of a larger one is summed by itself.
+MOST_SUBTRACTED = 0.9

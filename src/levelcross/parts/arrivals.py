@@ -19,7 +19,7 @@ from levelcross.parts.laws.stretched import Stretched
 from levelcross.parts.rates import Rate, as_rate
 
 #: The Markov solver's work grows with the cube of the phases. Beyond this many, the renewal solver is quicker.
-_MOST_PHASES = 16
+_MOST_GAP_PHASES = 16
 
 
 class Poisson:
@@ -79,7 +79,7 @@ class Renewal(Frozen):
         while isinstance(law, Stretched):
             unit *= law.factor
             law = law.base
-        if not isinstance(law, PhaseType) or law.continuous_mass < 1 or len(law.phases.start) > _MOST_PHASES:
+        if not isinstance(law, PhaseType) or law.continuous_mass < 1 or len(law.phases.start) > _MOST_GAP_PHASES:
             return None
         phases = law.phases
         return MarkovArrivals(phases.generator / unit, np.outer(phases.exits, phases.start) / unit)

@@ -22,18 +22,18 @@ from levelcross.parts.found import Found
 from levelcross.parts.laws.base import Law, merge_atoms
 
 #: The logarithm of less than the smallest float.
-_LOG_TINY = -750.0
+_LOG_BELOW_FLOATS = -750.0
 #: The logarithm of a chance of admission that no load makes up for.
 _SELDOM = -100.0
 #: In e-folds: limits this much rarer than those at hand add less than a hundredth of a rounding to a mean.
-_NEGLIGIBLE = 42.0
+_RARER_LIMITS_EFOLDS = 42.0
 #: A level is sought only until a logarithm lies within so many e-folds below its goal.
-_SLACK = 50.0
+_SLACK_EFOLDS = 50.0
 #: A total over limits grows by stretches in which their tail falls by the first number of e-folds, until the rest lies
 #: the second below it.
-_STRETCH, _SETTLED = 20.0, 34.0
+_STRETCH_EFOLDS, _CLOSING_EFOLDS = 20.0, 34.0
 #: The most pairs of a job's size and a limit that are listed, and the most atoms of a limit that get an edge.
-_MOST_PAIRS, _MOST_EDGES = 4_000_000, 4096
+_MOST_PAIRS, _MOST_LIMIT_EDGES = 4_000_000, 4096
 
 
 def reached(limit: Law, y: Array) -> Array:
@@ -121,7 +121,7 @@ class Density:
         """The logarithm of `mass_above` at many levels."""
         return self._above.log_means(x, x)
 
-    def reach(self, x: float, depth: float = _NEGLIGIBLE) -> float:
+    def reach(self, x: float, depth: float = _RARER_LIMITS_EFOLDS) -> float:
         """A level above which lies a share `exp(-depth)` of what lies above x."""
         floor, before, end = self.mass_above(x).log - depth, x, x + self.limit.scale
         while end < min(self._top, FARTHEST * self.limit.scale) and self.mass_above(end).log > floor:
@@ -137,9 +137,11 @@ class Density:
     @cached_property
     def _onset(self) -> float:
         """Below this level the law has less than the smallest float."""
-        if self._below.at(self._bottom + 1e-3 * (self.limit.scale - self._bottom)).log > _LOG_TINY:
+        if self._below.at(self._bottom + 1e-3 * (self.limit.scale - self._bottom)).log > _LOG_BELOW_FLOATS:
             return 0.0
-        return _just_past(lambda level: self._below.at(level).log, _LOG_TINY, _SLACK, self.limit.scale, self._bottom)
+        return _just_past(
+            lambda level: self._below.at(level).log, _LOG_BELOW_FLOATS, _SLACK_EFOLDS, self.limit.scale, self._bottom
+        )
 
     def edges(self, lo: float, hi: float) -> Array:
         """Ends of intervals on which 16 terms describe the density."""
@@ -194,7 +196,7 @@ def _pieces_above(
     edges = density.edges(starts.min(), max(density.reach(highest), highest))
     first = np.minimum(np.searchsorted(edges, starts, "right"), len(edges) - 1)
     depths = np.maximum.accumulate(-density.log_mass_above(edges))
-    last = np.searchsorted(depths, depths[first] + _NEGLIGIBLE, "right")
+    last = np.searchsorted(depths, depths[first] + _RARER_LIMITS_EFOLDS, "right")
     places = np.arange(len(edges) - 1)
     owners, chosen = np.nonzero((places >= first[:, None]) & (places < last[:, None]))
     if falling is not None:
@@ -210,9 +212,9 @@ def _pieces_above(
 def _underflows_at(table: Table, scale: float, farthest: float) -> float:
     """A point beyond which a falling table is below the smallest float, or else one past `farthest`."""
     x = scale
-    while x <= farthest and table.at(x).log > _LOG_TINY:
+    while x <= farthest and table.at(x).log > _LOG_BELOW_FLOATS:
         x *= 2
-    return _just_past(lambda level: table.at(level).log, _LOG_TINY, _SLACK, 0.0, x)
+    return _just_past(lambda level: table.at(level).log, _LOG_BELOW_FLOATS, _SLACK_EFOLDS, 0.0, x)
 
 
 def last_admission(limit: Law, farthest: float) -> float:
@@ -262,13 +264,13 @@ def _total_over_room(limit: Law, table: Table, found: Found) -> Scaled:
         return total
     density, (hi, top) = Density(limit, finest=found.scale), limit.support()
     while hi < min(top, FARTHEST * limit.scale):
-        lo, hi = hi, min(density.reach(hi, _STRETCH), max(3 * hi, found.front + found.scale))
+        lo, hi = hi, min(density.reach(hi, _STRETCH_EFOLDS), max(3 * hi, found.front + found.scale))
         edges = density.edges(lo, hi)
         pieces = density.on(edges[:-1], edges[1:])
         terms, exponents = found.projection(table, pieces.lo, pieces.hi)
         total += scaled_sum(np.einsum("nli,ni->nl", terms, pieces.moments), exponents + pieces.exponents)
         most = found.convolution_so_far(table, hi) if hi >= found.front else found.total()
-        if not most or (density.mass_above(hi) * most).log < total.log - _SETTLED:
+        if not most or (density.mass_above(hi) * most).log < total.log - _CLOSING_EFOLDS:
             break
     return total
 
@@ -305,4 +307,4 @@ def _total_excess(limit: Law, work: Law, found: Found, table: Table) -> Scaled:
 
 
 def _few(points: Array, lo: float, hi: float) -> Array:
-    return points[(points > lo) & (points < hi)][:_MOST_EDGES]
+    return points[(points > lo) & (points < hi)][:_MOST_LIMIT_EDGES]

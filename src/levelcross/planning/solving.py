@@ -28,7 +28,7 @@ MOST_POINTS = 10_000_000
 #: Queues that are solved under one release of the GIL: enough that threads seldom trade it, few enough for Ctrl-C.
 _TOGETHER = 128
 #: In a longer list, a steady state keeps only its numbers, and solves again if it is asked for a law.
-_MOST_KEPT = 256
+_MOST_WITH_LAWS = 256
 
 
 def solve_many(
@@ -60,7 +60,7 @@ def solve_many(
     for index, queue in enumerate(queues):
         if not isinstance(queue, Queue):
             raise ModelError(f"queues[{index}] is {describe(queue)}; give a Queue")
-    states = run_all(partial(_states, rtol, len(queues) <= _MOST_KEPT), queues, executor, progress)
+    states = run_all(partial(_states, rtol, len(queues) <= _MOST_WITH_LAWS), queues, executor, progress)
     for index, state in enumerate(states):
         if isinstance(state, Failure):
             state.error.add_note(f"This came from queues[{index}].")

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from levelcross._types import Array
-from levelcross.parts.laws.base import Law, merge_atoms
+from levelcross.parts.laws.base import KINK_WEIGHT, Law, merge_atoms
 
 #: Each further job smooths a break by one derivative.
 _FADING = 0.03
@@ -16,8 +16,6 @@ _MULTIPLES = 20
 #: The most breakpoints that a generation hands on to the next, and the most that it keeps.
 _WIDEST = 128
 _MOST_KEPT = 8 * _WIDEST
-#: The kinks of a density together weigh as much as an atom of this mass.
-_KINK_WEIGHT = 0.1
 #: Lighter atoms give no breakpoint: the first among many atoms, which Sloan iteration serves, and the second among few.
 _LIGHTEST_OF_MANY, _LIGHTEST = 0.005, 1e-18
 
@@ -28,7 +26,7 @@ def kink_sizes(work: Law, found: list[float] | None = None) -> tuple[Array, Arra
     kinks = [*work.breaks, *(found or ())]
     if kinks:
         positions = np.append(positions, kinks)
-        masses = np.append(masses, np.full(len(kinks), _KINK_WEIGHT / len(kinks)))
+        masses = np.append(masses, np.full(len(kinks), KINK_WEIGHT / len(kinks)))
     lightest = _LIGHTEST_OF_MANY if work.has_many_atoms else _LIGHTEST
     keep = (positions > 0) & (positions < math.inf) & (masses > lightest)
     return _strongest(positions[keep], masses[keep], _MOST_KEPT)

@@ -28,11 +28,11 @@ _FINE_STEPS = 511
 #: A power below this in size counts as zero, which makes the number of arrivals a logarithm.
 ZERO_POWER = 1e-7
 #: A rate that changes by less than this factor over thirty decades has a limit at zero.
-_SETTLED = 1.001
+_HAS_LIMIT_FACTOR = 1.001
 #: The fractions at which that is tested.
 _FAR_APART = np.array([0.0, 1e-60, 1e-30, 1e-15])
 #: Levels that the workload is this many e-folds less likely to visit are left out.
-_DEPTH = 800.0
+_UNVISITED_EFOLDS = 800.0
 
 
 class Floor(NamedTuple):
@@ -76,9 +76,9 @@ def look_near(rate: Rate, speed: Rate, start: float, length: float) -> tuple[flo
         return rate.at(0.0), 0.0, True
     if not 0 <= idle < 1e300:
         idle = rate.at(0.0)  # which raises the proper error
-    is_speed_regular = 0 < near <= _SETTLED * nearest
+    is_speed_regular = 0 < near <= _HAS_LIMIT_FACTOR * nearest
     # The last term lets a rate that vanishes at zero pass, whatever its rounding there.
-    is_ratio_regular = first * near <= (_SETTLED * second + 1e-30 * third) * nearest
+    is_ratio_regular = first * near <= (_HAS_LIMIT_FACTOR * second + 1e-30 * third) * nearest
     if is_speed_regular and is_ratio_regular:
         return idle, first / nearest, False
     return idle, 0.0, True
@@ -104,13 +104,13 @@ def find_floor(system: System, rate: Rate, length: float) -> Floor:
     lifts = system.admission.crossing(np.full(index + 1, levels[0]), levels[: index + 1])
     with np.errstate(invalid="ignore"):
         depths = np.cumsum(np.minimum(arrivals[: index + 1], arrivals[1 : index + 2]) * lifts) * _HALF_OCTAVE
-    index = _first(~(depths < _DEPTH), index)
+    index = _first(~(depths < _UNVISITED_EFOLDS), index)
     level = float(levels[index])
-    if index > 0 and not depths[index] < 3 * _DEPTH:  # so steep that half an octave is too long a step
+    if index > 0 and not depths[index] < 3 * _UNVISITED_EFOLDS:  # so steep that half an octave is too long a step
         steep = np.geomspace(levels[index - 1], level, _FINE_STEPS + 1)
         with np.errstate(all="ignore"):
             more = np.cumsum(rate(steep) / system.speed(steep) * steep) * lifts[index] * _HALF_OCTAVE / _FINE_STEPS
-        level = float(steep[_first(~(more < _DEPTH), _FINE_STEPS)])
+        level = float(steep[_first(~(more < _UNVISITED_EFOLDS), _FINE_STEPS)])
 
     admitted = float(system.admission.crossing(np.array([level]), np.array([level]))[0])
     here, above = (rate.at(x) / system.speed.at(x) * x for x in (level, 2 * level))

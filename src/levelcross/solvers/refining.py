@@ -20,8 +20,8 @@ T = TypeVar("T")
 
 #: A stated error is this many times the distance to the low-order solution, which can lie close by chance.
 SAFETY = 3.0
-#: The least error of a value that comes from a logarithm, for each unit of that logarithm.
-ROUNDING = 4 * UNIT_ROUNDOFF
+#: The error of a short formula. A value that comes from a logarithm has it for each unit of that logarithm.
+FEW_ROUNDINGS = 4 * UNIT_ROUNDOFF
 
 #: No march has a looser tolerance: beyond it the last terms of a cell no longer tell its error.
 LOOSEST_TOLERANCE = 1e-6
@@ -31,14 +31,14 @@ TIGHTEST_TOLERANCE = 1e-14
 TIGHTENING = 0.03
 
 #: Four refinements take the default tolerance to the tightest.
-_MOST_EFFORT = 4
+_MOST_TIGHTENINGS = 4
 #: Values at single levels add up the errors of many cells, so each cell gets this share of the tolerance.
 _CELL_SHARE = 1 / 50
 #: A cell with kinks inside enters integrals with its error squared. Its tolerance is this share of the root of rtol,
 #: and falls by the second number with each refinement.
-_KINK_SHARE, _KINK_TIGHTENING = 0.2, 0.05
+_POINT_KINK_SHARE, _POINT_KINK_TIGHTENING = 0.2, 0.05
 #: A cell whose defect is above this many times the tolerance gets a Sloan iteration.
-_SLOAN_FROM = 1.5
+_SLOAN_CELL_TOLERANCES = 1.5
 
 
 class StopRule(NamedTuple):
@@ -153,13 +153,13 @@ class Refining(Generic[S]):
             return _Answer(solution, *question(solution))
 
         def finer(latest: _Answer[S, T], least: float) -> _Answer[S, T] | None:
-            if self._effort >= _MOST_EFFORT:
+            if self._effort >= _MOST_TIGHTENINGS:
                 return None
             self._effort += 1
             try:
                 return ask(self._build(self._settings()))
             except AccuracyError:
-                self._effort = _MOST_EFFORT
+                self._effort = _MOST_TIGHTENINGS
                 return None
 
         stop = AT_THE_CAPS if self._has_many_kinks else AT_FIRST_STALL
@@ -175,15 +175,15 @@ class Refining(Generic[S]):
         tolerance = max(tolerance, TIGHTEST_TOLERANCE)
         kink_tolerance = 0.0
         if self._has_many_kinks:
-            kink_tolerance = math.sqrt(rtol) * _KINK_SHARE * _KINK_TIGHTENING**self._effort
-        return MarchSettings(tolerance, kink_tolerance, _SLOAN_FROM * tolerance)
+            kink_tolerance = math.sqrt(rtol) * _POINT_KINK_SHARE * _POINT_KINK_TIGHTENING**self._effort
+        return MarchSettings(tolerance, kink_tolerance, _SLOAN_CELL_TOLERANCES * tolerance)
 
 
 def log_distance(logs: Array, low_orders: Array, lowest: float = -math.inf) -> float:
     """The relative error of values with these logarithms, leaving out any below `lowest`."""
     counted = (logs > lowest) & (logs < math.inf)
     own = logs[counted]
-    return float((SAFETY * abs(own - low_orders[counted]) + ROUNDING * (4 + abs(own))).max(initial=0.0))
+    return float((SAFETY * abs(own - low_orders[counted]) + FEW_ROUNDINGS * (4 + abs(own))).max(initial=0.0))
 
 
 def log_share(part: Array, rest: Array) -> Array:

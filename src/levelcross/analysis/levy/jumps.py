@@ -26,7 +26,7 @@ from levelcross.parts.system import System
 from levelcross.results import accuracy
 from levelcross.solvers.equation import Equation
 from levelcross.solvers.march.profile import Profile
-from levelcross.solvers.refining import ROUNDING, SAFETY, MarchSettings, Refining, log_distance
+from levelcross.solvers.refining import FEW_ROUNDINGS, SAFETY, MarchSettings, Refining, log_distance
 
 _UNIT = Rate(1.0, "speed")
 _PLAIN = Poisson(_UNIT), AcceptAll()
@@ -62,7 +62,7 @@ class JumpProcess(Process):
     def mean(self) -> float:  # type: ignore[override]
         """Zero if that is what it is to within rounding."""
         mean = self.drift - self.jump_rate * self.jumps.mean() if self.jumps else self.drift
-        return mean if abs(mean) > ROUNDING * abs(self.drift) else 0.0
+        return mean if abs(mean) > FEW_ROUNDINGS * abs(self.drift) else 0.0
 
     @cached_property
     def kinks(self) -> Array:  # type: ignore[override]
@@ -120,7 +120,7 @@ class JumpProcess(Process):
             ):  # Newton's method falls to the root of a convex function without overshooting
                 quotient, bend = (float(part[0]) for part in self._quotient(np.array([s])))
                 step = (q + s * bend) / (quotient + bend)
-                if not 0 < step < s * (1 - ROUNDING):
+                if not 0 < step < s * (1 - FEW_ROUNDINGS):
                     return s, q / s + bend
                 s = step
         raise AccuracyError(f"the root of the exponent for q = {q:g} is too small to find; give a larger q")
@@ -208,7 +208,7 @@ class JumpProcess(Process):
             )
             error = max(log_distance(own, low_order, _LOG_SMALLEST), closed.error if closed.log > _LOG_SMALLEST else 0)
             # Near a mean of 0, its rounding is a large share of it, and moves the rate of decay by as much.
-            rounding = ROUNDING * abs(self.drift / self.mean) * min(-float(own.min()), -_LOG_SMALLEST)
+            rounding = FEW_ROUNDINGS * abs(self.drift / self.mean) * min(-float(own.min()), -_LOG_SMALLEST)
             return own, error + rounding + profile.march.worst + self.own_error(highest)
 
         return self._profiles.answer(question, "the chance of ruin")
@@ -281,12 +281,12 @@ class _Marched(ScaleFunction):
     def error(self) -> float:
         if not self._solvers.error:
             self(self._solvers.solution.length * np.array([0.6, 1.7, 3.9]))
-        return self._solvers.error or ROUNDING
+        return self._solvers.error or FEW_ROUNDINGS
 
     def _near(self, kind: int, x: Array) -> Array:
         def question(solver: ScaleSolver) -> tuple[Array, float]:
             logs, distance = solver.logs(kind, x)
-            return logs, SAFETY * distance + 256 * ROUNDING + self._process.own_error(0.0)
+            return logs, SAFETY * distance + 256 * FEW_ROUNDINGS + self._process.own_error(0.0)
 
         return self._solvers.answer(question, "the scale function")
 

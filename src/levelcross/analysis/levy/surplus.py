@@ -34,7 +34,7 @@ from levelcross.numerics.floats import UNDERFLOW
 from levelcross.parts.laws.builtin import Constant
 from levelcross.parts.laws.transforms import FADED
 from levelcross.results.distribution import Certain, Distribution
-from levelcross.solvers.refining import ROUNDING, MarchSettings, Refining
+from levelcross.solvers.refining import FEW_ROUNDINGS, MarchSettings, Refining
 
 #: The edges of the solver's own cells leave little to halve.
 _MOST_PASSES = 6
@@ -162,9 +162,9 @@ class _TimeAtLevels:
         self._error = solver.march(True).worst
         # Levels are rounded when they are measured down from the capital or the upper level.
         if process.jumps:
-            self._error += ROUNDING * capital / process.jumps.scale
+            self._error += FEW_ROUNDINGS * capital / process.jumps.scale
         if upper < math.inf:
-            self._error += 8 * ROUNDING * upper / (upper - capital)
+            self._error += 8 * FEW_ROUNDINGS * upper / (upper - capital)
 
     def exposure(self) -> Exposure:
         """r times the rate of the jumps."""

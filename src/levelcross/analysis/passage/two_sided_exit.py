@@ -22,7 +22,7 @@ from levelcross.parts.laws.transforms import Transforms
 from levelcross.solvers.equation import Equation
 from levelcross.solvers.march.cycle import cycle_profile, guard
 from levelcross.solvers.march.profile import Profile
-from levelcross.solvers.refining import LOOSEST_TOLERANCE, ROUNDING, MarchSettings, log_distance, log_share
+from levelcross.solvers.refining import FEW_ROUNDINGS, LOOSEST_TOLERANCE, MarchSettings, log_distance, log_share
 
 Sources = tuple[Source, Source]
 
@@ -178,7 +178,7 @@ class TwoSidedExit(Profile):
             chance = min(root * float(Transforms(first).discounted(root).kept[0] / first.sf(0.0)), 1.0)
         # Beyond this, neither chance can change: a busy period that gets so high is all but sure to go on for ever.
         self.settled = self.start + UNDERFLOW / root
-        return chance, 64 * ROUNDING + ROUNDING / abs(process.mean)
+        return chance, 64 * FEW_ROUNDINGS + FEW_ROUNDINGS / abs(process.mean)
 
 
 def _limit(chances: list[float], error: float) -> tuple[float, float]:

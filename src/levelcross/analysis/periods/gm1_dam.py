@@ -55,7 +55,7 @@ def idle_period(system: System, label: str) -> Period:
     assert isinstance(dam, Dam)
     if dam.clock.depth == math.inf:
         raise ModelError(f"{system.speed.name} vanishes at 0 so fast that the dam is never idle; keep it positive at 0")
-    law = Following(Overshoot(dam), label, max(balance.error, dam.dual._law_error))
+    law = Following(Overshoot(dam), label, max(balance.error, dam.dual.law_error))
     return tolerance.judge(law, law.error, f"the law of the {label}", "use sample_path()")
 
 

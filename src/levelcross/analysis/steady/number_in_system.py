@@ -8,7 +8,6 @@ import numpy as np
 
 from levelcross.analysis.steady.gm1 import duality
 from levelcross.analysis.steady.gm1.truncated_counts import TruncatedCount
-from levelcross.analysis.steady.servers.patient_count import PatientCount, patience_rate
 from levelcross.errors import UnsupportedError
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.system import System
@@ -20,16 +19,13 @@ from levelcross.results.stationary import Balance
 def number_law(system: System, balance: Balance, *, at_arrival: bool) -> Distribution:
     """The law of the number of jobs present, over time or as arrivals find it.
 
-    It exists here for M/G/1 and G/M/1 queues with constant rates that admit every job, whole or cut at a fixed limit;
-    and for exponential work under exponential patience.
+    It exists here for M/G/1 and G/M/1 queues with constant rates that admit every job, whole or cut at a fixed limit.
     """
     name = "number_at_arrival" if at_arrival else "number_in_system"
     label = "number found by arrivals" if at_arrival else "number in system"
     limit, speed = duality.dam_limit(system), system.speed.constant
     if speed is None:
         raise _unsupported(name, "a constant speed", "workload_at_arrival")
-    if (leaving := patience_rate(system)) is not None:
-        return PatientCount(system, leaving, at_arrival=at_arrival)
     if limit is None:
         raise _unsupported(name, f"no limit or PartialRejection at a fixed one, not {system.policy!r}")
     if limit == 0 or balance.arrival_rate == 0:

@@ -38,7 +38,7 @@ _MANY_KINKS_SAFETY = 2 * refining.SAFETY
 _FEW_KINKS_WITHOUT_SLOAN = 12
 #: A cell with kinks inside enters totals with its error squared. Its tolerance is this share of the root of rtol, and
 #: falls by the second number with each refinement.
-_KINK_SHARE, _KINK_TIGHTENING = 0.6, 0.25
+_TOTAL_KINK_SHARE, _TOTAL_KINK_TIGHTENING = 0.6, 0.25
 #: A total is off by at most about this share of the squared error of the roughest cell.
 _ROUGH_CELL_SHARE = 0.1
 #: The rounding of the scalar measures, and what each e-fold of a small loss adds to it.
@@ -150,7 +150,7 @@ class PoissonBalance(Balance):
             sources = (Source(jump=self._jump, table=system.vacation.table(), factor=self.vacations),)
         kinked = narrow = 0.0
         if self.has_many_kinks:
-            kinked = _KINK_SHARE * math.sqrt(rtol) * _KINK_TIGHTENING**refinements
+            kinked = _TOTAL_KINK_SHARE * math.sqrt(rtol) * _TOTAL_KINK_TIGHTENING**refinements
         elif self.effort == QUICK:
             narrow = narrow_tolerance(rtol)
         return self.equation.march(
@@ -380,16 +380,6 @@ class PoissonBalance(Balance):
         below = own + float(self.found.atom / total)
         sides = np.maximum(np.minimum(below, 1 - below), _SMALLEST_SIDE)
         return max(error, self.error_of(float((abs(own - low_order) / sides).max())) / 2)
-
-    # Earlier names, until their readers have moved to the public ones.
-    _found = property(lambda self: self.found)
-    _lost = property(lambda self: self.lost)
-    _vacations = property(lambda self: self.vacations)
-    _start = property(lambda self: self.start)
-    _idle_rate = property(lambda self: self.idle_rate)
-    _error = error_of
-    _for_laws = for_laws
-    _law_error = property(lambda self: self.law_error)
 
 
 def _rough_within(work: Law) -> float:

@@ -15,6 +15,7 @@ from levelcross._pickling import Recipe, answered, stored
 from levelcross._types import Array, Values
 from levelcross.analysis.steady.one_server import Solver, as_poisson, choose_workload_solver
 from levelcross.errors import AccuracyError, UnsupportedError
+from levelcross.numerics.floats import MOST_SUBTRACTED, TINY
 from levelcross.parts.system import System, make_system
 from levelcross.results.accuracy import Tolerance
 from levelcross.results.arguments import levels
@@ -31,10 +32,6 @@ T = TypeVar("T")
 
 #: The measures that every solver gives at once.
 _FIRST_MEASURES = ("loss_probability", "idle_probability", "arrival_rate", "throughput")
-#: One minus a share up to this costs at most a digit.
-_MOST_SUBTRACTED = 0.9
-#: Below this a float starts to lose digits to underflow.
-_SMALLEST_EXACT = 1e-300
 
 
 def choose_solver(system: System, rtol: float | None) -> tuple[Solver, Tolerance]:
@@ -103,7 +100,7 @@ class SteadyState:
             >>> round(lc.Queue(0.5, stats.expon(), lc.PartialRejection(2000)).solve().log_loss_probability, 3)
             -1000.693
         """
-        if self.loss_probability > _SMALLEST_EXACT:
+        if self.loss_probability > TINY:
             return math.log(self.loss_probability)
         return self._once("log_loss", lambda: self._balance.log_loss())
 
@@ -126,13 +123,13 @@ class SteadyState:
             0.4
         """
         system = self._system
-        if system.vacation is None and self.idle_probability <= _MOST_SUBTRACTED:
+        if system.vacation is None and self.idle_probability <= MOST_SUBTRACTED:
             return 1 - self.idle_probability
         if not self.throughput:
             return 0.0
         if system.speed.constant is not None and system.work.mean() < math.inf:
             load = self.arrival_rate * system.work.mean() / system.speed.constant / system.servers
-            if system.vacation is not None or self.lost_work_fraction <= _MOST_SUBTRACTED:
+            if system.vacation is not None or self.lost_work_fraction <= MOST_SUBTRACTED:
                 return load * (1 - self.lost_work_fraction)
         if system.vacation is not None:
             raise UnsupportedError("with vacations, utilization needs a constant speed and finite work; use simulate()")
@@ -359,12 +356,13 @@ class SteadyState:
 
     def _number(self, *, at_arrival: bool) -> Distribution:
         from levelcross.analysis.steady.number_in_system import number_law
+        from levelcross.analysis.steady.servers.patient_count import patient_count
 
         if self._system.markov_work is not None:
             raise UnsupportedError(
                 "the law of the number of jobs needs independent work; use mean_number_in_system or simulate()"
             )
-        own = self._balance.count_law(at_arrival=at_arrival)
+        own = self._balance.count_law(at_arrival=at_arrival) or patient_count(self._system, at_arrival=at_arrival)
         return own or number_law(self._system, self._balance, at_arrival=at_arrival)
 
     def _once(self, name: str, compute: Callable[[], T]) -> T:

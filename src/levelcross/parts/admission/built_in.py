@@ -10,16 +10,12 @@ import numpy as np
 from levelcross._core.quadrature import Table
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array
+from levelcross.numerics.floats import MOST_SUBTRACTED
 from levelcross.parts.admission.protocol import Admission, F
 from levelcross.parts.found import Found
-from levelcross.parts.laws.base import Law
+from levelcross.parts.laws.base import KINK_WEIGHT, Law
 from levelcross.parts.policies import Limited
 from levelcross.parts.policy import Policy
-
-#: Up to this loss probability, the admitted jobs are all arrivals less the lost ones, at the cost of one digit.
-_MOST_SUBTRACTED = 0.9
-#: A kink in a limit's density counts as a breakpoint with the weight of an atom of this mass.
-_KINK_WEIGHT = 0.1
 
 
 class BuiltInAdmission(Admission):
@@ -36,7 +32,7 @@ class BuiltInAdmission(Admission):
 
     def admitted(self, found: Found, lost: Scaled) -> Scaled:
         total = found.total()
-        if float(lost / total) < _MOST_SUBTRACTED:
+        if float(lost / total) < MOST_SUBTRACTED:
             return total - lost
         return self.accepted(found).total()
 
@@ -60,7 +56,7 @@ class LimitedAdmission(BuiltInAdmission):
         kinks = self.limit.breaks
         if not kinks:
             return positions, weights
-        return np.append(positions, kinks), np.append(weights, np.full(len(kinks), _KINK_WEIGHT))
+        return np.append(positions, kinks), np.append(weights, np.full(len(kinks), KINK_WEIGHT))
 
     def first_break(self) -> float:
         fixed = self.limit.constant

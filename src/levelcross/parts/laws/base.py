@@ -16,6 +16,8 @@ from levelcross.numerics.tails import log_tails, table_tail
 
 #: With more atoms than this, a mesh cannot put an edge on each kink. An atom below rounding makes no kink.
 _MANY_ATOMS, _LIGHTEST_ATOM = 100, 1e-16
+#: As a breakpoint of a solution, a kink in a density weighs as much as an atom of this mass.
+KINK_WEIGHT = 0.1
 #: A table's own error is about this, so it is corrected at zero only if it is further off there.
 _TABLE_ACCURACY = 1e-13
 

@@ -30,7 +30,7 @@ _MOST_CELLS = 20_000
 #: So many arguments of like size share one mesh.
 _BATCH = 128
 #: Exponents beyond which a falling exponential is zero, and a rising one could overflow in a sum.
-_LOG_ZERO, _LOG_HUGE = 745.0, 600.0
+_LARGEST_DECAY, _LOG_HUGE = 745.0, 600.0
 
 
 class Quadrature(NamedTuple):
@@ -83,7 +83,7 @@ class Transforms:
         weights = (rule.weights * np.exp(rule.logs)).ravel()
         with np.errstate(over="ignore", invalid="ignore"):
             powers = np.multiply.outer(s, rule.nodes.ravel())
-        powers[~(powers.real < _LOG_ZERO)] = _LOG_ZERO
+        powers[~(powers.real < _LARGEST_DECAY)] = _LARGEST_DECAY
         factors = np.exp(-powers)
         return factors @ weights, self._beyond(edges[-1]) - np.expm1(-powers) @ weights, (powers * factors) @ weights
 

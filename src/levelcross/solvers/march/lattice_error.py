@@ -22,7 +22,7 @@ _JOBS = 3
 #: the like for three jobs, rounded up.
 _TWO_JOBS, _THREE_JOBS = 1 / 10, 1 / 50
 #: On a longer lattice the steps are too fine to ripple.
-_MOST_POINTS = 1 << 22
+_LONGEST_LATTICE = 1 << 22
 
 
 def ripple(work: Law, ratio: float, level: float) -> float:
@@ -34,7 +34,7 @@ def ripple(work: Law, ratio: float, level: float) -> float:
     positions, masses = work.atoms
     places = np.rint(positions / spacing).astype(np.int64)
     mine = (places > 0) & (places < count)
-    single = np.bincount(places[mine], masses[mine], count) if count < _MOST_POINTS else np.zeros(2)
+    single = np.bincount(places[mine], masses[mine], count) if count < _LONGEST_LATTICE else np.zeros(2)
     jobs = ratio * spacing
     size = jobs * max(single @ single[::-1], single[:-1] @ single[-2::-1]) * _TWO_JOBS
     if count <= MOST_EDGES:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 from levelcross._core.volterra import March
 from levelcross.solvers.march.crossings import Crossings
@@ -24,20 +25,8 @@ class Profile(Crossings):
 
     before_step: Callable[[float], float] | None = None
 
-    def __init__(
-        self,
-        march: March,
-        start: float,
-        end: float,
-        scale: float,
-        rtol: float,
-        *,
-        horizon: float = 0.0,
-        regular: bool = False,
-    ) -> None:
-        super().__init__(
-            march.solution(0, SLOAN_FROM * rtol), start, end, scale, rtol, horizon=horizon, regular=regular
-        )
+    def __init__(self, march: March, start: float, end: float, scale: float, rtol: float, **far_out: Any) -> None:
+        super().__init__(march.solution(0, SLOAN_FROM * rtol), start, end, scale, rtol, **far_out)
         self.march = march
 
     @property

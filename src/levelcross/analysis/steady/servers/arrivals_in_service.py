@@ -9,6 +9,7 @@ import numpy as np
 
 from levelcross._core.job_counts import poisson_sums
 from levelcross._types import Array
+from levelcross.numerics.floats import MOST_SUBTRACTED
 from levelcross.numerics.legendre import gauss
 from levelcross.numerics.tails import table_tail
 from levelcross.parts.laws.base import Law
@@ -23,8 +24,6 @@ _CELL_WIDTH = 2.0
 _LOG_LEAST = -705.0
 #: Shares of a largest job at which cells end, since a high count comes from the very largest jobs.
 _TOWARD_THE_TOP = 1 - 0.5 ** np.arange(1, 9)
-#: If more than this share of jobs see an event, the low counts are summed directly instead of from their complements.
-_MOST_SUBTRACTED = 0.9
 
 
 class EventCounts(NamedTuple):
@@ -98,7 +97,7 @@ class EventsInAJob:
         outlasting = lengths * np.exp(self._log_above(sizes))
         above = poisson_sums(means, outlasting, counts)
         exactly = -np.diff(above, prepend=mass)
-        if above[0] > _MOST_SUBTRACTED * mass:
+        if above[0] > MOST_SUBTRACTED * mass:
             done = lengths * np.exp(self._work.log_part(lower=True)(sizes))
             at_most = poisson_sums(means, done, counts)
             at_most += mass * gammaincc(np.arange(1, counts + 1), self._rate * self._edges[-1])

@@ -10,14 +10,15 @@ import numpy as np
 
 from levelcross._types import Array
 from levelcross.errors import UnsupportedError
+from levelcross.numerics.floats import TINY
 from levelcross.results.counts import CountLaw
 
 T = TypeVar("T")
 
 #: Convolutions cost the square of the counts, and take seconds at this many.
 _MOST_CONVOLVED = 2**15
-#: Chances below the first number are dropped. Times the second, the products of the others are all ordinary floats.
-_LEAST_CHANCE, _LIFT = 1e-300, 2.0**500
+#: Times this, the products of chances that are not near underflow are all ordinary floats.
+_LIFT = 2.0**500
 
 
 def count_label(at_arrival: bool) -> str:
@@ -96,7 +97,7 @@ class _Head(NamedTuple):
 
 def _convolved(first: Array, second: Array) -> Array:
     """Both are lifted, since products that underflow are a hundred times slower than others."""
-    lifted = [np.where(chances > _LEAST_CHANCE, chances * _LIFT, 0.0) for chances in (first, second)]
+    lifted = [np.where(chances > TINY, chances * _LIFT, 0.0) for chances in (first, second)]
     return np.convolve(lifted[0], lifted[1])[: len(first)] / _LIFT**2
 
 
@@ -120,7 +121,7 @@ class SummedCount(CountLaw):
         if n[-1] >= len(self._known.exactly):
             counts = np.arange(2.0 ** int(n[-1]).bit_length())
             reach = 1
-            while reach < len(counts) and self._law.sf(reach) > _LEAST_CHANCE:
+            while reach < len(counts) and self._law.sf(reach) > TINY:
                 reach *= 2
             chances = [self._law.pmf(counts[:reach]), self._law.sf(counts[:reach])]
             one = _Head(*np.pad(chances, [(0, 0), (0, len(counts) - reach)]))

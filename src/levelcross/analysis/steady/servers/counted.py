@@ -27,14 +27,7 @@ from levelcross.analysis.steady.servers.wait_laws import (
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.system import System
 from levelcross.results.distribution import Certain, Distribution
-from levelcross.results.stationary import Balance
-
-LABELS = {
-    "over_time": "workload",
-    "at_arrival": "workload found by arrivals",
-    "admitted": "workload found by admitted jobs",
-    "after_arrival": "workload after an arrival",
-}
+from levelcross.results.stationary import LAW_LABELS, Balance
 
 
 class CountedBalance(Balance):
@@ -75,19 +68,19 @@ class CountedBalance(Balance):
 
     def law(self, name: str) -> Distribution:
         if name == "admitted":
-            return self.wait_law(normalised(self.log_found[:-1]), LABELS[name])
+            return self.wait_law(normalised(self.log_found[:-1]), LAW_LABELS[name])
         if name == "at_arrival":
-            return self.wait_law(self.log_found, LABELS[name])
+            return self.wait_law(self.log_found, LAW_LABELS[name])
         work, no_waits = self.system.work, len(self.log_time) == self.system.servers + 1
         if no_waits and name == "after_arrival":
-            return OwnWork(work, LABELS[name])
+            return OwnWork(work, LAW_LABELS[name])
         if name == "after_arrival":
-            return PlusExponential(self.law("admitted"), work.mean(), LABELS[name])
+            return PlusExponential(self.law("admitted"), work.mean(), LAW_LABELS[name])
         busy = np.minimum(np.arange(len(self.log_time)), self.system.servers)[1:] / self.system.servers
         log_busy = log_sum(self.log_time[1:] + np.log(busy))
         # By level crossing, a busy server holds the wait of an admitted job plus the rest of that job's work.
         while_busy = LeastResidual(work, 1) if no_waits else self.law("after_arrival")
-        return WithZero(while_busy, log_busy, self.idle_probability, LABELS[name], self.error)
+        return WithZero(while_busy, log_busy, self.idle_probability, LAW_LABELS[name], self.error)
 
     def wait_law(self, logs: Array, label: str) -> Distribution:
         """The least workload, where the counts have these chances."""

@@ -21,16 +21,15 @@ from levelcross.analysis.steady.servers.count_chain import (
     require_room,
     stationary_shares,
 )
-from levelcross.analysis.steady.servers.counted import LABELS, CountedBalance
+from levelcross.analysis.steady.servers.counted import CountedBalance
 from levelcross.analysis.steady.servers.wait_laws import OwnWork
 from levelcross.errors import AccuracyError, UnsupportedError
 from levelcross.numerics.floats import TINY, UNIT_ROUNDOFF
 from levelcross.parts import chains
 from levelcross.parts.system import System
 from levelcross.results.distribution import Certain, Distribution
+from levelcross.results.stationary import LAW_LABELS
 
-#: Chances of events below this are dropped, since subnormal products are slow.
-_LEAST_CHANCE = 1e-300
 #: Multiplications that one solve may take: some tens of seconds.
 _MOST_OPERATIONS = 3e10
 #: A step of the uniformised chain costs this many multiplications in the calls alone.
@@ -69,7 +68,7 @@ def solve_departures(system: System, rtol: float, capacity: int, joins: float) -
         counts = events.counted(FINE_RULE)
         service = _service(counts, arrivals, capacity)
         balance = DeparturesBalance(system, service, offered, joins, capacity, rtol)
-        unsettled = service.unsettled / max(math.exp(balance.log_found[-1]), _LEAST_CHANCE)
+        unsettled = service.unsettled / max(math.exp(balance.log_found[-1]), TINY)
         followed *= _MORE_EVENTS
         if (
             unsettled <= rtol / 10
@@ -91,13 +90,13 @@ def solve_departures(system: System, rtol: float, capacity: int, joins: float) -
 
 def _distance(values: Array, others: Array) -> float:
     """The largest relative difference, among the values that are well above underflow."""
-    counted = values > _LEAST_CHANCE / UNIT_ROUNDOFF
+    counted = values > TINY / UNIT_ROUNDOFF
     return float(abs(others[counted] / values[counted] - 1).max(initial=0.0))
 
 
 def _service(counts: EventCounts, arrivals: PhaseRates, capacity: int) -> Service:
     event_rate = float(arrivals.events.max())
-    steps = max(int(np.count_nonzero(counts.above > _LEAST_CHANCE)) + 1, 2)
+    steps = max(int(np.count_nonzero(counts.above > TINY)) + 1, 2)
     exactly, above = counts.exactly[:steps], counts.above[:steps]
     longer, excess = (float(above[-1]), counts.excess) if steps >= len(counts.above) else (0.0, 0.0)
     if len(arrivals.silent) == 1:
@@ -116,7 +115,7 @@ def _service(counts: EventCounts, arrivals: PhaseRates, capacity: int) -> Servic
         reached[:] = (reached.reshape(-1, phases) @ staying).reshape(reached.shape)
         reached[1:] += rising[:-1]
         reached[-1] += rising[-1]
-        reached[reached < _LEAST_CHANCE] = 0.0
+        reached[reached < TINY] = 0.0  # subnormal products are slow
     # Longer jobs are taken to stay in this state. That is exact once the room is full and the phase is forgotten.
     settled = chains.stationary(arrivals.silent + arrivals.arriving, "arrivals")
     change = state[:-1].sum(axis=(0, 2)) + abs(state[-1] - settled).sum(axis=1)
@@ -176,7 +175,7 @@ class DeparturesBalance(CountedBalance):
         self._joining, self._rtol = arrivals, rtol
         self._starts = starts * np.exp(log_scales - log_sum(left.logs()))[:, None]
         #: The logarithm of the most that the dropped chances could add to the loss.
-        self._log_dropped = -math.inf if can_fill.all() else log_scales[~can_fill].max() + math.log(_LEAST_CHANCE)
+        self._log_dropped = -math.inf if can_fill.all() else log_scales[~can_fill].max() + math.log(TINY)
 
     def log_loss(self) -> float:
         if self.loss.log + math.log(UNIT_ROUNDOFF) < self._log_dropped:
@@ -184,7 +183,7 @@ class DeparturesBalance(CountedBalance):
         return self.loss.log
 
     def law(self, name: str) -> Distribution:
-        label, work = LABELS[name], self.system.work
+        label, work = LAW_LABELS[name], self.system.work
         if len(self.log_time) == 2 and name in ("admitted", "after_arrival"):
             return Certain(0.0, label) if name == "admitted" else OwnWork(work, label)
         if name not in ("admitted", "after_arrival"):

@@ -11,7 +11,7 @@ from levelcross._types import Array
 from levelcross.analysis.steady.servers.count_chain import log_sum
 from levelcross.analysis.steady.servers.wait_laws import ErlangMixture
 from levelcross.errors import UnstableError
-from levelcross.numerics.floats import UNIT_ROUNDOFF
+from levelcross.numerics.floats import MOST_SUBTRACTED, UNIT_ROUNDOFF
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.system import System
 from levelcross.results.distribution import Distribution
@@ -19,13 +19,11 @@ from levelcross.results.integrated import Integrated
 from levelcross.results.stationary import Balance
 
 #: A sum stops where its terms have fallen by this many e-folds.
-_DEPTH = 45.0
+_SUMMED_EFOLDS = 45.0
 #: Longer sums, and those whose terms first grow by more e-folds than this, lose digits. The march takes them.
 _MOST_TERMS, _MOST_GROWTH = 20_000, 200.0
 #: Roundings in a value far in the tail, and those that each term of the sum adds.
-_LEAST_ROUNDINGS, _ROUNDINGS_PER_TERM = 4000, 32
-#: One minus a tail up to this costs at most two digits.
-_MOST_SUBTRACTED = 0.99
+_TAIL_ROUNDINGS, _ROUNDINGS_PER_TERM = 4000, 32
 #: The cells on which a wait's density is integrated, up to any level.
 _CELLS = 32
 
@@ -41,9 +39,9 @@ def in_closed_form(pooled: System, joins: float | None) -> Balance | None:
     if limit is None or (leaving := limit.exponential_rate) is None:
         return None
     # The terms rise while jobs come faster than they go. Then they fall like a bell, or like powers of the load.
-    length = max(coming - serving, 0.0) / leaving + 2 * math.sqrt(_DEPTH * coming / leaving) + _DEPTH
+    length = max(coming - serving, 0.0) / leaving + 2 * math.sqrt(_SUMMED_EFOLDS * coming / leaving) + _SUMMED_EFOLDS
     if coming < serving:
-        length = min(length, 2 + _DEPTH / -math.log(coming / serving * (1 - UNIT_ROUNDOFF)))
+        length = min(length, 2 + _SUMMED_EFOLDS / -math.log(coming / serving * (1 - UNIT_ROUNDOFF)))
     if length > _MOST_TERMS:
         return None
     logs = np.cumsum(np.log(coming / (serving + leaving * np.arange(int(length) + 2))))
@@ -77,7 +75,7 @@ class _ErlangA(Balance):
         self.loss = Scaled(float(weights @ (hurry / (serving + hurry)))) / total
         self.arrival_rate, self.throughput = arrival_rate, arrival_rate * (1 + float(self._served.sum())) / total
         self.idle_probability = 1 / total
-        self.error = UNIT_ROUNDOFF * (_LEAST_ROUNDINGS + _ROUNDINGS_PER_TERM * len(logs))
+        self.error = UNIT_ROUNDOFF * (_TAIL_ROUNDINGS + _ROUNDINGS_PER_TERM * len(logs))
 
     def law(self, name: str) -> Distribution:
         coming, serving, leaving = self._rates
@@ -130,7 +128,7 @@ class _ErlangAWait(Integrated):
 
     def _cdf(self, x: Array) -> Array:
         chances = 1 - self._sf(x)
-        for index in np.flatnonzero(chances < 1 - _MOST_SUBTRACTED):
+        for index in np.flatnonzero(chances < 1 - MOST_SUBTRACTED):
             waiting = float(self._between(self._pdf, 0.0, x[index])) if x[index] else 0.0
             chances[index] = math.exp(-self._log_total) + waiting
         return chances

@@ -20,11 +20,11 @@ from levelcross.parts.arrivals import Poisson, Renewal
 from levelcross.parts.system import System
 
 #: The waiting room of the first chain that stands in for an unlimited one, and the largest, which takes seconds.
-_FIRST_ROOM, _MOST_ROOM = 256, 2**17
+_FIRST_LINE, _LONGEST_LINE = 256, 2**17
 
 
-def patience_rate(system: System) -> float | None:
-    """The rate at which a job gives up, if the system is Erlang A, with Poisson or Markov arrivals."""
+def patient_count(system: System, *, at_arrival: bool) -> PatientCount | None:
+    """The law, if the system is Erlang A, with Poisson or Markov arrivals."""
     admission, arrivals = system.admission, system.arrivals
     if admission.limit is None or not admission.is_by_level or system.work.exponential_rate is None:
         return None
@@ -32,7 +32,10 @@ def patience_rate(system: System) -> float | None:
         return None
     if isinstance(arrivals, Poisson) and not arrivals.rate.constant:
         return None
-    return None if isinstance(arrivals, Renewal) and arrivals.as_markov() is None else admission.limit.exponential_rate
+    if isinstance(arrivals, Renewal) and arrivals.as_markov() is None:
+        return None
+    leaving = admission.limit.exponential_rate
+    return None if leaving is None else PatientCount(system, leaving, at_arrival=at_arrival)
 
 
 class PatientCount(ListedCount):
@@ -62,9 +65,9 @@ class PatientCount(ListedCount):
 
 def _with_the_impatient(system: System, leaving: float, at_arrival: bool) -> tuple[Array, float]:
     """The logarithms of the chances of each count, until they underflow, and their relative error."""
-    arrivals, servers, room = PhaseRates.of(system.arrivals), system.servers, _FIRST_ROOM
+    arrivals, servers, room = PhaseRates.of(system.arrivals), system.servers, _FIRST_LINE
     moves, phases = np.array([arrivals.silent, arrivals.arriving]), len(arrivals.silent)
-    while room <= _MOST_ROOM:
+    while room <= _LONGEST_LINE:
         require_room(servers + room, phases)
         counts = np.arange(1.0, servers + room + 1)
         falling = np.minimum(counts, servers) / system.work.mean() + np.maximum(counts - servers, 0) * leaving

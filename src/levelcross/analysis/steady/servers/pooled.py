@@ -24,24 +24,21 @@ from levelcross.analysis.steady.servers.count_chain import (
 )
 from levelcross.analysis.steady.servers.count_laws import ListedCount, count_label
 from levelcross.analysis.steady.servers.counted import (
-    LABELS,
     join_chance_at_once,
     mean_arrival_rate,
     solve_births_and_deaths,
 )
 from levelcross.analysis.steady.servers.erlang import in_closed_form
-from levelcross.analysis.steady.servers.patient_count import PatientCount, patience_rate
+from levelcross.analysis.steady.servers.patient_count import patient_count
 from levelcross.analysis.steady.servers.wait_laws import PlusExponential, WithZero
 from levelcross.errors import AccuracyError, UnstableError, UnsupportedError
-from levelcross.numerics.floats import UNDERFLOW
+from levelcross.numerics.floats import TINY, UNDERFLOW
 from levelcross.parts.arrivals import Poisson
 from levelcross.parts.laws.stretched import Stretched
 from levelcross.parts.system import System
 from levelcross.results.distribution import Distribution
-from levelcross.results.stationary import Balance
+from levelcross.results.stationary import LAW_LABELS, Balance
 
-#: A share of time below this has lost digits to underflow.
-_SMALLEST_EXACT = 1e-300
 #: The waiting room of the first chain that stands in for an unlimited one.
 _FIRST_ROOM = 1024
 
@@ -137,7 +134,7 @@ class PooledBalance(Balance):
     def _diluted(self, name: str, pooled: float, fewer: Scaled) -> Distribution:
         total = fewer + pooled
         zero = float(fewer / total)
-        return WithZero(self._pooled.law(name), (pooled / total).log, zero, LABELS[name], self._weights_error)
+        return WithZero(self._pooled.law(name), (pooled / total).log, zero, LAW_LABELS[name], self._weights_error)
 
     def law(self, name: str) -> Distribution:
         if name == "admitted":
@@ -146,18 +143,18 @@ class PooledBalance(Balance):
             return self._diluted(name, self._pooled.arrival_rate, self._fewer_found)
         system = self.system
         after = PlusExponential(
-            self._wait, system.work.mean(), LABELS["after_arrival"], system.admission.breakpoints()[0]
+            self._wait, system.work.mean(), LAW_LABELS["after_arrival"], system.admission.breakpoints()[0]
         )
         if name == "after_arrival":
             return after
         # By level crossing, a busy server holds the wait of an admitted job plus the rest of that job's work.
         busy = self.throughput * system.work.mean() / system.speed.at(0.0) / system.servers
-        return WithZero(after, math.log(min(busy, 1.0)), self.idle_probability, LABELS[name], self.error)
+        return WithZero(after, math.log(min(busy, 1.0)), self.idle_probability, LAW_LABELS[name], self.error)
 
     def count_law(self, *, at_arrival: bool) -> Distribution:
         system, joins, label = self.system, self._joins, count_label(at_arrival)
-        if (leaving := patience_rate(system)) is not None:
-            return PatientCount(system, leaving, at_arrival=at_arrival)
+        if (patient := patient_count(system, at_arrival=at_arrival)) is not None:
+            return patient
         if joins is None:
             raise UnsupportedError(
                 f"with several servers, the law of the {label} needs exponential patience, or a policy that does not "
@@ -181,9 +178,9 @@ class PooledBalance(Balance):
 def _free_servers(ratios: Array, idle_phases: Array) -> tuple[CountShares, Scaled]:
     """The time with 0 to c - 1 servers busy, and its unit."""
     idle = float(idle_phases.sum())
-    is_underflow = idle < _SMALLEST_EXACT
+    is_underflow = idle < TINY
     shares = shares_below(ratios, np.ones(len(idle_phases)) if is_underflow else np.maximum(idle_phases, 0.0) / idle)
     growth = -float(shares.log_scales[-1])
-    if is_underflow and growth > -math.log(_SMALLEST_EXACT) / 2:
+    if is_underflow and growth > -math.log(TINY) / 2:
         raise AccuracyError("the servers are nearly never all busy, and yet then stay so for ever; use simulate()")
     return shares, Scaled.from_log(growth) * idle

@@ -8,6 +8,7 @@ from levelcross._core.scaled import Scaled
 from levelcross.analysis.steady.servers.count_chain import PhaseRates
 from levelcross.analysis.steady.servers.count_laws import SummedCount, count_label
 from levelcross.analysis.steady.servers.erlang_gaps import ErlangGaps
+from levelcross.analysis.steady.servers.patient_count import patient_count
 from levelcross.errors import ModelError, UnsupportedError
 from levelcross.parts.arrivals import Arrivals, Poisson, Renewal
 from levelcross.parts.markov_work import MarkovWork
@@ -84,7 +85,7 @@ class SplitBalance(Balance):
         system, label = self.system, count_label(at_arrival)
         if isinstance(system.arrivals, Poisson):
             if system.routing == "random":  # the servers are independent
-                law = self._balance.count_law(at_arrival=at_arrival)
+                law = self._balance.count_law(at_arrival=at_arrival) or patient_count(self._one, at_arrival=at_arrival)
                 law = law or number_law(self._one, self._balance, at_arrival=at_arrival)
                 assert isinstance(law, CountLaw)
                 return SummedCount(law, system.servers)
