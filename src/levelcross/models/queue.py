@@ -302,7 +302,7 @@ class Queue(Frozen):
 
         Args:
             loss: A `Target`, or a number for a loss probability.
-            rtol: The relative tolerance of the answer, and of the solves behind it. A loose one is much quicker.
+            rtol: The relative tolerance of the answer. A loose one is much quicker.
             method: `"exact"`, or `"simulate"`, which takes every model: each run has the same jobs, and must meet the
                 target with the bad end of its 95% interval.
             seed: For those runs.

@@ -31,6 +31,8 @@ _DENSE = 512
 _CHEAP_EFFORT, _DEAR_EFFORT = (48, 60), (8, 12)
 #: Times a job size: a limit that it does not fit under, even for a solver that treats nearly equal levels as ties.
 _JUST_BELOW = 1 - 1e-9
+#: The share of an answer's width that the error of a rough solve may take.
+_ERROR_SHARE = 0.5
 #: A caller who wants no more digits than this does not wait for a scan of a curve that has no large jumps.
 _LOOSE_WIDTH = 1e-5
 #: A loss whose logarithm falls by less than this when the limit doubles, and ever more slowly, is at its floor.
@@ -49,10 +51,11 @@ def least_limit(search: Search, system: System, system_at: Family, guess: float 
         refuse_overload(search, system, REMEDIES["limit"])
     lowest = _lower_bound(system, search.bound("loss"))
     is_monotone = _is_monotone(system)
-    near = _along_the_tail(search, system, system_at, lowest)
     has_no_large_jumps = system.work.has_many_atoms or not system.work.atoms.positions.any()
-    if near is not None and (is_monotone or (has_no_large_jumps and search.width >= _LOOSE_WIDTH)):
-        return search.answer(near)
+    needs_scan = not (is_monotone or (has_no_large_jumps and search.width >= _LOOSE_WIDTH))
+    near, finder = _along_the_tail(search, system, system_at, lowest, may_stay_rough=not needs_scan)
+    if near is not None and not needs_scan:
+        return finder.answer(near)
     if search.meets(lowest):
         return search.answer(lowest)
     highest = near or _expand(search, system, lowest, guess if is_monotone else None)
@@ -75,19 +78,31 @@ def _is_cheap(system: System) -> bool:
     return isinstance(system.arrivals, Poisson) and system.markov_work is None
 
 
-def _along_the_tail(search: Search, system: System, system_at: Family, lowest: float) -> float | None:
-    """Where solves are dear, a limit that just meets the target, from a few along the slope of the loss."""
+def _along_the_tail(
+    search: Search, system: System, system_at: Family, lowest: float, *, may_stay_rough: bool
+) -> tuple[float | None, Search]:
+    """Where solves are dear, a limit that just meets the target, from a few along the slope of the loss.
+
+    The search that found it comes with it. A small loss changes many times as fast as its limit, so rough solves may
+    give the limit all the digits that are wanted.
+    """
     if _is_cheap(system) or system.servers > 1 or system.vacation is not None or not system.admission.is_built_in:
-        return None
+        return None, search
     if not is_about_losses(search.goals) or not has_constant_rates(system):
-        return None
+        return None, search
     point = first_guess(system, min(goal.bound for goal in search.goals), lowest)
-    rough = Search("limit", Solved(system_at, ROUGH_RTOL), search.goals, ROUGH_RTOL)
-    try:
-        point = point and approach(rough, *point, lowest)
-        return None if point is None else follow_slope(search, *point, lowest)
-    except AccuracyError:  # the guess may be far harder to solve than the answer
-        return None
+    roughly = Solved(system_at, ROUGH_RTOL)
+    rough = search.through(roughly, ROUGH_RTOL)
+    with suppress(AccuracyError):  # the guess may be far harder to solve than the answer
+        if point := point and approach(rough, *point, lowest):
+            limit, slope = point
+            allowed = _ERROR_SHARE * search.width * abs(slope) * limit
+            if may_stay_rough and rough.trial(min(rough.trials, key=lambda tried: abs(tried - limit))).error <= allowed:
+                finder = search.through(roughly, search.width)
+                if (near := follow_slope(finder, limit, slope, lowest)) and finder.trial(near).error <= allowed:
+                    return near, finder
+            return follow_slope(search, limit, slope, lowest), search
+    return None, search
 
 
 def _lower_bound(system: System, loss: float | None) -> float:

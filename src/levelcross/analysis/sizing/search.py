@@ -82,6 +82,10 @@ class Search:
         self._others = tuple(goal for goal in goals if goal not in self.goals)
         self._is_whole = sought in ("servers", "capacity")
 
+    def through(self, evaluate: Evaluator, width: float) -> Search:
+        """A new search for the same target, with other measures."""
+        return Search(self.sought, evaluate, self.goals + self._others, width, is_smooth=self._is_smooth)
+
     def trial(self, value: float) -> Trial:
         """A system with no steady state counts as losing everything, and as never empty."""
         if value not in self.trials:
