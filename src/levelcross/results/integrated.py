@@ -8,6 +8,7 @@ import numpy as np
 
 from levelcross._core.scaled import Scaled
 from levelcross._types import Array, Function
+from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.numerics.legendre import gauss
 from levelcross.numerics.tails import FARTHEST, integrate_out
 from levelcross.results import accuracy
@@ -15,6 +16,8 @@ from levelcross.results.distribution import Distribution
 
 _NODES, _WEIGHTS = gauss(10)
 _MOST_INTERVALS = 4000
+#: Distances below the mean, as shares of it.
+_TOWARD_THE_MEAN = 0.5 ** np.arange(1, 25)
 
 
 def integrate_each(function: Function, edges: Array, rtol: float) -> tuple[Array, Array]:
@@ -103,10 +106,18 @@ class Integrated(Distribution):
     def _moment(self, order: int) -> float:
         return self._judged(self._upper_moment(0.0, order))
 
+    def _lowest_that_counts(self, mean: float) -> float:
+        """A level below which the law has too little mass to change its variance."""
+        levels = mean * (1 - _TOWARD_THE_MEAN)
+        chances = self.cdf(levels)
+        # Each of these chances, times its squared distance from the mean, is a lower bound on the variance.
+        is_negligible = chances < UNIT_ROUNDOFF * (chances * _TOWARD_THE_MEAN**2).max()
+        return float(levels[is_negligible].max(initial=0.0))
+
     def _variance(self) -> float:
         mean = self._moment(1)
         if not 0 < mean < math.inf:
             return mean
         above = self._upper_moment(mean, 2)
-        below = self._between(lambda x: 2 * (mean - x) * self.cdf(x), 0.0, mean)
+        below = self._between(lambda x: 2 * (mean - x) * self.cdf(x), self._lowest_that_counts(mean), mean)
         return self._judged(None if above is None else above + below)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from levelcross._core.quadrature import TERMS, Table
+from levelcross._core.quadrature import SCAN_REACH, SCAN_SHARE, SCAN_STEP, TERMS, Table
 from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.errors import AccuracyError, ModelError
@@ -216,7 +216,12 @@ class Clock:
         return 1 / np.maximum(rates, 1e-290)
 
     def _table(self, lo: float, hi: float, breaks: list[float]) -> tuple[Table, Array]:
-        table = rate_table(self._inverse_speed, self.length, breaks, start=lo, end=hi, reach=hi)
+        """It is sampled as densely as the solver's own tables are at these levels."""
+        if lo < SCAN_REACH * self.length:
+            length = max(self.length, lo * SCAN_SHARE / SCAN_STEP)
+            table = rate_table(self._inverse_speed, length, breaks, start=lo, end=hi, reach=hi).scanning()
+        else:
+            table = rate_table(self._inverse_speed, self.length, breaks, start=lo, end=hi, reach=hi)
         return table, table.edges(lo, hi)
 
     def _fit(self, lo: float, hi: float, noise: float = math.inf) -> tuple[Array, Array, Array]:

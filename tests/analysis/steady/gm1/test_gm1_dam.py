@@ -203,3 +203,13 @@ def test_clocks_integrate_and_invert(rate, integral):
     down = Clock(as_rate(rate, "speed"), 1.0, 5.0)
     assert_allclose(down.time(levels[:-1]), integral(5.0) - integral(levels[:-1]), rtol=1e-12)
     assert_allclose(down.level(down.time(levels[2:4])), levels[2:4], rtol=1e-12)
+
+
+@pytest.mark.parametrize("limit", [857.0, 9000.0, math.inf])
+@pytest.mark.parametrize(("end", "slow"), [(190, 0.02), (151.5, 0.0007)])
+def test_a_slow_zone_far_below_the_limit_is_seen(limit, end, slow):
+    queue = dam(stats.expon(scale=10), limit, lambda x: np.where((x > 150) & (x < end), slow, 1.0))
+    ours = lc.SteadyState(queue._system, Tolerance(), solve_by_duality(queue._system, 1e-9))
+    theirs = queue.replace(speed=lc.Piecewise([150, end], [1, slow, 1])).solve()
+    assert_allclose(ours.idle_probability, theirs.idle_probability, rtol=1e-8)
+    assert_allclose(ours.workload.ppf(0.97), theirs.workload.ppf(0.97), rtol=1e-8)

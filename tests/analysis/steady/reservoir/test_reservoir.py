@@ -197,3 +197,10 @@ def test_a_quantile_within_the_atom_at_the_top_is_exact():
     state = lc.Queue(lc.Renewal(6), work, lc.PartialRejection(40)).solve()
     assert state.loss_probability > 0.1
     assert state.waiting_time.ppf(0.99) == pytest.approx(34, rel=1e-12, abs=0)
+
+
+def test_light_traffic_where_a_gap_drains_a_million_jobs():
+    """Every job finds the reservoir empty, so the area under the workload is half its square."""
+    work = lc.MarkovWork(SPELLS, [stats.gamma(2), stats.expon(scale=3)])
+    state = lc.Queue(lc.Renewal(1e6), work, lc.Impatience(3)).solve()
+    close([state.sojourn_time.mean(), state.workload.mean()], [7 / 3, 5e-6], 1e-4)

@@ -26,7 +26,7 @@ from levelcross.parts.arrivals import Poisson, Renewal
 from levelcross.parts.laws.base import Law
 from levelcross.parts.policies import AcceptAll, Impatience, PartialRejection
 from levelcross.parts.rates import Rate
-from levelcross.parts.system import System, speeds_at
+from levelcross.parts.system import System
 from levelcross.results import accuracy
 from levelcross.results.distribution import Certain, Distribution
 from levelcross.results.stationary import LAW_LABELS, Balance
@@ -254,10 +254,11 @@ class OpenDam(Balance):
         """The highest level at which more work comes than is done."""
         system, rate = self.system, 1 / _gaps(self.system).mean()
         load = rate * self._size / system.speed.constant if system.speed.constant is not None else None
+        if self.limit < math.inf and load is not None:
+            return self.limit if load >= 1 else 0.0
         if self.limit < math.inf:
-            levels: Array = np.append(np.geomspace(self._size, self.limit, 512), system.speed.breaks)
-            levels = levels[(levels > 0) & (levels <= self.limit)]
-            return float(levels[speeds_at(system.speed, levels) <= rate * self._size].max(initial=0.0))
+            far = look_far(system.replace(policy=AcceptAll()), Rate(rate, "arrivals"), end=self.limit)
+            return min(far.overloaded_to, self.limit)
         if load is None:
             far = look_far(system.replace(policy=AcceptAll()), Rate(rate, "arrivals"))
             self._highest = min(self._highest, far.defined_to)

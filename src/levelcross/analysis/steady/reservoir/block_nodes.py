@@ -24,6 +24,8 @@ from levelcross.parts.laws.base import Law
 
 #: A cell with more nodes is split. The tables give 16 terms, and kinks are met better by more cells than by more terms.
 _MOST_NODES = 12
+#: A block is graded from so many jobs on, in parts that each end this many times higher than the last.
+_WIDE, _GRADING = 16.0, 4.0
 #: Smaller chances are dropped, since their products would be subnormal, which is slow.
 LEAST_CHANCE = 1e-200
 
@@ -65,14 +67,17 @@ class BlockNodes:
         return cls(width, points, np.empty(0), [])
 
     @classmethod
-    def in_parts(cls, width: float, split: float, resolution: int, is_cut: bool) -> BlockNodes:
+    def in_parts(cls, width: float, split: float, resolution: int, is_cut: bool, job: float) -> BlockNodes:
         """Cells on both sides of the limit's offset, with a point there if jobs are cut.
 
-        A narrow side gets more than its share of the nodes, so that a higher resolution refines it too.
+        A narrow side gets more than its share of the nodes, so that a higher resolution refines it too. A block
+        that is far wider than a typical `job` gets further parts, graded toward zero, where nearly all the mass lies.
         """
         edges, counts = [0.0], []
-        for lo, hi in pairwise(sorted({0.0, split, width})):
-            nodes = math.ceil(resolution * math.sqrt((hi - lo) / width))
+        steps = math.ceil(math.log(width / job, _GRADING)) - 1 if width > _WIDE * job else 0
+        graded = [job * _GRADING**step for step in range(steps)]
+        for lo, hi in pairwise(sorted({0.0, split, width, *graded})):
+            nodes = math.ceil(resolution * math.sqrt((hi - lo) / (hi if graded else width)))
             cells = math.ceil(nodes / _MOST_NODES)
             edges += np.linspace(lo, hi, cells + 1)[1:].tolist()
             counts += [math.ceil(nodes / cells)] * cells

@@ -23,6 +23,7 @@ class Inflow:
     Attributes:
         drain: The work that a gap drains.
         longest: For each state, the largest job whose chance counts.
+        typical_job: That of the state with the largest.
     """
 
     def __init__(self, walk: Lindley) -> None:
@@ -36,6 +37,7 @@ class Inflow:
             self.laws = [chain.state_laws[state] for state in used]
         self.tables: list[Table] = [law.exact_at_zero(law.table()) for law in self.laws]
         self.longest = np.array([_longest(law) for law in self.laws])
+        self.typical_job = max(law.scale for law in self.laws if law.support()[1] > 0)
 
     def reaches(self, blocks: int) -> NDArray[np.int64]:
         """For each state, the blocks in which a job can end, from the one that it finds."""

@@ -194,7 +194,9 @@ class Resolutions:
         cost = math.inf
         if len(self._solutions) < len(_RESOLUTIONS):
             split = blocks_to(walk.limit, drain)[1] if 0 < walk.limit <= top else drain
-            nodes = BlockNodes.in_parts(drain, split, _RESOLUTIONS[len(self._solutions)], is_cut)
+            nodes = BlockNodes.in_parts(
+                drain, split, _RESOLUTIONS[len(self._solutions)], is_cut, self.inflow.typical_job
+            )
             cost = self._operations(nodes.size, nodes.cells)
         worth = math.inf if self.rtol < EXACT_BELOW else max(_WORTH_EXACTNESS * cost, _CHEAP_OPERATIONS)
         if self.exact_operations < worth:
