@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from levelcross._core.quadrature import Table, extremes
 from levelcross._types import Array, Function, RateLike
-from levelcross.errors import ModelError
+from levelcross.errors import LevelcrossError, ModelError
 from levelcross.numerics.floats import TINY
 from levelcross.parts import checks
 from levelcross.parts.frozen import Frozen, describe
@@ -156,6 +156,8 @@ def vectorised(function: Callable[[Any], Any], x: Array, name: str) -> Array:
     with np.errstate(all="ignore"):
         try:
             values = np.asarray(function(x.copy()))
+        except LevelcrossError:  # from a rate made of other rates, which has taken the vector
+            raise
         except Exception:
             values = None
         if values is None or values.shape != x.shape:
