@@ -204,3 +204,10 @@ def test_light_traffic_where_a_gap_drains_a_million_jobs():
     work = lc.MarkovWork(SPELLS, [stats.gamma(2), stats.expon(scale=3)])
     state = lc.Queue(lc.Renewal(1e6), work, lc.Impatience(3)).solve()
     close([state.sojourn_time.mean(), state.workload.mean()], [7 / 3, 5e-6], 1e-4)
+
+
+def test_small_atoms_beside_a_density_cost_no_digits():
+    laws = [lc.Empirical([0, 0.2]), stats.gamma(2)]
+    queue = lc.Queue(lc.Renewal(0.77), lc.MarkovWork([[0.7, 0.3]] * 2, laws), lc.CompleteRejection(6))
+    state, exact = queue.solve(rtol=1e-4), queue.replace(work=lc.Mixture(laws, [0.7, 0.3])).solve()
+    close(state.loss_probability, exact.loss_probability, state.error)

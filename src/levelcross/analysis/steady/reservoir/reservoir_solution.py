@@ -23,10 +23,10 @@ from levelcross.analysis.steady.renewal.level_masses import (
     parts_of,
 )
 from levelcross.analysis.steady.renewal.lindley import Lindley, snap
+from levelcross.analysis.steady.reservoir.atom_errors import heaviest_atoms, total_ripple
 from levelcross.analysis.steady.reservoir.block_elimination import BlockChain, solve_chain
 from levelcross.analysis.steady.reservoir.block_nodes import BlockNodes
 from levelcross.analysis.steady.reservoir.inflow import Inflow
-from levelcross.analysis.steady.reservoir.ripples import heaviest_atoms, total_ripple
 from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.numerics.legendre import scaled_sum, unscale
 from levelcross.parts.admission import admission_of

@@ -125,9 +125,10 @@ class Resolutions:
             if np.max(floors) > self.rtol / (1 if len(self._solutions) < _CHEAP_SOLUTIONS else 2):
                 if self._try_exact():
                     continue
-                if (changes <= np.maximum(floors, self.rtol)).all():
-                    return error
+                # Totals that would be refused as they are get every chance.
                 if hidden is not None or error < WORST_RTOL:
+                    if (changes <= np.maximum(floors, self.rtol)).all():
+                        return error
                     most_operations = _MOST_IN_VAIN
             if not self._refine(most_operations) and not self._try_exact():
                 return error

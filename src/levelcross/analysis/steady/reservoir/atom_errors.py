@@ -23,6 +23,8 @@ _BLOCKS_AFTER_A_CUT = 11
 def total_ripple(walk: Lindley, inflow: Inflow, blocks: int, nodes: int) -> float:
     """The relative error of the loss and the other totals, with so many nodes in each block."""
     positions, masses = walk.work.atoms
+    # One job with a density smooths a path, so the staircases are those of paths that have atoms alone.
+    unsmoothed = (float(positions @ masses) / walk.work.mean()) ** 2 if walk.work.continuous_mass else 1.0
     masses, working = masses[positions > 0], float(walk.work.sf(0.0))
     if not len(masses):
         return 0.0
@@ -30,7 +32,7 @@ def total_ripple(walk: Lindley, inflow: Inflow, blocks: int, nodes: int) -> floa
     step = min(float(masses @ masses) / working**2, inflow.drain / nodes * working / walk.work.mean())
     # Each number of gaps on the way to the limit has its own staircase, and they average out.
     gaps = min(blocks, _BLOCKS_AFTER_A_CUT) if walk.admission.cuts_jobs else blocks * (1 + blocks / _DIFFUSING_BLOCKS)
-    return _STEP_SHARE * step / (1 + gaps * inflow.shifting)
+    return _STEP_SHARE * step * unsmoothed / (1 + gaps * inflow.shifting)
 
 
 def heaviest_atoms(inflow: Inflow, at_points: Array) -> Array:
