@@ -78,7 +78,7 @@ class Mountain(Frozen):
             1.333333
         """
         state = mountain_state.solve(self._slopes, rtol)
-        state.content._recipe = answered(_Solved(self, rtol), "content")
+        state.content._recipe = answered(_StateRecipe(self, rtol), "content")
         return state
 
     def cycle_maximum(self) -> Distribution:
@@ -143,7 +143,7 @@ class Mountain(Frozen):
         return mountain_path(on, off_rate, rise, fall, duration, start, seed)  # type: ignore[arg-type]
 
 
-class _Solved:
+class _StateRecipe:
     """Stands for a mountain's steady state in a recipe, so that the state and its law do not hold each other."""
 
     def __init__(self, model: Mountain, rtol: float | None) -> None:
