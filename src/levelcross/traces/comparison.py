@@ -152,6 +152,8 @@ def compare(
         events, count = "losses", f" ({replay.losses:,} of {replay.jobs:,} jobs lost)"
     elif late := next((row for row in unchecked if row.name == "service_level"), None):
         events, count = "late jobs", f" ({round((1 - late.replay) * replay.jobs):,} of {replay.jobs:,} jobs late)"
+    elif any(row.name == "idle_probability" for row in unchecked):
+        events = "empty spells"
     verdict = f"the trace has too few {events} to check the model: {'; '.join(map(str, unchecked or rows))}{count}"
     return Comparison(rows, None, verdict + (f"; the two are alike in {agreed}" if agreed else ""))
 

@@ -33,6 +33,8 @@ ATTRIBUTES = {
 }
 #: Solutions to this tolerance are nearly always those of the first mesh, and most have four digits right all the same.
 ROUGH_RTOL = 1e-2
+#: The same for a law at single levels, whose stated error must allow for a kink at each recorded size.
+ROUGH_LAW_RTOL = 5e-2
 #: A simulation has at least the first number of arrivals, and at most the second, which takes about a second.
 _FEWEST_ARRIVALS, _MOST_ARRIVALS = 1_000_000, 30_000_000
 #: It aims to see so many misses at the bound. Misses come in bursts, so fewer than the second number tell too little.

@@ -7,7 +7,7 @@ from functools import partial
 
 from levelcross._types import Seed
 from levelcross.analysis.sizing.curve import with_limit
-from levelcross.analysis.sizing.evaluators import ROUGH_RTOL, Family, Simulated, Solved
+from levelcross.analysis.sizing.evaluators import ROUGH_LAW_RTOL, ROUGH_RTOL, Family, Simulated, Solved
 from levelcross.analysis.sizing.goals import Goal, Sought, goals_of, is_about_losses
 from levelcross.analysis.sizing.limit import least_limit
 from levelcross.analysis.sizing.load import balance_load, refuse_overload, typical_load
@@ -65,18 +65,19 @@ def size(
     system_at = _family(system, find)
     if find in ("speed", "arrivals"):
         _refuse_lossless(system, goals, find)
+    rough_rtol = ROUGH_LAW_RTOL if any(goal.name == "share" for goal in goals) else ROUGH_RTOL
     evaluate: Solved | Simulated
     if method == "simulate":
         evaluate = Simulated(system_at, goals, seed, is_rough=is_rough)
         search = Search(find, evaluate, goals, _ROUGH_WIDTH if is_rough else rtol or _SIMULATED_WIDTH, is_smooth=False)
         value = search_runs(search, guess or _first_guess(system, system_at, find), *_range(system, find))
     else:
-        evaluate = Solved(system_at, ROUGH_RTOL if is_rough else rtol and rtol * _SOLVER_SHARE)
+        evaluate = Solved(system_at, rough_rtol if is_rough else rtol and rtol * _SOLVER_SHARE)
         try:
             value = _solve(Search(find, evaluate, goals, rtol or FINEST_WIDTH), system, system_at, guess)
         except UnsupportedError as error:
             raise UnsupportedError(str(error).replace("use simulate()", 'use method="simulate"')) from None
-    evaluate.vouch_for(value, find, ROUGH_RTOL if is_rough else rtol)
+    evaluate.vouch_for(value, find, rough_rtol if is_rough else rtol)
     return value
 
 

@@ -209,6 +209,8 @@ class Search:
             return high - low <= self._whole_width(low)
         if high - low <= self.width * low or high < _TINIEST:
             return True
+        if self._is_smooth and max(self.excess(missed), -self.excess(met)) <= self.trial(missed).error:
+            return True  # the two ends differ by no more than the solver can tell
         is_local = high < 1.25 * low and self.excess(missed) < 1
         slope = (self.excess(missed) - self.excess(met)) / (high - low) if is_local else 0.0
         return self.is_near(met, slope)

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import levelcross as lc
 from levelcross._progress import PROGRESS
-from levelcross.analysis.sizing.evaluators import ROUGH_RTOL
+from levelcross.analysis.sizing.evaluators import ROUGH_LAW_RTOL, ROUGH_RTOL
 from levelcross.cli import terminal
-from levelcross.cli.answer import FEWEST_DIGITS, LOG_DIGITS, Answer, Picture, figure
+from levelcross.cli.answer import FEWEST_DIGITS, LOG_DIGITS, Answer, Picture, digits, figure
 from levelcross.cli.description import Description, service_of
 from levelcross.traces.log_question import LOG_RTOL, has_slow_counts
 
 #: Jobs to simulate where a fitted model has no exact route: far more than any log holds, in a fraction of a second.
 _SIMULATED_JOBS = 1_000_000
-_FINE_MEASURES = ("loss_probability", "lost_work_fraction", "idle_probability", "utilization")
+_SCALARS = ("loss_probability", "lost_work_fraction", "idle_probability", "utilization")
 _VERDICTS = {True: "agree", False: "DIFFER", None: ""}
 
 
@@ -37,6 +37,8 @@ def solve_or_simulate(
 ) -> lc.SteadyState | lc.Simulation:
     """A fitted model's steady state, to a log's digits or as near as can be had."""
     PROGRESS.step = "Solving the model"
+    if isinstance(queue.arrivals, lc.Renewal) and queue.policy == lc.AcceptAll():
+        rtol = ROUGH_RTOL  # only the waits are in doubt, and a long tail makes their digits dear
     with suppress(lc.UnsupportedError):
         if not has_slow_counts(queue._system):
             try:
@@ -51,9 +53,27 @@ def solve_or_simulate(
     return queue.simulate(_SIMULATED_JOBS, seed=seed)
 
 
-def for_laws(queue: lc.Queue, state: lc.SteadyState | lc.Simulation) -> lc.SteadyState | lc.Simulation:
-    """A coarser solution of a fitted model for its laws, whose digits are dear: each recorded size makes a kink."""
-    return queue.solve(ROUGH_RTOL) if isinstance(state, lc.SteadyState) else state
+def for_laws(queue: lc.Queue, state: lc.SteadyState | lc.Simulation, answer: Answer) -> lc.SteadyState | lc.Simulation:
+    """A coarser result of a fitted model for its laws, whose digits are dear: each recorded size makes a kink.
+
+    With recorded or constant gaps each size makes an atom instead, and even two digits can take seconds.
+    """
+    if isinstance(state, lc.Simulation):
+        return state
+    if isinstance(queue.arrivals, lc.Renewal):
+        answer.notes.append(f"The model's waits are from {_SIMULATED_JOBS:,} simulated jobs.")
+        return queue.simulate(_SIMULATED_JOBS, seed=0)
+    return queue.solve(ROUGH_LAW_RTOL)
+
+
+class _Measures(NamedTuple):
+    """One model as `compare` reads it: the waits from one result, and the rest from another."""
+
+    state: lc.SteadyState | lc.Simulation
+    laws: lc.SteadyState | lc.Simulation
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.state if name in _SCALARS else self.laws, name)
 
 
 def scalars_of(state: lc.SteadyState | lc.Simulation) -> dict[str, Any]:
@@ -94,27 +114,24 @@ def replay_for(queue: lc.Queue, trace: lc.Trace) -> lc.Replay | None:
 def add_comparison(
     answer: Answer,
     state: lc.SteadyState | lc.Simulation,
+    laws: lc.SteadyState | lc.Simulation,
     replay: lc.Replay,
     target: lc.Target | None = None,
-    finer: lc.SteadyState | lc.Simulation | None = None,
 ) -> None:
-    """Adds a table of the model beside the replay, the verdict on it, and their pictures.
-
-    The table has four digits for the measures that `finer`, a finer solution of the same model, gives at once.
-    """
+    """Adds a table of the model beside the replay, the verdict on it, and their pictures. Waits are from `laws`."""
     PROGRESS.step = "Comparing the model with the replay"
-    comparison = lc.compare(state, replay, target)
+    comparison = lc.compare(cast(Any, _Measures(state, laws)), replay, target)
     answer.data["replay"] = {**replay.to_dict(), **comparison.to_dict()}
     answer.row("", "model", "replay", "")
+    precision = min(digits(state.error), LOG_DIGITS) if isinstance(state, lc.SteadyState) else FEWEST_DIGITS
     for row in comparison.rows:
-        is_fine = finer is not None and row.name in _FINE_MEASURES
-        modelled = figure(float(getattr(finer, row.name)), LOG_DIGITS) if is_fine else figure(row.model, FEWEST_DIGITS)
+        modelled = figure(row.model, precision if row.name in _SCALARS else FEWEST_DIGITS)
         answer.row(row.label, modelled, figure(row.replay, LOG_DIGITS), _VERDICTS[row.agrees])
     answer.notes.append(f"{comparison.verdict[0].upper()}{comparison.verdict[1:]}.")
     if comparison.agrees is False:
         terminal.warn(comparison.verdict)
     caption = "How often jobs find more work ahead of them than each level, in the model and in the log."
-    answer.pictures += [Picture(caption, lambda ax: lc.plots.replay(replay, state, ax=ax)), history_picture(replay)]
+    answer.pictures += [Picture(caption, lambda ax: lc.plots.replay(replay, laws, ax=ax)), history_picture(replay)]
 
 
 def history_picture(replay: lc.Replay) -> Picture:

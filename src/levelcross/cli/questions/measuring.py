@@ -33,7 +33,7 @@ def run_solve(
     if description.is_fitted and rtol is None:
         state = solve_or_simulate(queue, answer)
         answer.data |= scalars_of(state)
-        laws = for_laws(queue, state)
+        laws = for_laws(queue, state, answer)
     else:
         PROGRESS.step = "Solving"
         state = laws = queue.solve(rtol)
@@ -82,7 +82,7 @@ def _finish(
         answer.pictures += law_pictures(laws, description.time_unit)
     else:
         add_wait(answer, laws, precision, in_table=False)
-        add_comparison(answer, laws, replay, finer=state)
+        add_comparison(answer, state, laws, replay)
         answer.pictures.append(wait_picture(laws, description.time_unit))
     add_quantiles(answer, laws, quantiles, precision if laws is state else FEWEST_DIGITS)
     answer.question = _QUESTION

@@ -115,13 +115,13 @@ def _size_model(
     if description.trace is not None:
         quickening = float(state.arrival_rate) / description.jobs.arrival_rate if sought.name == "arrivals" else 1.0
         replay = replay_for(queue, description.jobs.quickened(quickening))
-    laws = for_laws(queue, state) if description.is_fitted else state
+    laws = for_laws(queue, state, answer) if description.is_fitted else state
     if replay is None:
         _add_service_level(answer, laws, target, min(precision, _MEASURE_DIGITS))
         add_measures(answer, state, min(precision, _MEASURE_DIGITS), laws)
         answer.pictures.append(wait_picture(laws, description.time_unit))
     else:
-        add_comparison(answer, laws, replay, target, state)
+        add_comparison(answer, state, laws, replay, target)
     answer.setting = setting(service_of(queue), queue)
 
 
@@ -160,13 +160,15 @@ def _add_model(answer: Answer, description: Description, sizing: lc.Sizing, targ
     """Adds the fitted model at the answer beside the replay, if it has a steady state there."""
     add_fit(answer, description)
     try:
-        state = solve_or_simulate(sizing.trace.fit(**sizing.arguments, **description.fitting), answer, seed, ROUGH_RTOL)
+        queue = sizing.trace.fit(**sizing.arguments, **description.fitting)
+        state = solve_or_simulate(queue, answer, seed, ROUGH_RTOL)
     except (lc.UnstableError, lc.AccuracyError, lc.ModelError) as error:
         terminal.warn(f"the fitted model gives no figures at this answer: {error}")
         return False
     answer.data |= scalars_of(state)
-    add_wait(answer, state, LOG_DIGITS, in_table=False)
-    add_comparison(answer, state, sizing.replay, target)
+    laws = for_laws(queue, state, answer)
+    add_wait(answer, laws, LOG_DIGITS, in_table=False)
+    add_comparison(answer, state, laws, sizing.replay, target)
     return True
 
 

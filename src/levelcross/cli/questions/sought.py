@@ -21,7 +21,7 @@ from levelcross.results.drawing import caption, legend, positive, scale_for
 #: Points on a curve: each costs a solve or a simulation, and the second number is for a replay, which is cheap.
 _MODEL_POINTS, _REPLAY_POINTS = 9, 41
 #: The accuracy and the run length that a picture needs.
-_PICTURE_RTOL, _PICTURE_JOBS = 1e-2, 200_000
+_PICTURE_RTOL, _PICTURE_JOBS = 5e-2, 200_000
 
 
 class Choice(NamedTuple):
