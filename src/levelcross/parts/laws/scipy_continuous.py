@@ -168,8 +168,8 @@ class Continuous(Law):
         before = x - _SLOPE_STEP * distances
         after = x + _SLOPE_STEP * distances
         densities = self._view.call("pdf", x)
-        rises = self._view.call("cdf", after) - self._view.call("cdf", before)
         with np.errstate(all="ignore"):
+            rises = self._view.call("cdf", after) - self._view.call("cdf", before)
             masses = densities * distances
             follows = abs(rises / (after - before) / densities - 1) < _SLOPE_AGREEMENT
         wrong = ~follows & (masses > _VANISHING_CDF) & (masses < _SMALL_CDF)

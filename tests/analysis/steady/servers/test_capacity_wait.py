@@ -77,6 +77,16 @@ def test_many_job_sizes_with_room_for_one_to_wait():
         assert wait.sf(x) == close(-np.expm1(-rate * np.maximum(sizes - x, 0)).mean(), 1e-6)
 
 
+def test_the_variance_under_a_heavy_tail():
+    """With room for one to wait, a job of size s makes the first to come during it wait for the rest."""
+    rate, work = 0.8, stats.lomax(2.7)
+    with mp.workdps(30):
+        second = mp.quad(
+            lambda s: 2 * (s + mp.expm1(-rate * s) / rate) * (1 + s) ** -2.7, [0, 1, 1e2, 1e6, 1e14, mp.inf]
+        )
+    assert lc.Queue(rate, work, capacity=2).solve().waiting_time.moment(2) == close(float(second))
+
+
 def test_against_the_simulator():
     queue = lc.Queue(BURSTS, lc.Empirical([0.2, 1.0, 2.5], [4, 3, 3]), lc.Balking(0.8), capacity=6)
     exact, simulated = queue.solve().service_level(3.0), queue.simulate(400_000, seed=1).service_level(3.0)

@@ -138,6 +138,20 @@ def test_under_a_capacity_the_work_let_in_is_done(rate, capacity, work):
     assert state.number_in_system.sf(0) == close(state.throughput)
 
 
+@pytest.mark.parametrize("rate", [5.0, 200.0, 600.0])
+@pytest.mark.parametrize(
+    ("work", "log_no_arrival"),
+    [
+        (stats.gamma(300, scale=1 / 300), lambda rate: -300 * math.log1p(rate / 300)),
+        (stats.uniform(0.9, 0.2), lambda rate: math.log(-math.expm1(-0.2 * rate) / (0.2 * rate)) - 0.9 * rate),
+        (stats.invgauss(1e-3, scale=1e3), lambda rate: 1e3 * (1 - math.sqrt(1 + 2e-3 * rate))),
+    ],
+)
+def test_an_overloaded_server_is_idle_only_after_a_rare_short_job(rate, work, log_no_arrival):
+    no_arrival = math.exp(log_no_arrival(rate))
+    assert lc.Queue(rate, work, capacity=2).solve().idle_probability == close(no_arrival / (no_arrival + rate))
+
+
 def test_a_loss_below_underflow_keeps_its_logarithm():
     assert lc.Queue(0.5, EXPON, capacity=5000).solve().log_loss_probability == close(5001 * math.log(0.5))
 

@@ -18,6 +18,12 @@ from levelcross.parts.laws.base import Law
 FINE_RULE, COARSE_RULE = gauss(16), gauss(13)
 #: A Poisson count is below its mean with a chance under 1e-40 when their square roots are this far apart.
 _ROOT_REACH = 10.0
+#: And with a chance that underflows when they are this far apart.
+_UNDERFLOW_REACH = 29.0
+#: Cells in which the lower tail rises steeply are halved so often. Toward its very start that would never end.
+_MOST_HALVINGS = 12
+#: The coarse rule integrates a fall of the first number of e-folds to rounding, which lies the second below a total.
+_CELL_EVENTS, _ROUNDING_EFOLDS = 8.0, 40.0
 #: The width of a cell in that square root: four standard deviations, which the coarse rule integrates to rounding.
 _CELL_WIDTH = 2.0
 #: The logarithm of the least chance that the sums keep.
@@ -64,15 +70,15 @@ class EventsInAJob:
         """Only that part of `counted`."""
         if not self._work.continuous_mass:
             return self._of_atoms.above
-        sizes, lengths = self._nodes(rule)
+        sizes, lengths = self._nodes(rule, self._edges)
         outlasting = lengths * np.exp(self._log_above(sizes))
         return self._of_atoms.above + poisson_sums(self._rate * sizes, outlasting, self._counts)
 
-    def _nodes(self, rule: tuple[Array, Array]) -> tuple[Array, Array]:
+    def _nodes(self, rule: tuple[Array, Array], edges: Array) -> tuple[Array, Array]:
         """Sizes of jobs, in order, and the mean events in the stretch that each stands for."""
         nodes, weights = rule
-        widths = np.diff(self._edges)[:, None]
-        sizes = self._edges[:-1, None] + widths * (1 + nodes) / 2
+        widths = np.diff(edges)[:, None]
+        sizes = edges[:-1, None] + widths * (1 + nodes) / 2
         return sizes.ravel(), self._rate * (widths * weights).ravel()
 
     def _from_atoms(self) -> EventCounts:
@@ -89,22 +95,44 @@ class EventsInAJob:
 
     def _from_density(self, rule: tuple[Array, Array]) -> EventCounts:
         """More than n events come if the job outlasts event n + 1, whose time has a Poisson chance for its density."""
-        from scipy.special import gammainc, gammaincc
+        from scipy.special import gammainc
 
         counts, mass = self._counts, self._work.continuous_mass
-        sizes, lengths = self._nodes(rule)
+        sizes, lengths = self._nodes(rule, self._edges)
         means = self._rate * sizes
         outlasting = lengths * np.exp(self._log_above(sizes))
         above = poisson_sums(means, outlasting, counts)
         exactly = -np.diff(above, prepend=mass)
         if above[0] > MOST_SUBTRACTED * mass:
-            done = lengths * np.exp(self._work.log_part(lower=True)(sizes))
-            at_most = poisson_sums(means, done, counts)
-            at_most += mass * gammaincc(np.arange(1, counts + 1), self._rate * self._edges[-1])
+            at_most = self._at_most(rule)
             exactly = np.where(at_most < above, np.diff(at_most, prepend=0.0), exactly)
         reaching = math.sqrt(counts) - np.sqrt(means) < math.sqrt(-_LOG_LEAST)
         excess = float(outlasting[reaching] @ gammainc(counts, means[reaching])) + self._beyond_the_cells
         return EventCounts(np.maximum(exactly, 0.0), above, excess)
+
+    def _at_most(self, rule: tuple[Array, Array]) -> Array:
+        """The chance of at most n events, which come if the job is done before event n + 1.
+
+        In overload that takes one of the rare short jobs, so the cells must follow the lower tail too, as far out as a
+        low count has any chance.
+        """
+        from scipy.special import gammaincc
+
+        log_below, end = self._work.log_part(lower=True), self._edges[-1]
+        roots = np.arange(math.sqrt(self._rate * end), math.sqrt(self._counts) + _UNDERFLOW_REACH, _CELL_WIDTH / 2)[1:]
+        edges = np.append(self._edges, roots**2 / self._rate)
+        edges = np.union1d(edges, self._table.edges(end, edges[-1]))
+        for _ in range(_MOST_HALVINGS):
+            logs = np.append(-math.inf, log_below(edges[1:]))
+            depths = np.sqrt(-np.clip(logs, 2 * _LOG_LEAST, 0.0))
+            is_steep = (depths[:-1] - depths[1:] > _CELL_WIDTH / 2) & (logs[1:] > _LOG_LEAST)
+            # Where the law starts abruptly there is no bell, but the fall of the chance of no event.
+            no_event = logs[1:] - self._rate * edges[:-1]
+            is_steep |= (self._rate * np.diff(edges) > _CELL_EVENTS) & (no_event > no_event.max() - _ROUNDING_EFOLDS)
+            edges = np.union1d(edges, (edges[:-1] + edges[1:])[is_steep] / 2)
+        sizes, lengths = self._nodes(rule, edges)
+        within = poisson_sums(self._rate * sizes, lengths * np.exp(log_below(sizes)), self._counts)
+        return within + self._work.continuous_mass * gammaincc(np.arange(1, self._counts + 1), self._rate * edges[-1])
 
     def _cells(self) -> Array:
         """Cells on which the law is smooth, and so is a Poisson chance times the law's tail.

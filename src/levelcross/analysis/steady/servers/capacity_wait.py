@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.polynomial.legendre import legval
@@ -21,10 +21,12 @@ from levelcross.analysis.steady.servers.work_ahead import (
     solve_work_ahead,
 )
 from levelcross.errors import AccuracyError, UnsupportedError
+from levelcross.numerics.cell_rule import NODES, WEIGHTS
 from levelcross.numerics.floats import TINY, UNDERFLOW, UNIT_ROUNDOFF
+from levelcross.numerics.legendre import basis
 from levelcross.results.accuracy import WORST_RTOL, Tolerance
+from levelcross.results.distribution import Distribution
 from levelcross.results.expectation import Means
-from levelcross.results.integrated import Integrated
 from levelcross.solvers.breakpoints import kink_sizes
 
 #: The blocks of one convolution, which take 60 MB; and those of all the convolutions, which take seconds.
@@ -37,6 +39,8 @@ _SHARE_OF_WORST = 1e-3
 _EXPLAINED = 3.0
 #: So many rounds in a row that do not halve the error end the refinement.
 _MOST_STALLS = 3
+#: For a moment the mesh is extended or refined at most so often, and not once it reaches so many typical waits.
+_MOMENT_ROUNDS, _FARTHEST_JOBS = 16, 1e20
 #: Shares of a typical job at which the mesh starts, since the work's law may be singular at zero.
 _FIRST_EDGES = np.array([0.0, 1 / 64, 1 / 16, 1 / 4])
 #: The mesh reaches this many times as far as was asked, so that a search seldom has to extend it.
@@ -53,7 +57,7 @@ _CONVOLUTION_ROUNDING = TERMS**2 * UNIT_ROUNDOFF
 _BULK, _SAMPLED = 1e-3, np.geomspace(0.013, 0.93, 12)
 
 
-class CapacityWait(Integrated):
+class CapacityWait(Distribution):
     """The work ahead of an admitted job, or with `with_own` that and its own.
 
     Args:
@@ -74,18 +78,14 @@ class CapacityWait(Integrated):
         self.label = "sojourn time" if with_own else "waiting time"
         self._refines = True
         self._mesh = np.zeros(1)
-        self._terms = self._low_order_means = np.empty(0)
+        self._terms = self._low_order_tail = np.empty(0)
         #: For each function and cell, a bound on the distance to the low-order solution.
         self._distances = np.empty(0)
 
     @cached_property
     def error(self) -> float:  # type: ignore[override]
         with self._lock:
-            top = self._scale()
-            while top < self.support()[1] / 2 and self.sf(top) > _BULK * self._positive:
-                top *= 2
-            x = top * _SAMPLED
-            x = x[self._values(ABOVE, x) > _BULK * self._positive]
+            x = self.isf(_BULK * self._positive) * _SAMPLED
             self.sf(x)
             return self._error_at(x, upper=True)
 
@@ -104,10 +104,6 @@ class CapacityWait(Integrated):
 
     def _scale(self) -> float:
         return self._work.scale * (1 + float(self._services.found @ np.arange(len(self._services.found))))
-
-    def _edges(self, upto: float) -> Array:
-        self._reach(upto)
-        return np.union1d(self._mesh, self._work.atoms.positions) if self._with_own else self._mesh
 
     def _sf(self, x: Array) -> Array:
         return self._refined(ABOVE, x)
@@ -133,28 +129,52 @@ class CapacityWait(Integrated):
     def _moment(self, order: int) -> float:
         if order == 1 or self._work.moment(order) == math.inf:
             return self._mean if order == 1 else math.inf
-        with self._integrating():
-            return super()._moment(order)
+        return self._raw_moment(order)[0]
 
     def _moment_error(self, order: int) -> float:
-        if order == 1 or len(self._mesh) == 1:
-            return self._mean_error
-        weights = np.diff((self._mesh / self._mesh[-1]) ** order)
-        means, low_order = self._terms[ABOVE, :, 0], self._low_order_means
-        return self._least_error + float(abs(means - low_order) @ weights / max(abs(means) @ weights, TINY))
+        return self._mean_error if order == 1 else self._least_error + self._raw_moment(order)[1]
 
     def _variance(self) -> float:
-        with self._integrating():
-            return super()._variance() if self._work.moment(2) < math.inf else math.inf
+        return self._moment(2) - self._mean**2 if self._moment(2) < math.inf else math.inf
 
     def _means(self, function: Function) -> Means:
-        with self._integrating():
-            return super()._means(function)
-
-    def _integrating(self) -> AbstractContextManager[None]:
         """An integral averages out what a cell misses at single levels, so the mesh that gave `error` does for it."""
         _ = self.error
-        return self._unrefined()
+        with self._unrefined():
+            return super()._means(function)
+
+    def _raw_moment(self, order: int) -> tuple[float, float]:
+        """A finite moment, and its error relative to what it has beyond that power of the mean."""
+        at_once = self._at_once * self._work.moment(order) if self._with_own else 0.0
+        self._reach(self._scale())
+        for rounds_left in range(_MOMENT_ROUNDS, -1, -1):
+            own, low_order = self._moment_parts(order)
+            top = self._mesh[-1]
+            # Beyond the mesh, a tail is taken to go on falling as over its last two octaves.
+            before, last = (
+                abs(own[(self._mesh[1:] > top / 2 * k) & (self._mesh[1:] <= top * k)].sum()) for k in (0.5, 1)
+            )
+            rest = 0.0 if top >= self.support()[1] else last**2 / (before - last) if last < before else last
+            moment = at_once + float(own.sum()) + rest
+            stake = max(moment - self._mean**order, TINY)
+            distance = abs(float((own - low_order).sum()))
+            if not rounds_left or distance + rest < self._aim / 2 * stake:
+                break
+            if rest > distance and top < _FARTHEST_JOBS * self._scale():
+                self._reach(max(top, top**2 / self._scale() / _HEADROOM**2))
+            else:
+                misses = abs(own - low_order)
+                cells = self._to_split(ABOVE, np.flatnonzero(misses >= _SHARE_OF_WORST * misses.max()))
+                if not self._solve(np.union1d(self._mesh, self._splits(cells))):
+                    break
+        return moment, (distance + rest) / stake
+
+    def _moment_parts(self, order: int) -> Array:
+        """What each cell adds to a moment, in the solution and in the low-order solution."""
+        widths = np.diff(self._mesh)[:, None]
+        levels = self._mesh[:-1, None] + widths * (1 + NODES) / 2
+        tails = np.array([self._terms[ABOVE], self._low_order_tail]) @ basis(NODES, TERMS + 1).T
+        return (tails * order * levels ** (order - 1) * widths) @ WEIGHTS
 
     def _search(self, upper: bool, targets: Array) -> Array:
         """The mesh is refined only at the levels that are found, and not at all those that are tried."""
@@ -285,7 +305,7 @@ class CapacityWait(Integrated):
         beyond = np.union1d(edges[-1] * _BEYOND, [point for point in self._work.breaks if point > edges[-1]])
         terms, low_order = solve_work_ahead(self._services, edges, beyond, with_own=self._with_own)
         self._mesh, self._terms, self._distances = edges, terms, abs(terms - low_order).sum(axis=2)
-        self._low_order_means = low_order[ABOVE, :, 0]
+        self._low_order_tail = low_order[ABOVE]
         return True
 
 

@@ -24,7 +24,7 @@ from levelcross.analysis.steady.servers.count_chain import (
 from levelcross.analysis.steady.servers.counted import CountedBalance
 from levelcross.analysis.steady.servers.wait_laws import OwnWork
 from levelcross.errors import AccuracyError, UnsupportedError
-from levelcross.numerics.floats import TINY, UNIT_ROUNDOFF
+from levelcross.numerics.floats import MOST_SUBTRACTED, TINY, UNIT_ROUNDOFF
 from levelcross.parts import chains
 from levelcross.parts.system import System
 from levelcross.results.distribution import Certain, Distribution
@@ -76,7 +76,8 @@ def solve_departures(system: System, rtol: float, capacity: int, joins: float) -
         ):
             break
     quadrature = (capacity + 1) * _distance(counts.above, events.above(COARSE_RULE))
-    if quadrature > rtol / 4:  # the worst chance may be one that hardly counts
+    # The worst chance may be one that hardly counts. In overload the low counts decide, and `above` does not show them.
+    if quadrature > rtol / 4 or counts.above[0] > MOST_SUBTRACTED:
         coarse = _service(events.counted(COARSE_RULE), arrivals, capacity)
         other = DeparturesBalance(system, coarse, offered, joins, capacity, rtol)
         quadrature = max(
