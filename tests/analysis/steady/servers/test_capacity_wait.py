@@ -87,6 +87,14 @@ def test_the_variance_under_a_heavy_tail():
     assert lc.Queue(rate, work, capacity=2).solve().waiting_time.moment(2) == close(float(second))
 
 
+@pytest.mark.parametrize(("work", "capacity"), [(1.0, 50), (lc.Empirical([0.5, 2**0.5]), 4), (GAMMA, 30)])
+def test_expectations_agree_with_the_moments(work, capacity):
+    """The mean comes from Little's law, with no mesh."""
+    first, second = (lc.Queue(0.9, work, capacity=capacity).solve().waiting_time for _ in range(2))
+    assert first.expect(lambda x: x) == close(first.mean())
+    assert first.expect(lambda x: x**2) == close(second.moment(2))
+
+
 def test_against_the_simulator():
     queue = lc.Queue(BURSTS, lc.Empirical([0.2, 1.0, 2.5], [4, 3, 3]), lc.Balking(0.8), capacity=6)
     exact, simulated = queue.solve().service_level(3.0), queue.simulate(400_000, seed=1).service_level(3.0)

@@ -138,8 +138,11 @@ class CapacityWait(Distribution):
         return self._moment(2) - self._mean**2 if self._moment(2) < math.inf else math.inf
 
     def _means(self, function: Function) -> Means:
-        """An integral averages out what a cell misses at single levels, so the mesh that gave `error` does for it."""
-        _ = self.error
+        """All cells are refined first, though those in the far tail only to the absolute error of the bulk's end."""
+        bulk_end, cells = _BULK * self._positive, 0
+        self._reach(_HEADROOM * float(self.isf(bulk_end)))
+        while cells < (cells := len(self._mesh)):
+            self._refined(ABOVE, (self._mesh[:-1] + self._mesh[1:]) / 2, bulk_end)
         with self._unrefined():
             return super()._means(function)
 
@@ -211,11 +214,11 @@ class CapacityWait(Distribution):
             return values + self._at_once * (self._work.sf, self._work.cdf, self._work.pdf)[function](x)
         return values + self._at_once * (function == BELOW)
 
-    def _errors(self, function: int, x: Array) -> Array:
+    def _errors(self, function: int, x: Array, floor: float = TINY) -> Array:
         errors = np.zeros(len(x))
         if (inside := self._needs_mesh(function, x)).any():
             cells = self._cells(x[inside])
-            errors[inside] = self._distances[function, cells] / np.maximum(self._values(function, x[inside]), TINY)
+            errors[inside] = self._distances[function, cells] / np.maximum(self._values(function, x[inside]), floor)
         return errors
 
     # The mesh.
@@ -230,10 +233,13 @@ class CapacityWait(Distribution):
             finally:
                 self._refines = before
 
-    def _refined(self, function: int, x: Array) -> Array:
-        """The values, once they are within the aim, or the mesh is at its cap, or it has stopped helping."""
+    def _refined(self, function: int, x: Array, floor: float = TINY) -> Array:
+        """The values, once they are within the aim, or the mesh is at its cap, or it has stopped helping.
+
+        Errors count against the value, or against `floor` if that is more.
+        """
         aim, least, stalls = max(self._aim / 2, self._least_error), math.inf, 0
-        while self._refines and (errors := self._errors(function, x)).max() > aim and stalls < _MOST_STALLS:
+        while self._refines and (errors := self._errors(function, x, floor)).max() > aim and stalls < _MOST_STALLS:
             worst = float(errors.max())
             stalls = stalls + 1 if least / 2 < worst < WORST_RTOL else 0
             least = min(least, worst)
