@@ -268,7 +268,8 @@ class CapacityWait(Distribution):
             return
         scale, level = self._work.scale, max(level, self._scale())
         octaves = scale * 2.0 ** np.arange(math.ceil(math.log2(_HEADROOM * level / scale)) + 1)
-        plain = np.append(scale * _FIRST_EDGES * bool(self._work.continuous_mass), octaves)
+        graded = scale * _FIRST_EDGES * bool(self._work.continuous_mass)
+        plain = _distinct(np.concatenate([graded, octaves, [min(self.support()[1], octaves[-1])]]))
         kinked = _distinct(np.append(plain, self._kinks[0][self._kinks[0] < level]))
         for added, share in ((kinked, _KINKS_SHARE), (plain, _OCTAVES_SHARE)):
             if self._solve(np.append(self._mesh, added[added > self._mesh[-1] * (1 + _SAME_LEVEL)]), share):
