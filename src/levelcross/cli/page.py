@@ -19,6 +19,8 @@ from levelcross.planning.files import replacing
 
 #: In inches: small enough that its text can be read on a phone, where it shrinks to the width of the screen.
 _FIGURE_SIZE = (5.2, 3.4)
+#: A log axis over a wider range has two labelled powers of ten. Its minor ticks would take half the time of drawing.
+_LABELLED_RANGE = 100
 #: The browser itself refuses scripts and anything from outside, whatever the page holds.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 #: The words for a measure, where its name in Python would not do for a manager.
@@ -128,6 +130,10 @@ def _figure(caption: str, draw: Any) -> str:
     except LevelcrossError as error:
         terminal.warn(f"a picture is left out of the report: {error}")
         return ""
+    for ax in figure.axes:
+        low, high = ax.get_ylim()
+        if ax.get_yscale() == "log" and high > _LABELLED_RANGE * low:
+            ax.minorticks_off()
     image = io.BytesIO()
     figure.savefig(image, format="svg", metadata={"Date": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
