@@ -39,6 +39,12 @@ def test_mm1(rate, time, start):
     assert law.sf(x) == pytest.approx(mm1_sf(rate, time, start, x), rel=error + 1e-12, abs=0.1 * error)
 
 
+def test_the_error_covers_a_value_that_came_before_a_refinement():
+    law = lc.Queue(0.688, stats.gamma(6.13, scale=1 / 6.13)).transient(4.148, start=3.236)
+    chance = law.sf(0.275)
+    assert abs(chance / GammaJobs(0.688, 6.13, 4.148).workload_above(4.148, 3.236, 0.275) - 1) <= 2 * law.error < 1e-5
+
+
 def test_far_tail_keeps_its_digits():
     x = np.array([20.0, 30.0, 40.0])
     law = lc.Queue(0.6, stats.expon()).transient(3)

@@ -101,17 +101,22 @@ class TransientLaw(Distribution):
         self._for_tail: dict[int, AtTime] = {}
         #: A search for quantiles passes through levels whose errors do not matter, so it solves nothing anew.
         self._searching = False
+        self._worst_given = 0.0
 
     def support(self) -> tuple[float, float]:
         return self._setting.lowest, self._setting.highest
 
-    @cached_property
+    @property
     def error(self) -> float:  # type: ignore[override]
         """The largest relative error of its probabilities, where one below 0.1 counts as 0.1.
 
-        A smaller value of `sf` is judged by its own relative error when it is read.
+        It covers those given so far, which may have come from a coarser solution. A smaller value of `sf` is judged by
+        its own relative error when it is read.
         """
+        return max(self._probed_error, self._worst_given)
 
+    @cached_property
+    def _probed_error(self) -> float:
         def question(solution: AtTime) -> Estimate:
             edges = solution.transform.edges
             lo, hi = self.support()
@@ -189,6 +194,11 @@ class TransientLaw(Distribution):
             tolerance = accuracy.Tolerance(allowance * self._rtol)
             tolerance.judge(None, float(errors.max()), f"{what} of the {self.label}", _REMEDY)
 
+    def _judge_chances(self, errors: Array, what: str) -> None:
+        self._judge(errors, what)
+        if not self._searching:
+            self._worst_given = max(self._worst_given, float(errors.max()))
+
     # Probabilities.
 
     def _is_summed(self, x: Array) -> NDArray[np.bool_]:
@@ -235,13 +245,13 @@ class TransientLaw(Distribution):
 
     def _cdf(self, x: Array) -> Array:
         values, errors = self._refined(lambda solution: self._chances(solution, x, False, _BULK))
-        self._judge(errors, "cdf")
+        self._judge_chances(errors, "cdf")
         return values
 
     def _sf(self, x: Array) -> Array:
         """A small chance that has lost its digits is still right to the bulk's error, so it gets only a warning."""
         values, errors = self._upper_tail(x)
-        self._judge(errors / np.maximum(values, _BULK), "sf")
+        self._judge_chances(errors / np.maximum(values, _BULK), "sf")
         relative = errors / np.maximum(values, SMALLEST_CHANCE)
         worst = int(relative.argmax())
         if relative[worst] > self._rtol and values[worst] < _BULK and not self._searching:
