@@ -32,7 +32,11 @@ def test_rows_come_in_order_with_the_closed_form():
 def test_rows_are_what_solve_gives(policy):
     frame = lc.sweep(QUEUE, measures="all", policy=[policy], limit=[3, stats.expon(scale=4)], vacation=[None, 1.0])
     queues = [QUEUE.replace(policy=policy(k), vacation=v) for k in (3, stats.expon(scale=4)) for v in (None, 1.0)]
-    expected = pd.DataFrame([queue.solve().to_dict() for queue in queues])
+    states = [queue.solve() for queue in queues]
+    expected = pd.DataFrame([state.to_dict() for state in states])
+    expected["mean_waiting_time"] = [state.mean_waiting_time for state in states]
+    # A row's error also covers the mean wait, which is a moment of a law.
+    expected["error"] = np.maximum(expected["error"], [state.waiting_time._moment_error(1) for state in states])
     pd.testing.assert_frame_equal(frame[expected.columns], expected, check_exact=True)
 
 
