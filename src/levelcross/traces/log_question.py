@@ -185,7 +185,7 @@ class LogQuestion:
         arrivals = self._fitted.arrivals
         if isinstance(arrivals, MarkovArrivals):
             return self.target.share is None or len(arrivals.silent) <= _QUICK_PHASES
-        return not isinstance(arrivals, Renewal) or arrivals.law.constant is not None
+        return not isinstance(arrivals, Renewal) or (arrivals.law.constant is not None and self.target.share is None)
 
     @cached_property
     def _system(self) -> System:
