@@ -1,10 +1,8 @@
 """What a long-lived host process relies on."""
 
-import _thread
 import gc
 import os
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -91,11 +89,10 @@ def test_a_users_exception_comes_through_intact(queue):
     assert raised.traceback[-1].name == "fails_high"
 
 
-def test_ctrl_c_stops_a_long_march_and_leaves_the_result_usable():
+def test_ctrl_c_stops_a_long_march_and_leaves_the_result_usable(ctrl_c):
     law = lc.Queue(1e-3, stats.expon()).solve().workload
-    timer = threading.Timer(0.05, _thread.interrupt_main)
     with pytest.raises(KeyboardInterrupt):
-        timer.start()
+        ctrl_c.start()
         law.logsf(1e9)  # without the interrupt this would end at the solver's cap, with AccuracyError
-    timer.join()
+    ctrl_c.join()
     assert law.logsf(100) == pytest.approx(np.log(1e-3) - 99.9, rel=1e-11, abs=0)

@@ -1,6 +1,5 @@
 """Seeds, threads, intervals, refusals and the result objects."""
 
-import _thread
 import json
 import math
 import pickle
@@ -71,10 +70,9 @@ def test_memory_does_not_grow_with_the_run():
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_stops_every_thread(threads):
-    timer = threading.Timer(0.1, _thread.interrupt_main)
+def test_ctrl_c_stops_every_thread(threads, ctrl_c):
     with pytest.raises(KeyboardInterrupt):
-        timer.start()
+        ctrl_c.start()
         DAM.simulate(10**13, seed=1, threads=threads)
     assert not any(thread.name.startswith("levelcross") for thread in threading.enumerate())
 
