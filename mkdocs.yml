@@ -41,11 +41,8 @@ nav:
       - how-to/simulate.md
       - how-to/share.md
       - how-to/own-policy.md
-      - how-to/renewal-arrivals.md
-      - how-to/markov-arrivals.md
-      - how-to/passage.md
-      - how-to/periods.md
-      - how-to/transient.md
+      - how-to/arrivals.md
+      - how-to/time.md
       - how-to/duals.md
       - how-to/mountains.md
   - Reference:

@@ -30,7 +30,7 @@ from levelcross.results.drawing import need_matplotlib, picture_format
 #: Limits far above what anyone types, and below what would stall Python's parser or fill the memory.
 MOST_VALUES = 1_000_000
 _MOST_CHARACTERS = 100_000
-_DEEPEST = 12
+_MOST_BRACKETS = 12
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "empirical": Empirical,
     "mixture": Mixture,
@@ -171,8 +171,8 @@ def _parse(text: str, wanted: str) -> Any:
 
 
 def _value(node: ast.expr, text: str, depth: int) -> Any:
-    if depth > _DEEPEST:
-        raise ModelError(f"{_quoted(text)} is nested more than {_DEEPEST} deep; write it more simply")
+    if depth > _MOST_BRACKETS:
+        raise ModelError(f"{_quoted(text)} is nested more than {_MOST_BRACKETS} deep; write it more simply")
     if (number := _number(node)) is not None:
         return number
     match node:

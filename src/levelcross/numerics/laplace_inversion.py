@@ -33,7 +33,7 @@ _GAP_TO_ERROR = 5.0
 #: The gaps are also taken this share of the shortest wave before and after each time.
 _ASIDE = 0.35
 #: The window is flat over one in this many of the nodes.
-_FLAT = 8
+_NODES_PER_FLAT_NODE = 8
 #: Kinks up to this multiple of the longest time are felt through the window.
 _KINK_HORIZON = 1.6
 #: Kinks are fitted up to each of these derivatives in turn, with at most this many unknowns for each node.
@@ -43,7 +43,7 @@ _MIXED_COUNTS = (6, 10)
 #: Kinks are fitted to all but the lowest nodes: one in this many.
 _BAND = 4
 #: The fitted powers fade at this share of the lowest fitted frequency.
-_FADING = 0.1
+_POWER_DECAY = 0.1
 #: A Kaiser window with this parameter leaks no more than rounding does.
 _SHARPEST = 34.0
 #: The nodes on each side of a ripple's own frequency.
@@ -212,14 +212,14 @@ class Contour:
         rest, sizes = self._fits[key]
         times, powers, unit = self._kink_terms(count, starts, orders)
         age = np.maximum(unit * (t[:, None] - times), 1e-30)
-        functions = (t[:, None] >= times) * np.exp(-_FADING * age) * age**powers / special.gamma(powers + 1)
+        functions = (t[:, None] >= times) * np.exp(-_POWER_DECAY * age) * age**powers / special.gamma(powers + 1)
         return np.asarray((waves[:, :count] @ (factors * rest)).real + functions @ sizes)
 
     def _fit_kinks(self, flat: Complex, starts: Sequence[float], orders: Orders) -> tuple[Complex, Array]:
         """What is left of the transform without the kinks, and the size of each term."""
         count = len(flat)
         q, (times, powers, unit) = self.nodes(count)[:, None] + self.decay, self._kink_terms(count, starts, orders)
-        transforms = np.exp(-q * times) / unit * (unit / (q + _FADING * unit)) ** (powers + 1)
+        transforms = np.exp(-q * times) / unit * (unit / (q + _POWER_DECAY * unit)) ** (powers + 1)
         # The taper keeps whatever is rough elsewhere from leaking into the fit.
         high = slice(count // _BAND, None)
         taper = np.sin(np.linspace(0, math.pi, count - count // _BAND + 2)[1:-1]) ** 2
@@ -239,7 +239,7 @@ class Contour:
 @lru_cache(maxsize=64)
 def _window(count: int, share: float) -> Array:
     """Weights that fall as the integral of a Kaiser bell. The shortest time is this share of the period."""
-    flat = count // _FLAT
+    flat = count // _NODES_PER_FLAT_NODE
     length = count - flat
     sharpness = min(length * math.pi * share, _SHARPEST)
     bell = special.i0(sharpness * np.sqrt(1 - np.linspace(-1, 1, length + 1) ** 2))

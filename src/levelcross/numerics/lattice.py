@@ -11,7 +11,7 @@ from levelcross._types import Array
 from levelcross.numerics.floats import UNIT_ROUNDOFF
 
 #: A size may miss its lattice point by this share of itself: thousands of roundings, as sums and changes of unit make.
-_ROUNDING = 1e-12
+_OFF_LATTICE = 1e-12
 #: Any ratio is close to some fraction. One is believed if chance alone would bring it so close only this rarely.
 _COINCIDENCE = 1e-3
 
@@ -28,7 +28,7 @@ def lattice_step(sizes: Array, most_steps: float = 1e8) -> float:
     parts = 1
     while sizes.max() / most_steps <= least / parts:
         counts = sizes / least * parts
-        off_lattice = counts[abs(counts - np.rint(counts)) > _ROUNDING * counts]
+        off_lattice = counts[abs(counts - np.rint(counts)) > _OFF_LATTICE * counts]
         if not len(off_lattice):
             return least / parts
         denominator = _denominator(float(off_lattice.min()))
@@ -46,7 +46,7 @@ def _denominator(ratio: float) -> int | None:
         whole, rest = divmod(1 / rest, 1)
         earlier, denominator = denominator, whole * denominator + earlier
         miss = abs(ratio - round(ratio * denominator) / denominator)
-        if miss <= _ROUNDING * ratio:
+        if miss <= _OFF_LATTICE * ratio:
             is_significant = max(miss, UNIT_ROUNDOFF * ratio) * denominator**2 < _COINCIDENCE
             return denominator if is_significant and denominator > 1 else None
     return None

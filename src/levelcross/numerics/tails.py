@@ -18,9 +18,9 @@ FARTHEST = 1e100
 Integral: TypeAlias = Callable[[float, float], Scaled]
 
 #: Each stretch that shows a tail's fall is this many times the one before: long enough to average out a ripple.
-_RATIO = 1.25
+_STRETCH_GROWTH = 1.25
 #: A fall from one stretch to the next, or a change in it, below this is rounding.
-_FLAT = 1e-8
+_NO_FALL = 1e-8
 #: Beyond this a relative uncertainty says no more than that nothing is known.
 _UNKNOWN = 10.0
 #: A steady power that has no integral is believed from this many times the natural scale on.
@@ -39,13 +39,13 @@ def remainder(integral: Integral, x: float) -> tuple[Scaled | None, float]:
         The remainder and its relative uncertainty. For a function that is not falling fast enough to have an
         integral, None and the change in its rate of growth.
     """
-    last = integral(x / _RATIO, x)
+    last = integral(x / _STRETCH_GROWTH, x)
     if last.log == -math.inf:
         return Scaled(), 0.0
-    middle = integral(x / _RATIO**2, x / _RATIO)
+    middle = integral(x / _STRETCH_GROWTH**2, x / _STRETCH_GROWTH)
     fall = middle.log - last.log
-    change = abs(integral(x / _RATIO**3, x / _RATIO**2).log - middle.log - fall)
-    if not fall > _FLAT:
+    change = abs(integral(x / _STRETCH_GROWTH**3, x / _STRETCH_GROWTH**2).log - middle.log - fall)
+    if not fall > _NO_FALL:
         return None, change if change == change else math.inf
     share = -math.expm1(-fall)
     return last * Scaled.from_log(-fall) / share, min(change / share**2, _UNKNOWN)
@@ -85,7 +85,9 @@ def integrate_out(
             error = _share(unknown, whole)
             if error <= rtol or hi >= farthest:
                 return whole.widened(error)
-        elif hi >= farthest or (uncertainty < _FLAT and hi > max(regular_from, _DIVERGENT_FROM * farthest / FARTHEST)):
+        elif hi >= farthest or (
+            uncertainty < _NO_FALL and hi > max(regular_from, _DIVERGENT_FROM * farthest / FARTHEST)
+        ):
             return None
         further = extend(hi)
         if further is None:

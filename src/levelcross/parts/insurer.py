@@ -18,7 +18,7 @@ from levelcross.parts.laws.builtin import as_law
 from levelcross.parts.rates import Rate, as_rate
 
 #: In typical claims. A premium that is zero at all of these levels has ended for good.
-_FAR = np.geomspace(1e12, 1e15, 7)
+_HIGH_RESERVES = np.geomspace(1e12, 1e15, 7)
 #: In typical claims, the levels at which its end is sought: every eighth of a claim at first, then steps of 1%.
 _SCAN = np.append(np.arange(1, 801) / 8, np.geomspace(101.0, 1e12, 2400))
 
@@ -97,11 +97,11 @@ def _find_barrier(premium: Rate, scale: float) -> float:
     premium(scale * np.arange(33.0))  # so that a slip shows when the model is built
     unit = max((scale, *premium.breaks))
     try:
-        if premium.unchecked(_FAR * unit).any():
+        if premium.unchecked(_HIGH_RESERVES * unit).any():
             return math.inf
     except Exception:  # it may overflow so far out; a fault at a level that matters comes through later
         return math.inf
-    levels = np.unique([*(scale * _SCAN), *premium.breaks, _FAR[0] * unit])
+    levels = np.unique([*(scale * _SCAN), *premium.breaks, _HIGH_RESERVES[0] * unit])
     earning = np.flatnonzero(premium(levels))
     last = earning[-1] if len(earning) else -1
     end = last_level_where(lambda x: premium(x) > 0, levels[last] if last >= 0 else 0.0, levels[last + 1])

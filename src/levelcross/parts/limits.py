@@ -24,7 +24,7 @@ from levelcross.parts.laws.base import Law, merge_atoms
 #: The logarithm of less than the smallest float.
 _LOG_BELOW_FLOATS = -750.0
 #: The logarithm of a chance of admission that no load makes up for.
-_SELDOM = -100.0
+_LOG_NEVER_ADMITTED = -100.0
 #: In e-folds: limits this much rarer than those at hand add less than a hundredth of a rounding to a mean.
 _RARER_LIMITS_EFOLDS = 42.0
 #: A level is sought only until a logarithm lies within so many e-folds below its goal.
@@ -221,9 +221,9 @@ def last_admission(limit: Law, farthest: float) -> float:
     """A level that the limit is above too rarely for any load to make up, or `farthest` if that comes first."""
     if limit.constant is not None:
         return min(limit.constant, farthest)
-    if limit.logsf(0.999 * farthest) > _SELDOM:
+    if limit.logsf(0.999 * farthest) > _LOG_NEVER_ADMITTED:
         return farthest
-    return _just_past(lambda level: float(limit.logsf(level)), _SELDOM, 20.0, 0.0, farthest)
+    return _just_past(lambda level: float(limit.logsf(level)), _LOG_NEVER_ADMITTED, 20.0, 0.0, farthest)
 
 
 def _just_past(log: Callable[[float], float], floor: float, slack: float, near: float, far: float) -> float:

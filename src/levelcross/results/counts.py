@@ -23,7 +23,7 @@ _MOST_JUMPS = 100
 #: So many counts are integrated together.
 _BATCH = 64
 #: A Poisson chance is below underflow when the square roots of the count and the mean are this far apart.
-_REACH = 28.0
+_ROOT_DISTANCE = 28.0
 
 
 class CountLaw(Distribution):
@@ -241,7 +241,9 @@ class PoissonCount(CountLaw):
             logs[0] = log_function(np.zeros(1))[0]
         start = int(others[0] < 0)
         while start < len(n):
-            end = min(start + _BATCH, int(np.searchsorted(others, (math.sqrt(others[start]) + _REACH) ** 2, "right")))
+            end = min(
+                start + _BATCH, int(np.searchsorted(others, (math.sqrt(others[start]) + _ROOT_DISTANCE) ** 2, "right"))
+            )
             logs[start:end] = self._batch(others[start:end], log_function, deep)
             start = end
         return logs
@@ -268,7 +270,7 @@ class PoissonCount(CountLaw):
     def _edges(self, counts: Array, deep: bool) -> Array:
         """Even in the square root for the Poisson chances, and graded toward both ends of the workload's range."""
         top, low, high = self._law.support()[1], math.sqrt(counts[0]), math.sqrt(counts[-1])
-        roots = np.arange(max(low - _REACH, 0.0), high + (8.0 if deep else _REACH))
+        roots = np.arange(max(low - _ROOT_DISTANCE, 0.0), high + (8.0 if deep else _ROOT_DISTANCE))
         end = min(roots[-1] ** 2 / self._rate, top)
         if deep:
             end = self._last_that_counts(counts[-1:], end)

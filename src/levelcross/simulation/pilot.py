@@ -24,7 +24,7 @@ FIRST_STRETCH = 2**12
 #: However short the run, the pilot may go on this long to find the steady state.
 ALLOWANCE = 2**18
 #: Of `BATCHES` batches, no more than this many in a row are correlated once the level has settled.
-_SETTLED = 8
+_MOST_CORRELATED = 8
 #: The level is climbing if it rises through this many parts of a stretch, which by chance it does once in 40,000.
 _CLIMBING_PARTS = 8
 #: A variance below this share of the mean square is rounding.
@@ -63,7 +63,7 @@ def fly_pilot(motion: Motion, terrain: Terrain, rng: np.random.Generator, arriva
     walker = SuppliedWalker(motion, terrain, WalkState.at(motion, _first_level(motion, terrain)))
     walker.draw_from(rng, rng)
     # Until every server has been busy, arrivals find zeros, which look settled.
-    shortest = motion.servers * BATCHES / _SETTLED
+    shortest = motion.servers * BATCHES / _MOST_CORRELATED
     length = FIRST_STRETCH
     while True:
         batches = walker.run(even_parts(length, BATCHES))
@@ -90,7 +90,7 @@ def memory_of(batches: Records) -> tuple[float, bool]:
     length = correlation_length(means)
     mean_square = batches["found_squares"].sum() / count
     variance = mean_square - (batches["found"].sum() / count) ** 2
-    settled = length <= _SETTLED
+    settled = length <= _MOST_CORRELATED
     # A level that does not vary has no memory, unless it is creeping along.
     shrinkage = 0.0 if settled else 1.0
     if variance > _NO_VARIANCE * mean_square:

@@ -10,7 +10,7 @@ from levelcross._types import Array
 from levelcross.parts.laws.base import KINK_WEIGHT, Law, merge_atoms
 
 #: Each further job smooths a break by one derivative.
-_FADING = 0.03
+_BREAK_SHARE_PER_JOB = 0.03
 #: With one size, its multiples up to this are breakpoints. By then 16 terms no longer see the kink.
 _MULTIPLES = 20
 #: The most breakpoints that a generation hands on to the next, and the most that it keeps.
@@ -41,10 +41,12 @@ def spread_breakpoints(
     if len(sizes) == 1:
         counts = np.arange(1, _MULTIPLES + 1)
         points.append(np.add.outer(level, sizes[0] * counts).ravel())
-        strengths.append(np.multiply.outer(strength, (_FADING * weights[0]) ** counts / _FADING).ravel())
+        strengths.append(
+            np.multiply.outer(strength, (_BREAK_SHARE_PER_JOB * weights[0]) ** counts / _BREAK_SHARE_PER_JOB).ravel()
+        )
     for generation in range(_generations(len(sizes))):
         level = np.add.outer(level, sizes).ravel()
-        strength = np.multiply.outer(strength, weights * (_FADING if generation else 1.0)).ravel()
+        strength = np.multiply.outer(strength, weights * (_BREAK_SHARE_PER_JOB if generation else 1.0)).ravel()
         level, strength = _strongest(*merge_atoms(level[level < end], strength[level < end]), _MOST_KEPT)
         points.append(level)
         strengths.append(strength)

@@ -21,7 +21,7 @@ _MOST_PEAKS = 2
 #: A law is sampled this often in each mean step, over this many of them, and its spectrum read up to this many cycles.
 _SAMPLES, _SPAN, _CYCLES = 256, 64, 32
 #: A ripple that keeps less than this share of its size with each step is gone before inversion loses sight of it.
-_NEGLIGIBLE = 0.15
+_LEAST_KEPT = 0.15
 #: A tail of this mass moves the spectrum too little to make a peak, and is left out.
 _UNSAMPLED = 1e-6
 
@@ -50,7 +50,7 @@ def oscillations_of(steps: Law, speed: float) -> list[Oscillation]:
     kept = np.fft.rfft(chances, _SAMPLES * _SPAN).real[: _CYCLES * _SPAN]
     peaks = 1 + np.flatnonzero((kept[1:-1] > kept[:-2]) & (kept[1:-1] >= kept[2:]))
     periods, shares = mean * _SPAN / peaks, kept[peaks]
-    strong = np.flatnonzero((shares > _NEGLIGIBLE + steps.mass_at(0.0) * (1 - _NEGLIGIBLE)) & (periods > 1.1 * lattice))
+    strong = np.flatnonzero((shares > _LEAST_KEPT + steps.mass_at(0.0) * (1 - _LEAST_KEPT)) & (periods > 1.1 * lattice))
     strong = strong[np.argsort(-periods[strong] * shares[strong] ** 8)][:_MOST_PEAKS]
     found = [*zip(periods[strong].tolist(), shares[strong].tolist(), strict=True)]
     if lattice:

@@ -119,7 +119,7 @@ class MarchSettings(NamedTuple):
     sloan: float
 
 
-class _Answer(NamedTuple, Generic[S, T]):
+class _Attempt(NamedTuple, Generic[S, T]):
     solution: S
     result: T
     error: float
@@ -149,10 +149,10 @@ class Refining(Generic[S]):
     def answer(self, question: Callable[[S], tuple[T, float]], what: str) -> T:
         """The answer to a question that gives a result and its relative error."""
 
-        def ask(solution: S) -> _Answer[S, T]:
-            return _Answer(solution, *question(solution))
+        def ask(solution: S) -> _Attempt[S, T]:
+            return _Attempt(solution, *question(solution))
 
-        def finer(latest: _Answer[S, T], least: float) -> _Answer[S, T] | None:
+        def finer(latest: _Attempt[S, T], least: float) -> _Attempt[S, T] | None:
             if self._effort >= _MOST_TIGHTENINGS:
                 return None
             self._effort += 1

@@ -14,7 +14,7 @@ from levelcross.parts.laws.scipy_laws import families
 from levelcross.storage.kinds import CLASSES, MODELS, NEW_STYLE
 
 #: No model nests its parts nearly so deep, and Python's own limit would end in a traceback.
-_DEEPEST = 60
+_MOST_NESTING = 60
 #: The arguments that are text. Elsewhere NumPy would turn text into numbers.
 _TEXTS = ("note", "routing")
 
@@ -28,8 +28,8 @@ def decode_model(entry: Any) -> Any:
 
 
 def _decode(entry: Any, where: str, depth: int) -> Any:
-    if depth > _DEEPEST:
-        raise ModelError(f"its parts are nested more than {_DEEPEST} deep")
+    if depth > _MOST_NESTING:
+        raise ModelError(f"its parts are nested more than {_MOST_NESTING} deep")
     if isinstance(entry, list):
         if all(type(item) is float for item in entry):
             return entry

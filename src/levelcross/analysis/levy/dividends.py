@@ -30,7 +30,7 @@ _CANDIDATES = 8
 #: Each of these steps narrows a bracket 32 times, which takes one cell of the grid to rounding.
 _ZOOMS, _ZOOM_POINTS = 8, 65
 #: Logarithms of W′ that are this close are equal as far as the solver can tell.
-_TIE = 1e-11
+_EQUAL_LOG_SLOPES = 1e-11
 #: Half widths, as shares of the level, over which a polynomial is fitted to a smooth minimum.
 _FIT_WIDTHS = (3e-2, 3e-3)
 
@@ -75,10 +75,10 @@ def best_barrier(growth: Growth) -> float:
     lowest = dips[np.argsort(logs[dips], kind="stable")[:_CANDIDATES]]
     # Between two points of the grid, W′ falls no further below them than it rises beside them.
     rises = np.maximum(logs[np.maximum(lowest - 1, 0)], logs[np.minimum(lowest + 1, len(logs) - 1)]) - logs[lowest]
-    lowest = lowest[logs[lowest] - np.nan_to_num(rises) <= logs[lowest[0]] + _TIE]
+    lowest = lowest[logs[lowest] - np.nan_to_num(rises) <= logs[lowest[0]] + _EQUAL_LOG_SLOPES]
     minima = [_bottom(growth, grid, index) for index in lowest.tolist()]
     least = min(log for _, log in minima)
-    return max(level for level, log in minima if log <= least + _TIE)
+    return max(level for level, log in minima if log <= least + _EQUAL_LOG_SLOPES)
 
 
 def _scan(growth: Growth) -> tuple[Array, Array]:
@@ -87,7 +87,7 @@ def _scan(growth: Growth) -> tuple[Array, Array]:
     grid = np.append(0.0, top * 2.0 ** np.linspace(-_OCTAVES_BELOW, 0, _OCTAVES_BELOW * _PER_OCTAVE // 8))
     grid = np.unique([*grid, *np.linspace(0, top, 2 * _PER_OCTAVE), *growth.kinks[growth.kinks < top]])
     logs = growth.log_slopes(grid)
-    while growth.log_least_slope_beyond(top) < logs.min() - _TIE:
+    while growth.log_least_slope_beyond(top) < logs.min() - _EQUAL_LOG_SLOPES:
         if top > _FARTHEST * growth.length:
             raise AccuracyError(f"a higher barrier may still pay more at level {top:.3g}; give a larger discount")
         kinks = growth.kinks[(growth.kinks > top) & (growth.kinks < 2 * top)]
@@ -112,7 +112,7 @@ def _bottom(growth: Growth, grid: Array, index: int) -> tuple[float, float]:
         if logs[best] < least:
             level, least = float(points[best]), float(logs[best])
         points = points[max(best - 1, 0) : best + 2]
-    if grid[index] in growth.kinks and at_grid <= least + _TIE:
+    if grid[index] in growth.kinks and at_grid <= least + _EQUAL_LOG_SLOPES:
         return float(grid[index]), at_grid
     return _polished(growth, level), least
 
@@ -122,7 +122,7 @@ def _polished(growth: Growth, level: float) -> float:
     for share in _FIT_WIDTHS:
         domain = [level * (1 - share), level * (1 + share)]
         fit = Chebyshev.interpolate(growth.log_slopes, 12, domain)
-        if np.abs(fit.coef[-3:]).max() > _TIE:
+        if np.abs(fit.coef[-3:]).max() > _EQUAL_LOG_SLOPES:
             continue
         slope, bend = fit.truncate(10).deriv(), fit.truncate(10).deriv(2)
         root = level

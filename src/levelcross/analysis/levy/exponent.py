@@ -26,9 +26,9 @@ _REMEDY = "give LevyProcess the rate and the law of the jumps instead, if they a
 _SCAN = 2.0 ** np.arange(-60.0, 101.0)
 _CHECKED = 2.0 ** np.arange(-20.0, 21.0)
 #: Where its growth is read. The squares of these are still floats.
-_HUGE = np.array([1e50, 1e100, 1e150])
+_FAR_POINTS = np.array([1e50, 1e100, 1e150])
 #: The relative error that any user's formula is allowed.
-_SLACK = 1e-9
+_FORMULA_RTOL = 1e-9
 #: A mean that is lost in an error below this share of the slopes around 1 counts as 0.
 _LEAST_MEAN = 1e-7
 #: A value at 0 below this share of those around 1 is rounding, and not a killing rate.
@@ -99,7 +99,7 @@ class ExponentProcess(Process):
         s = _CHECKED
         values = self._values(s)
         name = f"psi is {describe(self._psi)}"
-        if not (abs(values.imag) <= _SLACK * abs(values.real) + 1e-12).all():
+        if not (abs(values.imag) <= _FORMULA_RTOL * abs(values.real) + 1e-12).all():
             raise ModelError(f"{name}, which is not a finite real number at every s above 0; give log E exp(s X(1))")
         size = float(abs(values.real[(s >= 0.25) & (s <= 4)]).max())
         if not self._vanishes_at_zero(size):
@@ -108,7 +108,7 @@ class ExponentProcess(Process):
         quotients = values.real / s
         scatter = sampled(lambda points: self._probe(points).real, s)[1]
         scatter = np.maximum(scatter, np.maximum(np.roll(scatter, 1), np.roll(scatter, -1)) * (s < 1) * (s > s[0]))
-        noise = (1e-13 * size + 8 * scatter) / s + _SLACK * abs(quotients)
+        noise = (1e-13 * size + 8 * scatter) / s + _FORMULA_RTOL * abs(quotients)
         rises = np.diff(quotients)
         if (rises < -noise[:-1] - noise[1:]).any() or not (self._probe(_SCAN[_SCAN >= 1]).real > 0).any():
             raise ModelError(f"{name}, which is not convex and in the end positive; give log E exp(s X(1)), jumps down")
@@ -140,7 +140,7 @@ class ExponentProcess(Process):
         value, error = limit_at_zero(slopes)
         s = _SCAN[(_SCAN >= 0.25) & (_SCAN <= 4)]
         size = float(abs(self._values(s).real / s).min())
-        if value < 0 and not error < -value / 2 and value < -_SLACK * size:
+        if value < 0 and not error < -value / 2 and value < -_FORMULA_RTOL * size:
             return Limit(-math.inf, 0.0)
         if abs(value) <= max(error, 4 * UNIT_ROUNDOFF * size) <= _LEAST_MEAN * size:
             return Limit(0.0, 0.0)
@@ -184,18 +184,18 @@ class ExponentProcess(Process):
     @cached_property
     def drift(self) -> float:
         """The limit of ψ(s) / s, which is infinite if the paths have unbounded variation."""
-        return _limit(self._probe(_HUGE).real / _HUGE)
+        return _limit(self._probe(_FAR_POINTS).real / _FAR_POINTS)
 
     @cached_property
     def diffusion(self) -> float:
         """The limit of ψ(s) / s²."""
-        values = self._probe(_HUGE).real / _HUGE**2
+        values = self._probe(_FAR_POINTS).real / _FAR_POINTS**2
         return _limit(values) if values[2] > 0.5 * values[1] else 0.0
 
     @cached_property
     def jump_rate(self) -> float:
         """The limit of drift × s − ψ(s), for paths of bounded variation. On the imaginary axis nothing cancels."""
-        rates = -self._probe(1j * _HUGE).real
+        rates = -self._probe(1j * _FAR_POINTS).real
         if abs(rates[2] - rates[0]) <= 1e-12 * rates[2] or 0 < 1.2 * rates[0] < rates[1] < rates[2] / 1.2:
             return _limit(rates)
         rates = self.drift * _SCAN - self._probe(_SCAN).real
@@ -290,10 +290,10 @@ class _LadderProcess(ExponentProcess):
 
 
 def _limit(values: Array) -> float:
-    """The limit of a monotone function from its values at `_HUGE`, where it is a constant plus a power."""
+    """The limit of a monotone function from its values at `_FAR_POINTS`, where it is a constant plus a power."""
     first, second, third = values.tolist()
     if math.isnan(first):
-        raise AccuracyError(f"psi fails at s = {_HUGE[0]:g}, where its growth gives the values at 0; {_REMEDY}")
+        raise AccuracyError(f"psi fails at s = {_FAR_POINTS[0]:g}, where its growth gives the values at 0; {_REMEDY}")
     if abs(third - second) <= 1e-14 * abs(third) < math.inf:
         return float(third)
     if not abs(third - second) < 0.9 * abs(second - first):

@@ -14,7 +14,7 @@ from levelcross.numerics.laplace_inversion import SPREAD, Contour
 #: A third of the default tolerance. A level that misses it is inverted again by itself.
 _GOAL = 3e-10
 #: The rounding that a contour is balanced for: half a float's, since it averages out over the nodes.
-_PRECISION = 5e-17
+_NODE_ROUNDING = 5e-17
 #: The second contour is longer by this factor, so that no node, and hence no rounding, is shared.
 _UNLIKE = 1.07
 #: An attempt must bring the error below this share of what it was for another to be made.
@@ -80,7 +80,9 @@ def _inverted(transform: Function, x: Array) -> tuple[Array, Array]:
     t = x / unit
     values, errors = np.zeros(x.shape), np.full(x.shape, math.inf)
     for attempt, (stretch, doubling) in enumerate(_ATTEMPTS):
-        contours = [Contour(end, end / float(t.min()), precision=_PRECISION) for end in (stretch, _UNLIKE * stretch)]
+        contours = [
+            Contour(end, end / float(t.min()), precision=_NODE_ROUNDING) for end in (stretch, _UNLIKE * stretch)
+        ]
         with np.errstate(all="ignore"):
             first, second = (transform(contour.nodes(contour.count << doubling) / unit) / unit for contour in contours)
             if not (np.isfinite(first).all() and np.isfinite(second).all()):

@@ -25,18 +25,16 @@ from levelcross.parts.rates import Rate
 from levelcross.parts.system import System
 from levelcross.results import accuracy
 from levelcross.solvers.equation import Equation
-from levelcross.solvers.march.profile import Profile
+from levelcross.solvers.march.profile import PAST, Profile
 from levelcross.solvers.refining import FEW_ROUNDINGS, SAFETY, MarchSettings, Refining, log_distance
 
 _UNIT = Rate(1.0, "speed")
 _PLAIN = Poisson(_UNIT), AcceptAll()
 _NO_BREAKPOINTS = np.empty(0), np.empty(0)
-#: A march goes this far beyond a level, so that the solution there is the one from the right.
-_PAST = 1 + 1e-9
 #: The error of a value below this is not judged: as a float it has few digits left anyway.
 _LOG_SMALLEST = -700.0
 #: A generating function above this counts as infinite.
-_HUGE = 1e250
+_AS_GOOD_AS_INFINITE = 1e250
 #: A chance of ruin is taken as the known total less an integral only while that leaves five digits.
 _LOG_LEAST_DIFFERENCE = -25.0
 #: The relative error of that total, which comes from the mean.
@@ -101,8 +99,12 @@ class JumpProcess(Process):
                 raise UnsupportedError(
                     f"s is {-rate:g}, and the jumps' tail cannot be told to be light; give s above 0"
                 )
-            grown = self._transforms.grown(rate, enough=_HUGE)[0] if rate < decay else math.inf
-        return math.inf if grown > _HUGE else rate * (self.diffusion * rate + self.jump_rate * grown - self.mean)
+            grown = self._transforms.grown(rate, enough=_AS_GOOD_AS_INFINITE)[0] if rate < decay else math.inf
+        return (
+            math.inf
+            if grown > _AS_GOOD_AS_INFINITE
+            else rate * (self.diffusion * rate + self.jump_rate * grown - self.mean)
+        )
 
     def root_bound(self, q: float) -> float:
         """Φ(q) if every jump were fatal, which is no less than it is."""
@@ -233,7 +235,7 @@ class JumpProcess(Process):
             return profile
 
         def question(profile: Profile) -> tuple[Array, float]:
-            profile.reach(highest * _PAST + (_PAST - 1) * jumps.scale)
+            profile.reach(highest * (1 + PAST) + PAST * jumps.scale)
             own, low_order = (profile.crossings.values(capital, log=True, low_order=lane) for lane in (False, True))
             return own, log_distance(own, low_order, _LOG_SMALLEST) + profile.march.worst + self.own_error(highest)
 
@@ -253,7 +255,7 @@ class JumpProcess(Process):
         ends = drop + rise
 
         def question(solver: ScaleSolver) -> tuple[Array, float]:
-            slopes = solver.reach(True, float(ends.max()) * _PAST)
+            slopes = solver.reach(True, float(ends.max()) * (1 + PAST))
             chances = []
             for lo, hi, width in zip(drop.tolist(), ends.tolist(), rise.tolist(), strict=True):
                 beyond = slopes.integral(lo, hi) * (width / (hi - lo)) if hi > lo else slopes.at(lo) * width

@@ -15,7 +15,7 @@ from levelcross.parts.laws.transforms import FADED
 from levelcross.results.arguments import levels
 
 #: After this many e-folds of exp(Φx), the rest of W no longer counts, even in W′ with a Φ as small as 1e-9.
-_SETTLED = FADED + 20
+_ASYMPTOTIC_E_FOLDS = FADED + 20
 #: Toward a double root each step of Newton's method only halves the distance, and floats span 2,000 halvings.
 MOST_NEWTON_STEPS = 2000
 
@@ -164,7 +164,7 @@ class ScaleFunction:
 
     @cached_property
     def _far(self) -> float:
-        return _SETTLED / self._root[0] if self._root[0] else math.inf
+        return _ASYMPTOTIC_E_FOLDS / self._root[0] if self._root[0] else math.inf
 
     def _logs(self, kind: int, x: ArrayLike) -> Array:
         points = levels(x, "x", missing=True)

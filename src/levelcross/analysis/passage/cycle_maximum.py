@@ -18,7 +18,7 @@ from levelcross.solvers.refining import SAFETY, Refining
 
 _WHAT = "the cycle maximum"
 #: In typical jobs. A busy period that starts below this ends before any other job comes.
-_TINY = 1e-15
+_LOWEST_START = 1e-15
 #: In typical jobs, irregular levels that are read at once, so that `error` and any failure show from the start.
 _FIRST_LEVELS = np.array([0.37, 1.13, 1.9])
 #: A one-sided difference of fourth order, on the rises from the first of five equally spaced points.
@@ -87,7 +87,7 @@ class CycleMaximum(Distribution):
             return two_sided.chances(x, stays=stays, cell_budget=cell_budget)
 
         logs = self._exit_solutions.answer(question, _WHAT)
-        tiny = x < _TINY * self._equation.length
+        tiny = x < _LOWEST_START * self._equation.length
         if tiny.any() and not self._equation.floor.level:
             below = starts_below(self._equation, x[tiny]) / self._starts_above(np.zeros(1))
             with np.errstate(divide="ignore"):

@@ -14,7 +14,6 @@ from levelcross._pickling import made
 from levelcross._types import Array, Values
 from levelcross.analysis.passage.cycle_maximum import CycleMaximum
 from levelcross.analysis.passage.two_sided_exit import (
-    PAST,
     Sources,
     TwoSidedExit,
     free_process,
@@ -34,6 +33,7 @@ from levelcross.results.arguments import Carried, broadcast, levels
 from levelcross.results.distribution import Distribution
 from levelcross.solvers.breakpoints import kink_sizes, spread_breakpoints
 from levelcross.solvers.equation import Equation
+from levelcross.solvers.march.profile import PAST
 from levelcross.solvers.refining import Refining
 
 

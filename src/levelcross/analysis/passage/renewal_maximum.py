@@ -31,7 +31,7 @@ _LABEL = "cycle maximum"
 #: Each panel costs one solve more than this degree.
 _DEGREE = 12
 #: A panel is halved at most this often, and all of one doubling of the level at most that often.
-_DEEPEST, _MOST_SPLITS = 14, 16
+_MOST_PANEL_HALVINGS, _MOST_SPLITS = 14, 16
 #: So many points of a lattice are solved for one by one.
 _MOST_ATOMS = 2000
 #: For the exponential of a panel's polynomial.
@@ -150,7 +150,7 @@ class RenewalMaximum(Distribution):
             panels = [self._panel(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
             for _ in range(_MOST_SPLITS):
                 worst = max(panels, key=lambda panel: panel.error * (panel.hi - panel.lo))
-                if worst.error <= self._tolerance.rtol or worst.hi - worst.lo < (hi - lo) * 2.0**-_DEEPEST:
+                if worst.error <= self._tolerance.rtol or worst.hi - worst.lo < (hi - lo) * 2.0**-_MOST_PANEL_HALVINGS:
                     break
                 panels.remove(worst)
                 middle = worst.lo + (worst.hi - worst.lo) / (2 if worst.lo else 4)

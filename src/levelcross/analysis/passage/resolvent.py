@@ -19,7 +19,7 @@ from levelcross.solvers.refining import SAFETY
 #: Each iterated kernel is one more right side of the march. Beyond this many, the sum is the whole one or is refused.
 MAX_TERMS = 400
 #: The march goes this share of a job beyond the highest level, so that a jump there is seen from the right.
-_MARGIN = 1e-3
+_OVERSHOOT_IN_JOBS = 1e-3
 
 
 def resolvent(system: System, x: ArrayLike, y: ArrayLike, terms: int | None) -> Values:
@@ -38,7 +38,7 @@ def resolvent(system: System, x: ArrayLike, y: ArrayLike, terms: int | None) -> 
 
 
 def _from_level(system: System, x: Array, start: float, terms: int | None) -> Array:
-    end = float(x.max()) + _MARGIN * max(system.work.scale, 1e-6 * float(x.max()))
+    end = float(x.max()) + _OVERSHOOT_IN_JOBS * max(system.work.scale, 1e-6 * float(x.max()))
     end = system.ceiling if x.max() <= system.ceiling < end else end
     equation = Equation(system, start=start, end=end)
     if not equation.floor.emptying:

@@ -21,15 +21,13 @@ from levelcross.parts.laws.base import Law
 from levelcross.parts.laws.transforms import Transforms
 from levelcross.solvers.equation import Equation
 from levelcross.solvers.march.cycle import cycle_profile, guard
-from levelcross.solvers.march.profile import Profile
+from levelcross.solvers.march.profile import PAST, Profile
 from levelcross.solvers.refining import FEW_ROUNDINGS, LOOSEST_TOLERANCE, MarchSettings, log_distance, log_share
 
 Sources = tuple[Source, Source]
 
 #: In typical jobs. An escape that has not settled by here is extrapolated.
 _FARTHEST_ESCAPE = 2.0**20
-#: A march goes this share beyond a level, so that the solution there is the one from the right.
-PAST = 1e-9
 #: In typical jobs: a chance that is over e times as large this far away is about to vanish.
 _BESIDE = 1e-2
 #: An escape has settled once its chance no longer changes over a stretch with this ratio of its ends.

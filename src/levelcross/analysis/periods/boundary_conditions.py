@@ -23,8 +23,10 @@ from levelcross.solvers.two_boundary.backward import Discretisation
 from levelcross.solvers.two_boundary.backward_mesh import Domain, joined, shortened
 from levelcross.solvers.two_boundary.blocks import CellKernel, Measured, Mirrored, terms_of, weighted_values
 
-_SMALL = 1e-12
-_TRIALS = 300
+#: A share below this, of jobs or of a level, is rounding.
+_ROUNDED_SHARE = 1e-12
+#: A policy of the user's is tried on this many jobs at each level, to see what it does with them.
+_TRIAL_JOBS = 300
 #: A softened cut ends at this multiple of where it begins. Its mesh starts as so many equal cells, with an edge there.
 SOFT_CUT, _SOFT_CELLS = 2.5, 15
 #: Its level has the beta law with both shapes this, whose waves fall as that power of the frequency.
@@ -108,7 +110,7 @@ class QueueTables:
         if self.admission.is_built_in:
             limit = self.admission.limit
             return self.admission.cuts_jobs and limit is not None and limit.constant != math.inf
-        return bool((self._cut_share(self._probes) > _SMALL).any())
+        return bool((self._cut_share(self._probes) > _ROUNDED_SHARE).any())
 
     def cut(self, edges: Array) -> tuple[Array, Array]:
         """The part of `kernel.mesh` that is due to such jobs. Rare losses need it without a subtraction."""
@@ -135,7 +137,9 @@ class QueueTables:
         policy, rng = self.system.policy, np.random.default_rng(0)
         shares = self._cut_share(self._probes)
         for level in self._probes[np.argsort(abs(shares - 0.5))[:6]].tolist():
-            jobs = [(policy.admit(level, size, rng), size) for size in self.system.work.sample(rng, _TRIALS).tolist()]
+            jobs = [
+                (policy.admit(level, size, rng), size) for size in self.system.work.sample(rng, _TRIAL_JOBS).tolist()
+            ]
             cut = min((taken for taken, size in jobs if taken is not None and taken < size), default=math.inf)
             if cut < max((size for taken, size in jobs if taken == size), default=0.0):
                 raise UnsupportedError(
@@ -205,7 +209,7 @@ class BusyDomain(QueueDomain):
 
     def _soften(self, edges: Array, *terms: Array) -> None:
         """Multiplies functions, as [..., cell, term, column], by the chance that the cut lies above each level."""
-        first = int(edges.searchsorted(self._soft_from * (1 - _SMALL)))
+        first = int(edges.searchsorted(self._soft_from * (1 - _ROUNDED_SHARE)))
         if first < len(edges) - 1:
             x = edges[first:-1, None] + np.diff(edges[first:])[:, None] * (1 + cell_rule.NODES) / 2
             kept = special.betainc(_SOFTNESS, _SOFTNESS, (edges[-1] - x) / (edges[-1] - edges[first]))

@@ -13,7 +13,15 @@ from levelcross._types import Array, Function
 from levelcross.analysis.passage.first_passage import cycle_maximum
 from levelcross.analysis.passage.two_sided_exit import may_escape, starts_as_drawn, starts_below
 from levelcross.analysis.periods.boundary_conditions import SOFT_CUT, BusyDomain, QueueTables
-from levelcross.analysis.periods.busy_atoms import NO_ATOMS, TIE, Chain, KnownAtoms, Move, common_step, reaching_zero
+from levelcross.analysis.periods.busy_atoms import (
+    NO_ATOMS,
+    SAME_TIME,
+    Chain,
+    KnownAtoms,
+    Move,
+    common_step,
+    reaching_zero,
+)
 from levelcross.analysis.periods.lattice_atoms import lattice_atoms
 from levelcross.analysis.periods.problem import PeriodProblem
 from levelcross.errors import ModelError
@@ -34,7 +42,10 @@ from levelcross.solvers.two_boundary.backward_mesh import Domain
 _FEW_SIZES = 64
 #: Atoms are followed until this many jobs would have come.
 _MOST_JOBS = 600.0
-_NEGLIGIBLE, _ROUNDING = 1e-18, 1e-14
+#: A chance below this adds nothing to a total of one.
+_NEGLIGIBLE_CHANCE = 1e-18
+#: The absolute error of a chance that is read from tables.
+_CHANCE_ROUNDING = 1e-14
 #: The waves of a lighter atom than this cost a mesh fewer cells than a softened cut does.
 _FAINT_ATOM = 1e-6
 
@@ -112,7 +123,7 @@ class Busy(QueueProblem):
 
     def _require_defined(self) -> None:
         """The model is cut where a rate fails, which will do only if the workload all but never gets there."""
-        if cycle_maximum(self.system).sf(0.99 * self.ceiling) > _NEGLIGIBLE:
+        if cycle_maximum(self.system).sf(0.99 * self.ceiling) > _NEGLIGIBLE_CHANCE:
             self.equation.fail_beyond_definition()
             raise ModelError(
                 f"a rate is not defined beyond level {self.ceiling:g}, which the workload reaches; set a limit"
@@ -130,7 +141,9 @@ class Busy(QueueProblem):
 
     @cached_property
     def _first_kink(self) -> float:
-        return min(self._kinks(self.levels.time(min(self.ceiling, self.first_reach)) * (1 + TIE)), default=math.inf)
+        return min(
+            self._kinks(self.levels.time(min(self.ceiling, self.first_reach)) * (1 + SAME_TIME)), default=math.inf
+        )
 
     def time_from(self, level: float) -> float:
         return self.levels.time(level) if level > 16 * self.equation.start else 0.0
@@ -165,7 +178,9 @@ class Busy(QueueProblem):
         first = starts_below(equation, x) / self._starting
         y = np.multiply.outer(x, [0.0, 0.3, 0.6, 0.9]).ravel()
         fitting = self.levels.chance("crossing", y, y) - self.levels.chance("crossing", np.repeat(x, 4), y)
-        second = t[mine] * (equation.rate(y) * (fitting + _ROUNDING)).reshape(-1, 4).max(axis=1) + _ROUNDING
+        second = (
+            t[mine] * (equation.rate(y) * (fitting + _CHANCE_ROUNDING)).reshape(-1, 4).max(axis=1) + _CHANCE_ROUNDING
+        )
         if not density and (second * first > accuracy.WORST_RTOL * (self._at_zero + first)).all():
             return result
         alone = np.exp(-self._jobs_on_the_way(x))
@@ -177,7 +192,9 @@ class Busy(QueueProblem):
             return result
         coarse, fine = (first * alone + self._ended_sooner(x, count) for count in (12, 24))
         result.values[mine] = self._at_zero + fine
-        result.errors[mine] = second * first + abs(fine - coarse) + (0.0 if as_drawn else _ROUNDING / self._starting)
+        result.errors[mine] = (
+            second * first + abs(fine - coarse) + (0.0 if as_drawn else _CHANCE_ROUNDING / self._starting)
+        )
         return result
 
     def _jobs_on_the_way(self, x: Array) -> Array:
@@ -202,7 +219,7 @@ class Busy(QueueProblem):
         top = min(self._first.support()[1], self.ceiling)
         if top == math.inf or self.levels.chance("crossing", top / 2, top / 2)[0] * self.equation.rate.at(top / 2):
             return math.inf
-        return math.inf if self._jobs_below(top) > _ROUNDING else self.levels.time(top)
+        return math.inf if self._jobs_below(top) > _CHANCE_ROUNDING else self.levels.time(top)
 
     @cached_property
     def oscillations(self) -> Sequence[Oscillation]:
@@ -282,7 +299,7 @@ class Busy(QueueProblem):
                 return single._replace(pure=pure, lattice=lattice)
             masses, partial = work.atoms.masses if len(work.atoms.masses) else chances, common_step(sizes) > 0
             pairs = 0.2 * float(masses @ masses) if partial else 0.5 * float(single.masses.max() * masses.max())
-            horizon = single.times[0] + self.levels.time(sizes.min()) * (1 - 8 * TIE)
+            horizon = single.times[0] + self.levels.time(sizes.min()) * (1 - 8 * SAME_TIME)
             return KnownAtoms(single.times, single.masses, horizon, pairs, partial, pure, lattice)
         return followed(chain, single, 1.0)._replace(pure=pure, lattice=lattice)
 
@@ -295,10 +312,10 @@ def followed(chain: Chain, single: KnownAtoms, ending: float) -> KnownAtoms:
 
 
 def _listed(times: Array, masses: Array, single: KnownAtoms) -> KnownAtoms:
-    horizon = float(times[-1] * (1 + 2 * TIE))
+    horizon = float(times[-1] * (1 + 2 * SAME_TIME))
     later, unknown = single.times > horizon, float(masses[-len(masses) // 4 :].max())
     times, masses = np.append(times, single.times[later]), np.append(masses, single.masses[later])
-    keep = masses > _NEGLIGIBLE * masses.max()
+    keep = masses > _NEGLIGIBLE_CHANCE * masses.max()
     return KnownAtoms(times[keep], masses[keep], horizon, unknown, partial=True)
 
 
@@ -306,7 +323,7 @@ def job_chain(levels: QueueTables, starts: list[tuple[float, float]], sizes: Arr
     """How jobs of favoured sizes change the time left; None unless they are few and the speed is made of constants."""
     system, rate = levels.system, levels.equation.rate
     if levels.admission.is_built_in:
-        sizes = sizes[[system.work.mass_at(size) > _NEGLIGIBLE for size in sizes.tolist()]]
+        sizes = sizes[[system.work.mass_at(size) > _NEGLIGIBLE_CHANCE for size in sizes.tolist()]]
     given = system.speed.given
     pieces = given.pieces if isinstance(given, Piecewise) else (given,)
     if not 0 < len(sizes) <= _FEW_SIZES or len(starts) > 4 * _FEW_SIZES or any(map(callable, pieces)):
@@ -365,7 +382,7 @@ def strongest(*groups: tuple[Array, Array]) -> list[float]:
     """Distinct positive times from ranked groups, by falling rank."""
     times, break_weights = map(np.concatenate, zip(*groups, strict=True))
     times, break_weights = merge_atoms(times[times > 0], np.minimum(break_weights[times > 0], 1.0))
-    first = np.flatnonzero(np.diff(times, prepend=0.0) > 1e3 * TIE * times)
+    first = np.flatnonzero(np.diff(times, prepend=0.0) > 1e3 * SAME_TIME * times)
     break_weights = np.add.reduceat(break_weights, first) if len(first) else break_weights
     return [float(time) for time in times[first][np.argsort(-break_weights, kind="stable")]]
 

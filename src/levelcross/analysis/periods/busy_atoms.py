@@ -18,7 +18,7 @@ from levelcross.numerics.lattice import lattice_step
 from levelcross.numerics.legendre import basis, gauss
 
 #: Times this close, relatively, are the same.
-TIE = 1e-12
+SAME_TIME = 1e-12
 
 #: A lattice that cuts the shortest time into more parts than this is too fine for inversion to tell from none.
 _MOST_PARTS = 10_000
@@ -103,7 +103,7 @@ def _sums(starts: list[float], delays: list[float], longest: float) -> Array:
     waiting, found = sorted(starts), [-1.0]
     while waiting and len(found) <= _MOST_SUMS and (len(found) < 2 or waiting[0] <= longest):
         time = heapq.heappop(waiting)
-        if time > found[-1] * (1 + TIE):
+        if time > found[-1] * (1 + SAME_TIME):
             found.append(time)
             for delay in delays:
                 heapq.heappush(waiting, time + delay)
@@ -113,8 +113,8 @@ def _sums(starts: list[float], delays: list[float], longest: float) -> Array:
 def _panels(chain: Chain, sums: Array) -> Array:
     """Stretches of time on which every rate is smooth, and in which few jobs come."""
     edges = np.unique(np.subtract.outer(sums, np.append(chain.breaks, 0.0)))
-    edges = np.append(0.0, edges[edges > TIE * sums[-1]])
-    edges = edges[np.diff(edges, prepend=-math.inf) > TIE * sums[-1]]
+    edges = np.append(0.0, edges[edges > SAME_TIME * sums[-1]])
+    edges = edges[np.diff(edges, prepend=-math.inf) > SAME_TIME * sums[-1]]
     fastest = float(chain.hazard(np.linspace(0, sums[-1], 200)[1:]).max())
     parts = np.clip(np.ceil(np.diff(edges) * max(fastest, 16 / sums[-1])), 1, _MOST_PANELS).astype(int)
     return np.interp(np.arange(parts.sum() + 1), np.append(0, np.cumsum(parts)), edges)
@@ -125,7 +125,7 @@ def _integrate(chain: Chain, sums: Array, edges: Array) -> Array:
 
     widths = np.diff(edges)[:, None]
     times = edges[:-1, None] + widths * (1 + _NODES) / 2
-    ends = np.searchsorted(edges, sums - TIE * sums[-1])
+    ends = np.searchsorted(edges, sums - SAME_TIME * sums[-1])
     inflows: dict[int, Array] = {}
     # What joins each sum all at once, by the edge at which it does.
     sudden: dict[int, list[tuple[int, float]]] = {}
@@ -151,4 +151,4 @@ def _integrate(chain: Chain, sums: Array, edges: Array) -> Array:
 
 
 def _index(sums: Array, time: float) -> int:
-    return int(sums.searchsorted(time * (1 - TIE)))
+    return int(sums.searchsorted(time * (1 - SAME_TIME)))

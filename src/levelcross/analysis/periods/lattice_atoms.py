@@ -13,11 +13,11 @@ from scipy import fft
 
 from levelcross._types import Array
 from levelcross.analysis.periods.boundary_conditions import QueueTables
-from levelcross.analysis.periods.busy_atoms import TIE, common_step
+from levelcross.analysis.periods.busy_atoms import SAME_TIME, common_step
 
 _MOST_STEPS = 4096
 #: Convolutions leave errors of about this size.
-_NOISE = 1e-15
+_CONVOLUTION_ROUNDING = 1e-15
 
 
 def lattice_atoms(levels: QueueTables, starts: Array, chances: Array) -> tuple[Array, Array] | None:
@@ -30,12 +30,12 @@ def lattice_atoms(levels: QueueTables, starts: Array, chances: Array) -> tuple[A
     if limit is None or not 0 < rate * step / speed <= 1 or sizes[sizes > 0][0] > step * _MOST_STEPS / 8:
         return None
     walk, places = _LatticeSteps(levels, step, limit, rate * step / speed), starts / step
-    whole = abs(places - np.rint(places)) <= TIE * places
+    whole = abs(places - np.rint(places)) <= SAME_TIME * places
     times, masses = np.arange(1.0, _MOST_STEPS + 1), walk.ends(np.rint(places[whole]), chances[whole])
     if not whole.all():  # a first job that is cut to the limit starts within a step
         late = walk.ends(np.ceil(places[~whole]), chances[~whole], late=True)
         times, masses = np.column_stack([times - 1 + places[-1] % 1, times]), np.column_stack([late, masses])
-    seen = masses > _NOISE
+    seen = masses > _CONVOLUTION_ROUNDING
     return ((times * step / speed)[seen], masses[seen]) if seen.any() else None
 
 
@@ -48,8 +48,8 @@ class _LatticeSteps:
         self._length = fft.next_fast_len(2 * count, real=True)
         multiples = np.minimum(np.rint(positions / step), count).astype(int)
         self._sizes = fft.rfft(np.append(0.0, np.bincount(multiples, masses, count)[1:count]), self._length)
-        top, share = divmod(min(limit / step * (1 + TIE), 2.0 * _MOST_STEPS), 1)
-        share, left = share if share > 2 * TIE * top else 0.0, np.arange(count)
+        top, share = divmod(min(limit / step * (1 + SAME_TIME), 2.0 * _MOST_STEPS), 1)
+        share, left = share if share > 2 * SAME_TIME * top else 0.0, np.arange(count)
         self._stretches = []
         for width, middle, highest in ((1 - share, (1 - share) / 2, top), (share, 1 - share / 2, top + 1)):
             y = np.clip(step * (left - middle), 0.0, levels.ceiling)
@@ -63,12 +63,12 @@ class _LatticeSteps:
         for index in range(_MOST_STEPS if near.any() else 0):
             for jobs, raising, joins, fits in self._stretches[late and not index :]:
                 term, order, size = state, 0, 2 * jobs
-                while size > _NOISE * 100:  # the exponential series
+                while size > _CONVOLUTION_ROUNDING * 100:  # the exponential series
                     order += 1
                     raised = fft.irfft(fft.rfft(term * joins, self._length) * self._sizes, self._length)
                     term = jobs / order * (raised[: self._count] * fits - raising * term)
                     state, size = state + term, size * 2 * jobs / (order + 1)
             ends[index], state = state[1], np.concatenate([[0.0], state[2:], [0.0]])
-            if state.sum() < _NOISE:
+            if state.sum() < _CONVOLUTION_ROUNDING:
                 break
         return ends

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from levelcross._types import Array
-from levelcross.analysis.periods.busy_atoms import TIE
+from levelcross.analysis.periods.busy_atoms import SAME_TIME
 from levelcross.analysis.periods.period import Period
 from levelcross.analysis.periods.problem import PeriodProblem
 from levelcross.analysis.periods.time_band import Band, Kind
@@ -22,7 +22,7 @@ from levelcross.solvers.two_boundary.backward import BackwardSweep
 #: Inversion aims at the first. It warns short of that, or of the second for a density or a law with kinks.
 INVERSION_RTOL, MANY_ATOMS_RTOL = 1e-6, 1e-4
 #: A density may vanish anywhere. Its error is measured against at least this share of the nearer tail, over the time.
-_SMALL = 1e-3
+_DENSITY_FLOOR = 1e-3
 #: The error of a smaller transform is measured against this, as it may be found as one less something.
 _SMALL_TRANSFORM = 1e-5
 #: The multiple of the usual effort that is spent before an answer is refused.
@@ -55,7 +55,7 @@ class SolvedPeriod(Period):
     def _typical_error(self) -> float:
         times = self._unit * np.geomspace(1.01 / SPREAD, SPREAD, 24)
         values, errors = self._probabilities("cdf", times[times >= self._problem.shortest])
-        return float((errors / np.maximum(values, _SMALL)).max(initial=0.0))
+        return float((errors / np.maximum(values, _DENSITY_FLOOR)).max(initial=0.0))
 
     def support(self) -> tuple[float, float]:
         with self._lock:
@@ -146,7 +146,7 @@ class SolvedPeriod(Period):
         if (poor := ~(relative <= MANY_ATOMS_RTOL)).any():
             below, uncertainty = self._probabilities("cdf", x[poor])
             tail = np.minimum(below, 1 - self.defect - below) - uncertainty
-            relative[poor] = np.fmin(relative[poor], _relative(_SMALL * tail, errors[poor] * x[poor]))
+            relative[poor] = np.fmin(relative[poor], _relative(_DENSITY_FLOOR * tail, errors[poor] * x[poor]))
         self._note(x, relative)
         return np.exp(logs)
 
@@ -155,7 +155,9 @@ class SolvedPeriod(Period):
         with np.errstate(all="ignore"):
             logs, relative = np.log(np.maximum(values, 0.0)), _relative(values, errors)
             negligible = (
-                ~(relative <= INVERSION_RTOL) & (values * (t if kind == "pdf" else 1) < 10 * _SMALL) & (t > self._unit)
+                ~(relative <= INVERSION_RTOL)
+                & (values * (t if kind == "pdf" else 1) < 10 * _DENSITY_FLOOR)
+                & (t > self._unit)
             )
             groups = self._groups(t)
             for group in np.unique(groups[negligible]).tolist() if not self.defect else ():
@@ -175,7 +177,7 @@ class SolvedPeriod(Period):
     def _probabilities(self, kind: Kind, t: Array) -> tuple[Array, Array]:
         """Values and absolute errors."""
         atoms = self._problem.atoms
-        values = np.append(0.0, np.cumsum(atoms.masses))[np.searchsorted(atoms.times, t * (1 + TIE), "right")]
+        values = np.append(0.0, np.cumsum(atoms.masses))[np.searchsorted(atoms.times, t * (1 + SAME_TIME), "right")]
         summed = (t <= self._problem.shortest) & (kind != "pdf") | (atoms.pure & (t <= atoms.horizon))
         values, errors = 1 - values if kind == "sf" else values, 1e-13 * values
         known = None if kind == "sf" else self._problem.early(t, kind == "pdf")
@@ -188,7 +190,7 @@ class SolvedPeriod(Period):
         groups = self._groups(t)
         for group in np.unique(groups[~summed])[::-1].tolist():  # each band hands its mesh to the next shorter one
             mine = ~summed & (groups == group)
-            floor = _SMALL / t[mine] if kind == "pdf" else _SMALL
+            floor = _DENSITY_FLOOR / t[mine] if kind == "pdf" else _DENSITY_FLOOR
             band = self._band(group)
             values[mine], errors[mine] = self._refined(band, kind, t[mine], floor)
             errors[mine] += self._unlisted(band, t[mine]) * np.minimum(

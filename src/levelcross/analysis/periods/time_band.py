@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from levelcross._types import Array
-from levelcross.analysis.periods.busy_atoms import TIE
+from levelcross.analysis.periods.busy_atoms import SAME_TIME
 from levelcross.analysis.periods.problem import PeriodProblem, Settled, change
 from levelcross.numerics.laplace_inversion import SPREAD, Complex, Contour, Inverse
 from levelcross.solvers.oscillations import HARMONICS, SEEN_SHARE, Oscillation, continued
@@ -19,7 +19,7 @@ Kind = Literal["sf", "cdf", "pdf"]
 
 #: In longest times: how far ahead the model must be true, so that its cut leaves no trace.
 _AHEAD = 1.35
-_PRECISION = 2e-15
+_TRANSFORM_ROUNDING = 2e-15
 #: A mesh is judged by its low-order solution, and inversion has fewer digits to give than the transform has.
 _MESH_SLACK = 10.0
 #: The cells of a mesh; and of one for a tilted contour, which must resolve levels that are seldom visited.
@@ -98,7 +98,7 @@ class Band:
             steps = np.append(np.cumsum(self._masses[::-1])[::-1], 0.0)
         else:
             steps = np.append(0.0, np.cumsum(self._masses)) * (kind == "cdf")
-        steps = steps[np.searchsorted(self._times, t * (1 + TIE))]
+        steps = steps[np.searchsorted(self._times, t * (1 + SAME_TIME))]
         with np.errstate(divide="ignore"):
             return Inverse(values[:, 0] + np.exp(np.log(steps) + decay * t), error)
 
@@ -149,7 +149,9 @@ class Band:
         return True
 
     def _contour(self, decay: float) -> Contour:
-        contour = Contour(self._longest, SPREAD, precision=_PRECISION, decay=decay, lattice=self._problem.atoms.lattice)
+        contour = Contour(
+            self._longest, SPREAD, precision=_TRANSFORM_ROUNDING, decay=decay, lattice=self._problem.atoms.lattice
+        )
         if not (self._kinks or contour.lattice or decay or self._problem.oscillations):
             contour.count = _NODES_WHERE_SMOOTH
         return contour

@@ -19,7 +19,7 @@ from levelcross.parts.rates import Piecewise, Rate
 from levelcross.parts.system import System, make_system
 
 #: The solvers need a positive speed. Where there is no premium, the dam drains this share of a claim in the time asked.
-_LEAK = 1e-12
+_LEAST_DRAIN = 1e-12
 
 
 def dual_dam(insurer: Insurer) -> System:
@@ -39,7 +39,7 @@ def dam_until(insurer: Insurer, time: float, highest: float = math.inf) -> Syste
     premium, barrier = insurer.premium, insurer.barrier
     if barrier == math.inf:
         return dual_dam(insurer)
-    leak = _LEAK * insurer.claims.scale / time
+    leak = _LEAST_DRAIN * insurer.claims.scale / time
 
     def earned(level: Array) -> Array:
         return np.maximum(premium(np.minimum(level, math.nextafter(barrier, 0.0))), leak)

@@ -22,10 +22,9 @@ from levelcross.parts.system import System
 from levelcross.results import accuracy
 from levelcross.solvers.breakpoints import kink_sizes
 from levelcross.solvers.equation import Equation
+from levelcross.solvers.march.profile import PAST
 from levelcross.solvers.refining import SAFETY, MarchSettings, Refining, log_distance
 
-#: A march goes this share beyond a level, so that the solution there is the one from the right.
-_PAST = 1e-9
 #: Multiples of a level at which the premium above it is sampled, for a bound on W′.
 _BEYOND = 2.0 ** np.arange(0, 50, 1 / 16)
 
@@ -91,7 +90,7 @@ class VaryingGrowth:
 
     def _solved_to(self, level: float) -> tuple[Equation, Refining[March]]:
         insurer = self._insurer
-        end = max(min(level, insurer.barrier), _PAST * self.length) * (1 + _PAST)
+        end = max(min(level, insurer.barrier), PAST * self.length) * (1 + PAST)
         if self._solved is None or self._solved[0].end < end:
             system = System(insurer.arrivals, insurer.claims, AcceptAll(), _premium_from(insurer, 0.0))
             equation = Equation(system, end=end)

@@ -21,7 +21,7 @@ CANCELLING = 1 / 8
 #: For the integral over a random limit.
 _RTOL = 1e-11
 #: The step of a central difference, as a share of the distance from the smallest job. Its error is about 1e-10.
-_STEP = 2e-6
+_CENTRAL_STEP = 2e-6
 
 
 class LowPeaks:
@@ -59,7 +59,7 @@ class LowPeaks:
 
     def pdf(self, x: Array) -> Array:
         """Their density. The jobs that find the system empty may make it jump, so they are not differenced."""
-        table, step = self._table(x), _STEP * np.maximum(x - self._smallest, 0.0)
+        table, step = self._table(x), _CENTRAL_STEP * np.maximum(x - self._smallest, 0.0)
         density = self._density
         rise = density.convolution(table, x + step, self._total) - density.convolution(table, x - step, self._total)
         fitting = np.divide(rise, 2 * step, out=np.zeros(x.shape), where=step > 0)

@@ -21,9 +21,9 @@ from levelcross.solvers.march.measure import Measure
 from levelcross.solvers.origin import NO_FLOOR, Floor
 
 #: The share of a level, and of a job, by which the march goes past it.
-_MARGIN = 1e-3
+_OVERSHOOT = 1e-3
 #: The relative step of a one-sided difference of second order, at which truncation and rounding are alike.
-_STEP = 2e-6
+_ONE_SIDED_STEP = 2e-6
 #: A drop of the crossings at a limit is an atom if it is this many times the tolerance, against their size nearby.
 _LEAST_DROP = 100
 #: The rounding of a sum of many terms.
@@ -79,7 +79,7 @@ class LevelLaw(Distribution):
 
     def _just_past(self, x: Array) -> float:
         """A level to march to, so that none of these lies at the front, where a value from above is not yet known."""
-        return float(x.max()) * (1 + _MARGIN) + _MARGIN * self._profile.scale
+        return float(x.max()) * (1 + _OVERSHOOT) + _OVERSHOOT * self._profile.scale
 
     def _head(self, x: Array) -> Array:
         """The mass up to x that the measure's atom stands for."""
@@ -250,7 +250,9 @@ class PeakLaw(LevelLaw):
             # Where a cell's polynomial misses jumps, so does its derivative: take differences of Sloan-iterated values.
             cells = np.clip(np.searchsorted(crossings.edges, x, "right") - 1, 0, len(crossings) - 1)
             rough = (crossings.defects[cells] > 2 * self._profile.rtol) & (x > 0)
-            step = np.where(x[rough] * (1 + 5 * _STEP) < self._top, _STEP, -_STEP) * x[rough]
+            step = (
+                np.where(x[rough] * (1 + 5 * _ONE_SIDED_STEP) < self._top, _ONE_SIDED_STEP, -_ONE_SIDED_STEP) * x[rough]
+            )
             a, b, c = (crossings.values(x[rough] + k * step, self._total) for k in range(3))
             slopes[rough] = (4 * (b - a) - (c - a)) / (2 * step)
         if self._vacations and self._system.vacation is not None:
@@ -284,10 +286,10 @@ class PeakLaw(LevelLaw):
         levels = levels[(levels > profile.start) & (levels <= self._top) & (levels < math.inf)]
         if not len(levels):
             return {}
-        profile.reach((1 + _MARGIN) * levels.max())
+        profile.reach((1 + _OVERSHOOT) * levels.max())
         before = np.exp(self._log_crossed(levels * (1 - 4 * UNIT_ROUNDOFF)))
         at = np.where(levels < self._top, np.exp(self._log_crossed(levels)), 0.0)
-        nearby = np.exp(self._log_crossed(np.maximum(levels - 10 * _MARGIN * profile.scale, levels / 2)))
+        nearby = np.exp(self._log_crossed(np.maximum(levels - 10 * _OVERSHOOT * profile.scale, levels / 2)))
         is_atom = before - at > _LEAST_DROP * profile.rtol * nearby
         return dict(zip(levels[is_atom].tolist(), (before - at)[is_atom].tolist(), strict=True))
 

@@ -30,12 +30,12 @@ from levelcross.solvers.breakpoints import kink_sizes
 SMALLEST_CHANCE = 1e-100
 
 #: A level is seldom exceeded if the chance is below this.
-_SELDOM = 1e-10
+_SELDOM_EXCEEDED = 1e-10
 #: The two orders have parted once their tails differ by this share.
 _PARTED = 0.5
 #: The relative rounding of a whole sweep, which its low-order solution shares.
 _SWEEP_ROUNDING = 1e-12
-_PRECISION = 1e-15
+_NODE_PRECISION = 1e-15
 #: Abscissas as multiples of the plain one. A line serves the tails whose saddle points lie within about 1.5 of it in
 #: the square root of abscissa * time, at the cost of three digits; and the last is beyond `SMALLEST_CHANCE`.
 _LADDER = (1.0, 2.25, 4.0, 9.0, 16.0, 25.0)
@@ -60,7 +60,7 @@ _FIT_SHARES = (1.0, 0.92, 0.85)
 _FITTED_SHARE = 0.2
 _FITS_AT_ONCE = 256
 #: A kink that is this close to the time, relatively, is at it.
-_TIE = 1e-14
+_AT_A_KINK = 1e-14
 
 RippleSize = Callable[[Ripple], Array]
 
@@ -124,7 +124,7 @@ class AtTime:
     def top(self) -> float:
         """A level that is seldom exceeded."""
         above = abs(self.transform.above[:, 0, 0])
-        return float(self.transform.edges[min(int((above > _SELDOM * above[0]).sum()), len(above) - 1)])
+        return float(self.transform.edges[min(int((above > _SELDOM_EXCEEDED * above[0]).sum()), len(above) - 1)])
 
     @cached_property
     def beyond(self) -> float:
@@ -380,7 +380,7 @@ class AtFixedTime(AtTime):
         if x is None:
             return np.where(moves == 0, times - time, 1e3 * time)[None]
         offsets = times - moves * self.setting.drain_time(x)[:, None] - time
-        return np.where(abs(offsets) <= _TIE * times, 0.0, offsets)
+        return np.where(abs(offsets) <= _AT_A_KINK * times, 0.0, offsets)
 
     @cached_property
     def _sharpeners(self) -> list[Sharpener]:
@@ -416,8 +416,8 @@ def _first_count(setting: Setting) -> int:
 
 
 def _line(time: float, stretch: float) -> Contour:
-    plain = Contour(time, precision=_PRECISION)
-    return plain if stretch == 1 else Contour(time, precision=_PRECISION, decay=(1 - stretch) * plain.abscissa)
+    plain = Contour(time, precision=_NODE_PRECISION)
+    return plain if stretch == 1 else Contour(time, precision=_NODE_PRECISION, decay=(1 - stretch) * plain.abscissa)
 
 
 def _both_tails(upper: NDArray[np.bool_], values: Array, errors: Array, is_late: NDArray[np.bool_]) -> BothTails:

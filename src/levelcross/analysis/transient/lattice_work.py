@@ -25,11 +25,11 @@ from levelcross.numerics.lattice import lattice_step
 #: Numbers of jobs are left out once together they have less than this chance, far below any that is promised.
 _NEGLECTED = 1e-120
 #: The relative rounding of a sum, mostly from the logarithms of Poisson chances of hundreds of jobs.
-_ROUNDING = 1e-11
+_SUM_ROUNDING = 1e-11
 #: The most entries of a table, terms for one level, and products in all convolutions: each a fraction of a second.
 _MOST_ENTRIES, _MOST_TERMS, _MOST_PRODUCTS = 4e6, 1.5e6, 2e9
 #: A level that is this close to an atom, relatively, is at it.
-_TIE = 1e-13
+_AT_AN_ATOM = 1e-13
 
 
 class LatticeWork:
@@ -67,7 +67,7 @@ class LatticeWork:
     def above(self, x: Array) -> tuple[Array, Array]:
         """The survival function at these levels, and its absolute errors."""
         values = self._at_levels(x)[0]
-        return values, _ROUNDING * values + _NEGLECTED
+        return values, _SUM_ROUNDING * values + _NEGLECTED
 
     def density(self, x: Array) -> Array:
         """That of the continuous part."""
@@ -75,7 +75,7 @@ class LatticeWork:
 
     def _at_levels(self, x: Array) -> Array:
         levels = np.minimum(x, self._reach) / self._step
-        margin = _TIE * (self._time + levels + self._start)
+        margin = _AT_AN_ATOM * (self._time + levels + self._start)
         totals = np.floor(self._time + levels - self._start + margin).astype(int)
         self._tabulate(int(totals.max()))
         return np.array([self._at_level(*pair) for pair in zip(levels.tolist(), totals.tolist(), strict=True)]).T
@@ -91,7 +91,7 @@ class LatticeWork:
         counts, count_slopes = self._job_counts(sums - level)
         passing = _by_column(counts, self._equal[:, sums])
         passing_slopes = -_by_column(count_slopes, self._equal[:, sums])
-        empty, empty_slopes = self._empty(np.maximum(self._time + level - sums, _TIE), total - sums)
+        empty, empty_slopes = self._empty(np.maximum(self._time + level - sums, _AT_AN_ATOM), total - sums)
         return chance + float(passing @ empty), float(passing_slopes @ empty + passing @ empty_slopes)
 
     def _empty(self, times: Array, most_work: NDArray[np.int64]) -> tuple[Array, Array]:
@@ -142,7 +142,7 @@ def lattice_work(setting: Setting) -> LatticeWork | None:
         return None
     if system.admission.limit is not None and system.admission.limit.constant != math.inf:
         return None
-    if work.continuous_mass and work.cdf(positions[-1]) > masses.sum() * (1 + _TIE):
+    if work.continuous_mass and work.cdf(positions[-1]) > masses.sum() * (1 + _AT_AN_ATOM):
         return None  # a law with too many atoms to list is continuous only beyond them
     step = lattice_step(positions)
     return LatticeWork(setting, step, speed, rate) if step else None

@@ -17,7 +17,7 @@ from levelcross.numerics.laplace_inversion import Complex, Contour
 from levelcross.parts.laws.base import Law
 
 #: The blur's window falls by this many e-folds at the last node, so the series is cut at about its rounding.
-_DEPTH = 31.0
+_WINDOW_E_FOLDS = 31.0
 #: Where the blurred function is sampled, in widths of the blur.
 _SAMPLES = np.linspace(-7.0, 7.0, 29)
 #: A kink is felt for this many widths: as far as the samples go, and as far again as the blur reaches.
@@ -25,7 +25,7 @@ _FELT = 14.0
 #: The terms of the polynomial, the powers at each kink, and the kinks of one fit. More would sink below the noise.
 _DEGREE, _POWERS, _MOST_KINKS = 18, 8, 12
 #: The error of a blurred value: rounding, times what inversion makes of it.
-_NOISE = 2e-11
+_BLURRED_ERROR = 2e-11
 #: Each derivative, in widths of the blur, is expected to be smaller than the last by a factor within these bounds.
 _LEAST_CHANGE, _MOST_CHANGE = 0.07, 0.6
 #: Powers that are no whole numbers are fitted at so many kinks, and only up to this power and this count.
@@ -45,11 +45,11 @@ class Sharpener:
     def __init__(self, contour: Contour, count: int, rate: float, fractions: Array) -> None:
         self._fractions = fractions
         q, time = contour.nodes(count), contour.longest
-        self.width = width = math.sqrt(2 * _DEPTH) / q[-1].imag
+        self.width = width = math.sqrt(2 * _WINDOW_E_FOLDS) / q[-1].imag
         self._change = min(max(rate * width, _LEAST_CHANGE), _MOST_CHANGE)
         factors = np.where(q.imag == 0, 1.0, 2.0) / contour.period * np.exp((q * width) ** 2 / 2)
         self._blur = np.exp(np.multiply.outer(time + width * _SAMPLES, q)) * factors
-        self._noise = _NOISE * np.exp(contour.abscissa * width * _SAMPLES)
+        self._noise = _BLURRED_ERROR * np.exp(contour.abscissa * width * _SAMPLES)
 
     def weights(self, offsets: Array, orders: Array, sizes: Array) -> Complex:
         """For each function, the row whose product with its transform has its value as the real part.

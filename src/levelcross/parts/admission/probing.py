@@ -55,19 +55,19 @@ def _shortest(level: float) -> float:
 
 
 # Double-exponential rules (Takahasi and Mori, 1974), on [0, 1] and on [0, inf). Every second node makes a coarser rule.
-_STEP = 1 / 24
-_T = np.arange(-96, 97) * _STEP
+_RULE_STEP = 1 / 24
+_T = np.arange(-96, 97) * _RULE_STEP
 _INNER = math.pi / 2 * np.sinh(_T)
 _FINITE_NODES = 1 / (1 + np.exp(-2 * _INNER))
-_FINITE_WEIGHTS = _STEP * math.pi / 4 * np.cosh(_T) / np.cosh(_INNER) ** 2
+_FINITE_WEIGHTS = _RULE_STEP * math.pi / 4 * np.cosh(_T) / np.cosh(_INNER) ** 2
 #: The second rule is stretched so that its nodes run from 1e-19 to 1e83, which a power law needs.
 _TAIL_STRETCH = 1.1875
 _TAIL_T = _TAIL_STRETCH * _T + 0.75
 _TAIL_NODES = np.exp(math.pi / 2 * np.sinh(_TAIL_T))
-_TAIL_WEIGHTS = _TAIL_STRETCH * _STEP * math.pi / 2 * np.cosh(_TAIL_T) * _TAIL_NODES
+_TAIL_WEIGHTS = _TAIL_STRETCH * _RULE_STEP * math.pi / 2 * np.cosh(_TAIL_T) * _TAIL_NODES
 
 #: The rounding of a difference of two chances, as a share of the larger.
-_NOISE = 16 * UNIT_ROUNDOFF
+_DIFFERENCE_ROUNDING = 16 * UNIT_ROUNDOFF
 #: The difference is trusted where the chance of so large a job is at most this many times the chance of loss.
 _TRUSTED = 1e3
 #: The most atoms of the work that get a knot. With more, the rule's own error estimate tells.
@@ -110,13 +110,15 @@ class LostWork:
         sizes, weights = self._rule(y, trusted_from)
         offered, unserved = self._chances(y, sizes)
         edge_offered, plateau = self._chances(y, trusted_from)
-        noise = _NOISE * offered
+        noise = _DIFFERENCE_ROUNDING * offered
         is_blind = (abs(unserved - loss * offered) <= noise).all(axis=1)
         on_plateau = (sizes < trusted_from) & (abs(unserved - plateau) <= noise)
         parts = weights * np.where(on_plateau, plateau, unserved)
         totals = parts.sum(axis=1)
         coarse = 2 * parts.reshape(len(y), -1, len(_T))[:, :, ::2].sum(axis=(1, 2))
-        rounding = (weights * np.where(on_plateau, _NOISE * edge_offered, noise) * (parts > 0)).sum(axis=1)
+        rounding = (weights * np.where(on_plateau, _DIFFERENCE_ROUNDING * edge_offered, noise) * (parts > 0)).sum(
+            axis=1
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
             errors = np.where(totals > 0, (abs(coarse - totals) + rounding) / totals, 0.0)
         self.error = max(self.error, float(errors[~is_blind].max(initial=0.0)))

@@ -23,12 +23,12 @@ _LATTICE_LEVELS = 2.0 ** np.arange(6, 60, 1 / _PER_OCTAVE)
 #: Between these, a logarithm may be that of a number which has lost digits to underflow.
 _LOG_TINY, _LOG_ZERO = -700.0, -746.0
 #: A rate of decay is constant if it changes by no larger a power of the level than this.
-_FLAT = 1e-9
+_CONSTANT_DECAY = 1e-9
 #: A heavy tail's rate fades like a power of the level: the power is below the first, and keeps the second share of
 #: itself over an octave. Under the third, the rate is a constant plus a term in 1 / x, whose power halves.
 _FADING_POWER, _STEADY_SHARE, _HALVING_SHARE = -1e-4, 0.9, 0.6
 #: In e-folds: a tail that is integrated from its density is not relied on further down.
-_DEEPEST = 1.9e4
+_TRUSTED_E_FOLDS = 1.9e4
 
 
 class TailKind(NamedTuple):
@@ -63,7 +63,7 @@ def tail_kind(law: Law) -> TailKind:
             return TailKind(1 / scale)
         return TailKind(math.inf if name == "weibull_min" and shape > 1 else 0.0)
     decay, horizon = _read(*_far_logs(law))
-    return TailKind(decay, min(horizon, _DEEPEST / decay) if 0 < decay < math.inf else horizon)
+    return TailKind(decay, min(horizon, _TRUSTED_E_FOLDS / decay) if 0 < decay < math.inf else horizon)
 
 
 def _slowest_rate(generator: Array) -> float:
@@ -100,12 +100,12 @@ def _read(x: Array, logs: Array, horizon: float) -> TailKind:
         powers = np.diff(np.log(rates)) / np.log(x[2:] / x[1:-1])
     # A rate that swings looks steady over a short stretch, so a verdict must hold on the last third of what was seen.
     trend = powers[-max(3, len(powers) // 3) :]
-    if len(trend) >= 3 and (abs(trend) <= _FLAT).all():
+    if len(trend) >= 3 and (abs(trend) <= _CONSTANT_DECAY).all():
         return TailKind(float(rates[-1]), horizon)
     if len(trend) >= 3 and (trend > 0).all():
         return TailKind(math.inf, horizon)
     last = powers[-2 * _PER_OCTAVE - 1 :]
-    if len(last) > 2 * _PER_OCTAVE and (last < 0).all() and (trend < _FLAT).all():
+    if len(last) > 2 * _PER_OCTAVE and (last < 0).all() and (trend < _CONSTANT_DECAY).all():
         shrinking = last[_PER_OCTAVE:] / last[:-_PER_OCTAVE]
         if (shrinking > _STEADY_SHARE).all() and last[-1] < _FADING_POWER:
             return TailKind(0.0, horizon)

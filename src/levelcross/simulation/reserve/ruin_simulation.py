@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from levelcross._core.simulate import TIE
 from levelcross._pickling import Recipe, stored
 from levelcross._types import Array, Seed
 from levelcross.errors import UnsupportedError
@@ -26,8 +27,6 @@ _BLOCK = 2**14
 _BATCHES = 1024
 #: Each event of a path is one step of NumPy, so more than this would take minutes for each block.
 _MOST_EVENTS = 1e7
-#: A reserve that is below 0 by less than this share of the claim is at 0, as it would be in decimal arithmetic.
-_TIE = 1e-11
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -137,7 +136,7 @@ def simulate_reserve(
 
 def is_fatal(found: Array, sizes: Array) -> Array:
     """Whether claims of these sizes ruin the reserves that they find."""
-    return found < sizes * (1 - _TIE)
+    return found < sizes * (1 - TIE)  # a reserve that is below 0 only by rounding is at 0
 
 
 def _walk(claims: Claims, climb: Climb, levels: Array, horizon: float, discount: float) -> tuple[Array, Array]:
@@ -148,7 +147,7 @@ def _walk(claims: Claims, climb: Climb, levels: Array, horizon: float, discount:
     times = np.zeros(len(levels))
     while len(alive):
         gaps, sizes = claims.draw()
-        is_in_time = times + gaps <= horizon * (1 + _TIE)
+        is_in_time = times + gaps <= horizon * (1 + TIE)
         gaps = np.clip(horizon - times, 0.0, gaps)
         found, at_top = climb.after(levels, gaps)
         times = times + gaps

@@ -23,7 +23,7 @@ from levelcross.simulation.motion import Motion
 #: Two stretches of levels, in typical jumps, between which a function's power is measured. Each has many points, so
 #: that the largest value of a periodic one is met.
 _NEAR = np.geomspace(1e9, 2e9, 64)
-_RATIO = 1e6
+_LEVEL_RATIO = 1e6
 #: Measured powers are rounded to this many decimals, since a moment at the very power of a tail is infinite.
 _POWER_DECIMALS = 2
 #: A user's policy is taken to let huge jobs in if fewer of the run's jobs than this were above its highest level.
@@ -165,15 +165,15 @@ def _power(rate: Function, motion: Motion) -> float:
     """The power of the level as which a rate grows far out; minus infinity if it vanishes."""
     near = motion.typical_level * _NEAR
     low = rate(near).max()
-    high = rate(near * _RATIO).max()
-    return round(math.log(high / low, _RATIO), _POWER_DECIMALS) if low and high else -math.inf
+    high = rate(near * _LEVEL_RATIO).max()
+    return round(math.log(high / low, _LEVEL_RATIO), _POWER_DECIMALS) if low and high else -math.inf
 
 
 def _tail_index(law: Law) -> float:
     """The power as which a law's tail falls far out."""
     if law.support()[1] < math.inf:
         return math.inf
-    logs: Array = np.asarray(law.logsf(law.scale * _NEAR[0] * np.array([1, _RATIO])))
+    logs: Array = np.asarray(law.logsf(law.scale * _NEAR[0] * np.array([1, _LEVEL_RATIO])))
     if logs[1] == -math.inf:
         return math.inf
-    return round(float(logs[0] - logs[1]) / math.log(_RATIO), _POWER_DECIMALS)
+    return round(float(logs[0] - logs[1]) / math.log(_LEVEL_RATIO), _POWER_DECIMALS)

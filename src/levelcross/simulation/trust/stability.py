@@ -15,7 +15,7 @@ from levelcross.simulation.trust import heavy_tails
 
 #: Levels, in typical jumps, at which the rates are taken to have settled into their final form, with a row for each
 #: decade. Their irrational steps spread them evenly over any period.
-_FAR = np.outer(np.geomspace(1e9, 1e14, 6), 1 + np.arange(512) * (math.sqrt(5) - 1) / 128)
+_HIGH_LEVELS = np.outer(np.geomspace(1e9, 1e14, 6), 1 + np.arange(512) * (math.sqrt(5) - 1) / 128)
 #: So many levels give the mean of a periodic load to about this share.
 _MEAN_LOAD_ERROR = 0.02
 #: A constant load this close to 1 is 1, but for rounding.
@@ -100,7 +100,7 @@ def _far_load(motion: Motion) -> tuple[float, float]:
         return 0.0, 0.0
     if motion.entry == core.Entry.CALLBACK or motion.work.mean() == math.inf:
         return math.nan, math.nan
-    levels: Array = motion.typical_level * (_FAR if _has_varying_rates(motion) else _FAR[:1, :1])
+    levels: Array = motion.typical_level * (_HIGH_LEVELS if _has_varying_rates(motion) else _HIGH_LEVELS[:1, :1])
     try:
         loads = unlimited * motion.offered_load(levels)
     except (ModelError, OverflowError):

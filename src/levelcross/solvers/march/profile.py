@@ -8,6 +8,8 @@ from typing import Any
 from levelcross._core.volterra import March
 from levelcross.solvers.march.crossings import Crossings
 
+#: A march goes this share beyond a level, so that the solution there is the one from the right.
+PAST = 1e-9
 #: A cell whose defect is above this many times the tolerance gets a Sloan iteration.
 SLOAN_FROM = 2.0
 #: Under varying rates one step goes at most this many times as far as the front.

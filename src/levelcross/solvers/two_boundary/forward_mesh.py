@@ -20,7 +20,7 @@ _HIGHEST_LEVEL = 1e290
 #: No step is shorter than this share of its level, which leaves room to cut the cell a few times.
 _SHORTEST_STEP = 10 * NARROWEST
 #: A planned edge less than this share of a step beyond the next one takes its place, which avoids a sliver.
-_SLIVER = 0.3
+_SHORTEST_STEP_SHARE = 0.3
 #: Only so many of the highest jumps get a boundary layer. With more, each is small.
 _MOST_LAYERS = 16
 #: A layer's cells reach over this share of the way to the next jump below.
@@ -79,7 +79,7 @@ def next_edge(sweep: RiccatiSweep, step: float, planned: Array) -> float:
         step = max(step, power_below(_SHORTEST_STEP * lo))
     hi = (math.floor(lo / step + 0.5) + 1) * step
     index = planned.searchsorted(lo, "right")
-    if index < len(planned) and planned[index] < hi + _SLIVER * step:
+    if index < len(planned) and planned[index] < hi + _SHORTEST_STEP_SHARE * step:
         hi = float(planned[index])
     hi = min(hi, equation.defined_to)
     equation.check_speed(hi)

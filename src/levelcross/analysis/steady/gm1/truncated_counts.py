@@ -34,7 +34,7 @@ _MOST_SUMS, _MOST_DISTINCT = 300_000, 20_000
 #: The logarithm below which a chance is zero as a float.
 _LOG_ZERO = math.log(math.ulp(0.0)) - 1
 #: Below this a logarithm is not trusted, as the terms that it comes from would underflow.
-_DEEPEST = -1500.0
+_LOWEST_TRUSTED_LOG = -1500.0
 
 
 class _Chances(NamedTuple):
@@ -80,8 +80,8 @@ class TruncatedCount(CountLaw):
         return np.exp(self._log_fit(n + 1 - self._extra, _LOG_ZERO))
 
     def _log_above(self, n: Array) -> Array:
-        logs = self._log_fit(n + 1 - self._extra, _DEEPEST)
-        if not logs[-1] > _DEEPEST:
+        logs = self._log_fit(n + 1 - self._extra, _LOWEST_TRUSTED_LOG)
+        if not logs[-1] > _LOWEST_TRUSTED_LOG:
             raise AccuracyError(f"the chance of over {n[-1]:g} jobs underflows, and its logarithm is out of reach")
         return logs
 
@@ -122,7 +122,7 @@ class TruncatedCount(CountLaw):
     def _looked_up(self, k: Array, least: float) -> tuple[_Chances, Array]:
         """The chances up to the last k, or until they are below `least` times the second; and the index of each k."""
         while len(logs := self._known.log_fit) <= min(k[-1], self._most):
-            if not logs[-1] > max(least + min(logs[1], 0.0) * (least > _LOG_ZERO), _DEEPEST):
+            if not logs[-1] > max(least + min(logs[1], 0.0) * (least > _LOG_ZERO), _LOWEST_TRUSTED_LOG):
                 break
             self._extend(min(max(k[-1], len(logs) + 8), 1.5 * len(logs) + 16), min(least, _LOG_ZERO))
         return self._known, np.minimum(k, len(self._known.log_fit)).astype(int)

@@ -14,7 +14,7 @@ from levelcross.solvers.two_boundary.forward import PhaseSweep
 from levelcross.solvers.two_boundary.forward_mesh import MAX_CELLS, MeshBuilder, SpuriousMode
 
 #: A cell counts as known once an influx at the front changes it by less than this.
-_SETTLED = 1e-13
+_KNOWN_CELL_CHANGE = 1e-13
 #: Slow phases leave a false mode that each wide cell damps only a little. More cells damp it more, so a mesh on which
 #: it shows is built again with the next of these values of `MeshBuilder`'s care.
 _CARES = (1.0, 3.0, 9.0)
@@ -96,7 +96,7 @@ def _settled(problem: PhaseProblem, sweep: PhaseSweep, builder: MeshBuilder, car
     """The solution up to the front, with enough cells beyond it to keep the overflow at the last edge away."""
     front, end = builder.front, problem.extent.end
     influence = np.eye(len(problem.chain.events) - 1)
-    while builder.front < end and abs(influence).max(initial=0.0) > _SETTLED and builder.can_go_on():
+    while builder.front < end and abs(influence).max(initial=0.0) > _KNOWN_CELL_CHANGE and builder.can_go_on():
         builder.add_cell()
         influence = influence @ sweep.transfer[0, :, 1:]
     return PhaseSolution(problem, sweep, end if builder.front >= end else front, care)

@@ -24,12 +24,12 @@ from levelcross.analysis.steady.renewal.tail_estimate import TailEstimate
 from levelcross.parts.laws.base import Atoms
 
 #: Masses are plain floats here, so the tail estimate may not fall further than this.
-_DEEPEST = -600.0
+_LOWEST_LOG_MASS = -600.0
 
 
 def solve_by_listing(walk: Lindley, tail_estimate: TailEstimate, rtol: float) -> ListedSolution | None:
     """None if too much would be left out."""
-    if not walk.is_discrete or tail_estimate.logs.min() < _DEEPEST:
+    if not walk.is_discrete or tail_estimate.logs.min() < _LOWEST_LOG_MASS:
         return None
     most = 0.1 * rtol * math.exp(-tail_estimate.steepness)
     lines = lineages(walk, tail_estimate, 1e-6 * most, MANY, most)

@@ -24,7 +24,7 @@ from levelcross.results.stationary import Balance
 #: A random limit that cuts jobs may have this many atoms. Each is an unknown, with atoms of its own.
 MOST_CUTS = 16
 #: The logarithm of a chance that no ratio of two levels' masses can make up for.
-_NEGLIGIBLE = -2000.0
+_LOG_NEVER = -2000.0
 
 
 class Lindley:
@@ -249,7 +249,7 @@ def fading(law: Law, length: float) -> float:
     # A few at a time: much further out, a light tail cannot even be evaluated.
     for first in range(0, len(sizes), 6):
         chunk = sizes[first : first + 6]
-        if len(negligible := chunk[logs(chunk) < _NEGLIGIBLE]):
+        if len(negligible := chunk[logs(chunk) < _LOG_NEVER]):
             return float(negligible[0])
     return length
 

@@ -27,10 +27,11 @@ from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.numerics.legendre import NORMS, SIGNS
 from levelcross.parts.laws.base import Atoms
 from levelcross.results.accuracy import MANY_ATOMS_RTOL, tolerance
+from levelcross.solvers.refining import SAFETY
 
 _LN2 = math.log(2)
-#: The error is this multiple of the low-order solution's distance: more where convergence is irregular.
-_SAFETY, _JAGGED_SAFETY = 3.0, 6.0
+#: Where convergence is irregular, the error is this larger multiple of the low-order solution's distance.
+_JAGGED_SAFETY = 2 * SAFETY
 #: At a rough law's default tolerance, more cells than this would cost seconds and gain less than a digit.
 _JAGGED_CELLS = 104
 #: Where convergence is slow and irregular the low-order solution may agree by chance, so a cruder one is asked too.
@@ -48,9 +49,9 @@ _STEEP = 6.0
 #: Where in each cell a law is held against its low-order solution.
 _PROBES = np.array([0.0, 0.03, 0.41, 0.78, 0.98])
 #: Where a law's support ends, probabilities below this share of their surroundings are judged absolutely.
-_SMALL = 1e-3
+_END_FLOOR = 1e-3
 #: A cell this narrow for its level ends at a singular point, and floats can get no closer to that.
-_SLIVER = 1e-8
+_SINGULAR_WIDTH = 1e-8
 
 
 class Layout:
@@ -246,7 +247,7 @@ class MeshSolution(RenewalSolution):
 
     @property
     def _safety(self) -> float:
-        return _JAGGED_SAFETY if self.layout.is_jagged else _SAFETY
+        return _JAGGED_SAFETY if self.layout.is_jagged else SAFETY
 
     def error(self) -> float:
         distance = max(total.error for total in self.totals)
@@ -277,9 +278,9 @@ class MeshSolution(RenewalSolution):
             x, total = cells.lo + np.outer(_PROBES, cells.widths), levels.total()
             upper, misses = levels.side(x, True, total) < 0.5, np.zeros(x.shape)
             below, above = self._log_sides[name in ("over_time", "after_arrival")]
-            least = np.maximum(_SMALL * np.exp(np.where(upper, above, below)), 1e-290)
+            least = np.maximum(_END_FLOOR * np.exp(np.where(upper, above, below)), 1e-290)
             for side in (False, True):
-                mine = (upper == side) & (x < self.tail_estimate.trusted) & (cells.widths > _SLIVER * cells.hi)
+                mine = (upper == side) & (x < self.tail_estimate.trusted) & (cells.widths > _SINGULAR_WIDTH * cells.hi)
                 own, low_order = (self.side(name, x[mine], side, total, low_order) for low_order in (False, True))
                 misses[mine] = (own - low_order) / np.maximum(own, least[mine]) * (1 if side else -1)
             self._known_misses[name] = misses
@@ -297,7 +298,7 @@ class MeshSolution(RenewalSolution):
         x = np.maximum(cells.lo - slack, cells.lo[0])
         below = np.log(np.maximum(self.found.side(cells.hi + slack, False, total), 1e-300))
         if self.walk.work.support()[0] >= self.walk.gaps.support()[1]:
-            below = np.maximum(below, math.log(_SMALL))
+            below = np.maximum(below, math.log(_END_FLOOR))
         found, left = (_falling(levels.log_above(x, total)) for levels in (self.found, self.left))
         found = np.maximum(found, left - steepness - 7) if self.is_steep and not self.walk.never_waits else left
         return {False: (below, found), True: (below, left)}

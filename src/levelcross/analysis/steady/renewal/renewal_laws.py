@@ -21,7 +21,7 @@ from levelcross.results.distribution import Distribution
 from levelcross.results.stationary import LAW_LABELS
 
 #: A smaller chance is taken from logarithms, before its digits are lost among the subnormal numbers.
-_TINY = 1e-280
+_LEAST_PLAIN_CHANCE = 1e-280
 
 
 class Solutions(Protocol):
@@ -147,8 +147,8 @@ class RenewalLaw(Distribution):
 
     def _logsf(self, x: Array) -> Array:
         chances, solution = self._sf(x), self._covering(x)
-        logs = np.log(np.maximum(chances, _TINY))
-        if (tiny := chances < _TINY).any():
+        logs = np.log(np.maximum(chances, _LEAST_PLAIN_CHANCE))
+        if (tiny := chances < _LEAST_PLAIN_CHANCE).any():
             logs[tiny] = solution.levels(self._name).log_above(x[tiny], self._total(solution)[0])
         if (far := tiny & (x > solution.tail_estimate.trusted)).any():
             logs[far] = self._extrapolated(solution, x[far], must_hold=True)

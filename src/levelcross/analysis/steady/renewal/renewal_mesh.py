@@ -25,7 +25,7 @@ _FIRST_KINKS = 20
 #: No cell is narrower than this share of its level, or ties could not be told from it.
 _NARROWEST = 1e-10
 #: Each step smooths a kink by one derivative, unless it is an atom's.
-_FADING = 0.05
+_KINK_SHARE_PER_STEP = 0.05
 #: Kinks are followed for so many steps, so many at a time, and until they are lost in rounding.
 _MOST_GENERATIONS, _WIDEST, _FAINTEST_KINK = 24, 64, 1e-14
 #: The load from which kinks no longer fade.
@@ -72,7 +72,7 @@ def _rough_steps(law: Law) -> Atoms:
     sizes, _ = kink_sizes(law)
     positions = np.append(sizes, 0.0) if law.support()[0] == 0 else sizes
     masses = np.array([law.mass_at(position) for position in positions.tolist()])
-    smooth = _FADING * law.continuous_mass / max(len(law.breaks) / 2, 1)
+    smooth = _KINK_SHARE_PER_STEP * law.continuous_mass / max(len(law.breaks) / 2, 1)
     return _strongest(Atoms(positions, np.where(masses > 0, 0.9 * masses, smooth)), 4 * _WIDEST)
 
 

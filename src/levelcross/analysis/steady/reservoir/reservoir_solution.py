@@ -33,7 +33,7 @@ from levelcross.parts.admission import admission_of
 
 #: Where no run of jobs lets the level fall, a job is given this chance of bringing no work. Every level then leads
 #: to zero, as the elimination needs, and no digit changes.
-_LEAK = 1e-30
+_CHANCE_OF_NO_WORK = 1e-30
 
 
 def blocks_to(level: float, drain: float) -> tuple[int, float]:
@@ -121,7 +121,7 @@ class ReservoirSolution:
             staying += walk.stays(levels).reshape(blocks, 1, -1)
         staying[0] += entering[0, 0] * self._no_work[:, None]
         if not inflow.can_empty:
-            staying += _LEAK
+            staying += _CHANCE_OF_NO_WORK
         chain = BlockChain(inflow.transitions, moves, top_moves, reaches, entering[0, 0] * from_zero, entering, staying)
         return chain, passing
 
@@ -161,7 +161,9 @@ class ReservoirSolution:
         if self._blocks > 1:
             chances = chain.entering[1] * (chain.moves[:, 0] @ unused) + chain.staying[1] * unused
             idle += Scaled((self._found[1] * chances).sum(), None, int(self._exponents[1]))
-        return idle if self.inflow.can_empty or float(idle / self.arrivals) > math.sqrt(_LEAK) else Scaled()
+        return (
+            idle if self.inflow.can_empty or float(idle / self.arrivals) > math.sqrt(_CHANCE_OF_NO_WORK) else Scaled()
+        )
 
     @cached_property
     def lost_work(self) -> Scaled:

@@ -38,7 +38,7 @@ _PAIR_OPERATIONS = 1e5
 EXACT_BELOW = 1e-5
 #: Atoms make the changes irregular, and the last may be small by chance. So the error is a multiple of it, and no less
 #: than a share of the change before.
-_SAFETY, _EARLIER_SHARE = 3.0, 0.25
+_CHANGE_MULTIPLE, _EARLIER_SHARE = 3.0, 0.25
 #: Once a change is this small a share of the one before, convergence is that of a smooth solution, and is trusted.
 _SMOOTH_GAIN = 0.02
 
@@ -173,7 +173,7 @@ class Resolutions:
             earlier, latest = changes
             is_smooth = not len(self.walk.work.atoms.masses) and latest.max() < _SMOOTH_GAIN * earlier.max()
             change = np.maximum(latest, earlier * (_SMOOTH_GAIN if is_smooth else _EARLIER_SHARE))
-            return np.asarray(np.expm1(_SAFETY * change))
+            return np.asarray(np.expm1(_CHANGE_MULTIPLE * change))
 
     def _operations(self, nodes: int, cells: int) -> float:
         reaches = self.inflow.reaches(self._blocks)
