@@ -154,7 +154,7 @@ def test_a_report_loads_nothing_and_keeps_text_as_text(line):
     [
         ("loosen rtol, or use simulate()", "loosen --rtol, or use levelcross simulate"),
         ("set a limit such as PartialRejection(limit)", "set a limit such as --policy partial with --limit"),
-        ('give missing="skip"', 'give --missing "skip"'),
+        ("give missing='skip' or 'zero' (--missing)", "give --missing 'skip' or 'zero'"),
         ("no column 'rtol' in 'fit().csv'", "no column 'rtol' in 'fit().csv'"),
     ],
 )

@@ -18,7 +18,7 @@ import pytest
 
 from levelcross import TraceError
 from levelcross.traces import Trace, TraceWarning, read_trace
-from levelcross.traces.reading import limits
+from levelcross.traces.reading import size_caps
 
 pytestmark = pytest.mark.filterwarnings("error::levelcross.traces.TraceWarning")
 FILES = Path(__file__).parent / "files"
@@ -272,14 +272,14 @@ def test_a_text_file_is_read_without_pandas():
 
 def test_limits(monkeypatch):
     with pytest.raises(TraceError, match="line is longer than the limit"):
-        read(gzip.compress(b"t,work\n" + b"1" * (limits.LONGEST_LINE + 1), compresslevel=1))
+        read(gzip.compress(b"t,work\n" + b"1" * (size_caps.LONGEST_LINE + 1), compresslevel=1))
     with pytest.raises(TraceError, match="more than 20,000 fields"):
         read("1," * 30_000)
     content = b"t,work\n" + b"1,1\n" * 100_000
-    monkeypatch.setattr(limits, "MOST_ROWS", 1000)
+    monkeypatch.setattr(size_caps, "MOST_ROWS", 1000)
     with pytest.raises(TraceError, match=r"more than 1,000 rows.*unpack it"):
         read(gzip.compress(content))
-    monkeypatch.setattr(limits, "_ALWAYS_UNPACKED", 1000)
+    monkeypatch.setattr(size_caps, "_ALWAYS_UNPACKED", 1000)
     with pytest.raises(TraceError, match=r"unpacks to more than.*unpack it"):
         read(gzip.compress(content))
     assert len(read(content)) == 100_000

@@ -13,8 +13,8 @@ import numpy as np
 from levelcross.analysis.steady.steady_state import SteadyState
 from levelcross.models.queue import Queue
 from levelcross.planning.batches import Failure, run_all
-from levelcross.planning.columns import BASIC, FURTHER, Column, read_columns
 from levelcross.planning.grid import Grid, Patch
+from levelcross.planning.measure_columns import BASIC, FURTHER, Column, read_columns
 from levelcross.planning.solving import Solved, attempt, solve_each
 from levelcross.results import accuracy
 from levelcross.results.accuracy import Tolerance

@@ -19,8 +19,8 @@ from levelcross.simulation.motion import Motion, checked_speeds
 HIGHEST_LEVEL = 1e100
 #: Curves hold this far past their end, as rounding may take a level past the ceiling.
 _PAST_THE_END = 1 + core.TIE
-#: Tables go down to this share of a typical level.
-_LOWEST_TABULATED = 2.0**-32
+#: Tables go down to this share of a typical job, and follow a power law below.
+LOWEST_TABULATED = 2.0**-32
 #: A speed of less than this share of the typical one has all but vanished, and its clock would swamp the rest.
 _NEGLIGIBLE_SPEED = 1e-30
 #: A speed that grows by more than this over an octave grows faster than the level.
@@ -113,7 +113,7 @@ class Terrain:
 def _span(motion: Motion) -> Span:
     typical = motion.typical_level
     if motion.fall.constant is not None:
-        return Span(typical * _LOWEST_TABULATED, typical, typical)
+        return Span(typical * LOWEST_TABULATED, typical, typical)
     return Span(_floor(motion), typical, _anchor(motion))
 
 
@@ -121,7 +121,7 @@ def _floor(motion: Motion) -> float:
     """The lowest level of the tables, which stop short where the speed all but vanishes."""
     floor = typical = motion.typical_level
     negligible = _NEGLIGIBLE_SPEED * motion.fall.at(typical)
-    while floor > typical * _LOWEST_TABULATED and motion.fall.at(floor) > negligible:
+    while floor > typical * LOWEST_TABULATED and motion.fall.at(floor) > negligible:
         floor /= 2
     return floor
 
@@ -133,7 +133,7 @@ def _anchor(motion: Motion) -> float:
     origin is then raised to where the level settles.
     """
     anchor = motion.typical_level
-    highest = min(motion.ceiling, anchor / _LOWEST_TABULATED)
+    highest = min(motion.ceiling, anchor / LOWEST_TABULATED)
     while 2 * anchor <= highest and motion.offered_load(np.array([anchor]))[0] > 1:
         low, high = checked_speeds(motion.fall, np.array([anchor, 2 * anchor]))
         if high <= _LINEAR_GROWTH * low:

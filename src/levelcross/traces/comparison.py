@@ -12,7 +12,7 @@ from levelcross import _pickling
 from levelcross.errors import AccuracyError, UnsupportedError
 from levelcross.parts.target import Target, as_target
 from levelcross.results.accuracy import quietly
-from levelcross.simulation import swings
+from levelcross.simulation import series_intervals
 from levelcross.traces.replay import Replay
 
 if TYPE_CHECKING:
@@ -209,7 +209,7 @@ def _mean_wait(modelled: float, replay: Replay) -> MeasureComparison:
 def _wait_quantile(modelled: float, replay: Replay, level: float) -> MeasureComparison:
     def is_noise() -> bool:
         later = (replay.waits > modelled).astype(float)
-        return _is_within(1 - level, swings.interval(later, replay.admitted.astype(float), share=True))
+        return _is_within(1 - level, series_intervals.interval(later, replay.admitted.astype(float), share=True))
 
     seen = float(replay.waiting_time.ppf(level))
     has_enough = min(level, 1 - level) * replay.admitted.sum() >= _FEWEST_JOBS

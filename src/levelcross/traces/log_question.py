@@ -11,8 +11,8 @@ from typing import Any, Protocol
 from levelcross._types import Array
 from levelcross.analysis.sizing.curve import with_limit
 from levelcross.analysis.sizing.evaluators import ATTRIBUTES
+from levelcross.analysis.sizing.from_runs import size_observed
 from levelcross.analysis.sizing.goals import NAMES, Goal, Sought, goals_of
-from levelcross.analysis.sizing.observed import size_observed
 from levelcross.analysis.sizing.questions import size
 from levelcross.analysis.sizing.search import FINEST_WIDTH
 from levelcross.errors import AccuracyError, ModelError, TraceError, UnsupportedError

@@ -13,7 +13,7 @@ from levelcross.errors import LevelcrossError, TraceError
 from levelcross.results.accuracy import warn
 from levelcross.traces.reading.jobs import read_jobs
 from levelcross.traces.reading.opening import open_table
-from levelcross.traces.reading.options import Options
+from levelcross.traces.reading.read_options import Options
 from levelcross.traces.source import TraceWarning
 from levelcross.traces.trace import Trace
 

@@ -21,7 +21,7 @@ from levelcross.parts.laws.builtin import Empirical
 from levelcross.parts.policies import AcceptAll
 from levelcross.parts.policy import Policy
 from levelcross.parts.system import make_system
-from levelcross.simulation import draws, swings
+from levelcross.simulation import draws, series_intervals
 from levelcross.simulation.jobs.job_times import final_drain, waits_and_sojourns
 from levelcross.simulation.motion import Motion
 from levelcross.simulation.observed import Observed, observed_exactly
@@ -192,7 +192,7 @@ class Replay:
             raise ModelError('wait goes with "service_level", and with no other measure; give both or neither')
         parts, wholes = self._terms(measure, wait)
         busy_periods = np.count_nonzero(self.workload_at_arrival == 0) / self.servers
-        return swings.interval(parts, wholes, level, share=measure in _SHARES, chances=busy_periods)
+        return series_intervals.interval(parts, wholes, level, share=measure in _SHARES, chances=busy_periods)
 
     @cached_property
     def idle_before(self) -> Array:
@@ -325,7 +325,7 @@ class Replay:
         if not self.admitted.any():
             raise UnsupportedError(f"none of the {self.jobs} jobs was admitted, so they have no {name}")
         values = durations[self.admitted]
-        estimates = swings.by_batches(values, np.ones(len(values)), share=False)
+        estimates = series_intervals.by_batches(values, np.ones(len(values)), share=False)
         return observed_exactly(name, values, max(estimates, key=lambda estimate: estimate.stderr))
 
     def __repr__(self) -> str:

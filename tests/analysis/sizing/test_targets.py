@@ -9,7 +9,7 @@ from scipy import stats
 
 import levelcross as lc
 from levelcross.analysis.sizing import evaluators
-from levelcross.analysis.sizing.observed import size_observed
+from levelcross.analysis.sizing.from_runs import size_observed
 
 EXPON, GAMMA = stats.expon(), stats.gamma(2, scale=0.5)
 DAM = lc.Queue(0.8, EXPON, lc.PartialRejection(10))

@@ -100,11 +100,9 @@ class JumpProcess(Process):
                     f"s is {-rate:g}, and the jumps' tail cannot be told to be light; give s above 0"
                 )
             grown = self._transforms.grown(rate, enough=_AS_GOOD_AS_INFINITE)[0] if rate < decay else math.inf
-        return (
-            math.inf
-            if grown > _AS_GOOD_AS_INFINITE
-            else rate * (self.diffusion * rate + self.jump_rate * grown - self.mean)
-        )
+        if grown > _AS_GOOD_AS_INFINITE:
+            return math.inf
+        return rate * (self.diffusion * rate + self.jump_rate * grown - self.mean)
 
     def root_bound(self, q: float) -> float:
         """Φ(q) if every jump were fatal, which is no less than it is."""

@@ -14,6 +14,7 @@ from levelcross._types import Array
 from levelcross.analysis.passage.two_sided_exit import TwoSidedExit, may_escape, starts_below
 from levelcross.numerics.sampled import nodes_on, series_of_logs
 from levelcross.results.distribution import Distribution
+from levelcross.solvers.march.cycle import PAST_OVERLOAD
 from levelcross.solvers.refining import SAFETY, Refining
 
 _WHAT = "the cycle maximum"
@@ -29,8 +30,6 @@ _SMOOTH_STEP, _ROUGH_STEP = 2e-4, 1e-6
 _LIGHTEST_ATOM = 1e-16
 #: A drop at a limit is an atom if it exceeds this many times the tolerance on the chances beside it.
 _ABOVE_NOISE = 100
-#: A tail is not extrapolated until this far beyond the last overloaded level.
-_PAST_OVERLOAD = 1.25
 
 
 class CycleMaximum(Distribution):
@@ -162,7 +161,7 @@ class CycleMaximum(Distribution):
         def question(two_sided: TwoSidedExit) -> tuple[float, float]:
             two_sided.horizon = max(work.span, self._first.span)
             if equation.end == math.inf and not two_sided.regular:
-                two_sided.horizon = max(two_sided.horizon, _PAST_OVERLOAD * equation.far_field.overloaded_to)
+                two_sided.horizon = max(two_sided.horizon, PAST_OVERLOAD * equation.far_field.overloaded_to)
             total = two_sided.integral(_Survival(two_sided), 0.0, order - 1)  # type: ignore[arg-type]
             if total is None:
                 return math.inf, 0.0

@@ -11,9 +11,9 @@ import numpy as np
 from levelcross._types import Array
 from levelcross.analysis.sizing.curve import curve_and_error, shares_crossings
 from levelcross.analysis.sizing.evaluators import ROUGH_RTOL, Family, Solved
+from levelcross.analysis.sizing.from_runs import REMEDIES, remedy_for
 from levelcross.analysis.sizing.goals import is_about_losses, may_turn
 from levelcross.analysis.sizing.load import has_constant_rates, loads_at, refuse_overload
-from levelcross.analysis.sizing.observed import REMEDIES, remedy_for
 from levelcross.analysis.sizing.search import Search
 from levelcross.analysis.sizing.tail_slope import approach, first_guess, follow_slope
 from levelcross.errors import AccuracyError

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from levelcross._types import Array
-from levelcross.analysis.sizing.observed import remedy_for
+from levelcross.analysis.sizing.from_runs import remedy_for
 from levelcross.analysis.sizing.search import Search
 from levelcross.errors import AccuracyError
 from levelcross.parts.arrivals import Poisson

@@ -8,10 +8,10 @@ from functools import partial
 from levelcross._types import Seed
 from levelcross.analysis.sizing.curve import with_limit
 from levelcross.analysis.sizing.evaluators import ROUGH_LAW_RTOL, ROUGH_RTOL, Family, Simulated, Solved
+from levelcross.analysis.sizing.from_runs import REMEDIES, refuse_idle_alone, search_runs
 from levelcross.analysis.sizing.goals import Goal, Sought, goals_of, is_about_losses
 from levelcross.analysis.sizing.limit import least_limit
 from levelcross.analysis.sizing.load import balance_load, refuse_overload, typical_load
-from levelcross.analysis.sizing.observed import REMEDIES, refuse_idle_alone, search_runs
 from levelcross.analysis.sizing.search import FINEST_WIDTH, Search
 from levelcross.analysis.sizing.whole import least_whole
 from levelcross.analysis.steady.steady_state import as_poisson

@@ -16,7 +16,7 @@ from levelcross.cli.description import Description, flag
 from levelcross.cli.options import PERIODS
 from levelcross.parts.laws.builtin import as_law
 from levelcross.results.drawing import caption
-from levelcross.simulation import swings
+from levelcross.simulation import series_intervals
 
 #: A premium so many times the claims is taken for one per year or day, where the dates were read in seconds.
 _IMPLAUSIBLE_COVER = 50
@@ -48,7 +48,7 @@ class GivenReserve(NamedTuple):
         assert self.trace is not None and isinstance(self.process, lc.RiskProcess)
         work = self.trace.work[1:]
         gaps = np.diff(self.trace.times)
-        factors = np.array(swings.interval(work, gaps, share=False)) * gaps.sum() / work.sum()
+        factors = np.array(series_intervals.interval(work, gaps, share=False)) * gaps.sum() / work.sum()
         rate: Any = self.process.claim_rate
         rates = [factor * rate if isinstance(rate, float) else rate.scaled(factor) for factor in factors.tolist()]
         return [self.process.replace(claim_rate=each) for each in rates]

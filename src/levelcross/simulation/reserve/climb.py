@@ -10,9 +10,8 @@ from levelcross._types import Array
 from levelcross.errors import ModelError
 from levelcross.parts.insurer import Insurer, last_level_where
 from levelcross.simulation.curves import CurveTable, Span
+from levelcross.simulation.terrain import LOWEST_TABULATED
 
-#: The table of a varying premium goes down to this share of a typical claim, and follows a power law below.
-_LOWEST_TABULATED = 2.0**-32
 #: No reserve is followed above so many typical claims: interest may take it to infinity in a finite time.
 _HIGHEST = 2.0**200
 #: A premium that fades toward a barrier counts as ended where it is below this share of its highest value.
@@ -40,7 +39,7 @@ class Climb:
         self._table = None
         if premium.constant is None and self.top:
             self._reached = min(typical, self.top)
-            span = Span(typical * _LOWEST_TABULATED, typical, self._reached)
+            span = Span(typical * LOWEST_TABULATED, typical, self._reached)
             self._table = CurveTable(self._pace, "premium", span, premium.breaks)
             self._clock = self._table.curve()
 

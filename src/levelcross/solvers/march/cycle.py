@@ -20,7 +20,7 @@ from levelcross.solvers.march.profile import Profile
 #: With a ceiling more jobs away than this, it pays to see whether the crossings fade before it.
 FAR_CEILING = 300
 #: A tail is judged from stretches below the front, which must lie past the overload: it counts as so much longer.
-_PAST_OVERLOAD = 1.25
+PAST_OVERLOAD = 1.25
 #: An oscillating load whose mean is above this may be unstable. Unless work is exponential, the mean does not decide.
 _DOUBTFUL_LOAD = 0.9
 #: Then a march decides: by a gain or loss of this many e-folds, beyond what one swing can do, over a doubling.
@@ -70,7 +70,7 @@ def _plan_under_ceiling(profile: Profile, equation: Equation) -> None:
     if equation.end > equation.start + FAR_CEILING * equation.system.work.scale:
         far = look_far(equation.system, equation.rate, equation.start, equation.end)
         if not far.oscillates:
-            rises_to = min(equation.end, _PAST_OVERLOAD * far.overloaded_to)
+            rises_to = min(equation.end, PAST_OVERLOAD * far.overloaded_to)
             profile.rise = far.rise
     profile.horizon = min(equation.end, max(profile.horizon, rises_to))
     profile.rises_to = _under_limit(equation, rises_to)
@@ -84,8 +84,8 @@ def _plan_without_ceiling(profile: Profile, equation: Equation) -> None:
         raise _unstable(
             f"the load tends to {far.load:.6g}{' or more' if far.load >= HIGHEST_LOAD else ''} at high levels"
         )
-    profile.horizon = max(profile.horizon, _PAST_OVERLOAD * overloaded_to)
-    profile.rises_to = _under_limit(equation, math.inf if far.oscillates else _PAST_OVERLOAD * overloaded_to)
+    profile.horizon = max(profile.horizon, PAST_OVERLOAD * overloaded_to)
+    profile.rises_to = _under_limit(equation, math.inf if far.oscillates else PAST_OVERLOAD * overloaded_to)
     profile.rise = far.rise
     profile.regular_from = far.regular_from
     if far.oscillates and far.load > _DOUBTFUL_LOAD and _keeps_growing(profile, far):

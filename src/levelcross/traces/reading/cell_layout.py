@@ -10,8 +10,8 @@ import numpy as np
 
 from levelcross.errors import TraceError
 from levelcross.traces.reading.columns import find_header, is_value, value_columns
-from levelcross.traces.reading.limits import MOST_COLUMNS
-from levelcross.traces.reading.options import Options
+from levelcross.traces.reading.read_options import Options
+from levelcross.traces.reading.size_caps import MOST_COLUMNS
 from levelcross.traces.reading.table import Chunk
 
 #: A row's number in its file, and its cells.

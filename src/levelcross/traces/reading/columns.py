@@ -12,7 +12,7 @@ from levelcross.errors import TraceError
 from levelcross.traces.reading.dates import shape_of
 from levelcross.traces.reading.decoding import misreadings
 from levelcross.traces.reading.numerals import is_number
-from levelcross.traces.reading.options import Options
+from levelcross.traces.reading.read_options import Options
 from levelcross.traces.reading.table import ColumnTable, folded, is_missing, quoted
 
 _UNIT = "(s|sec|secs|seconds|ms|us|ns|min|minutes|h|hours|days|utc)?"

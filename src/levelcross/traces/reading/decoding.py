@@ -8,7 +8,7 @@ from contextlib import ExitStack, suppress
 from typing import IO, Any
 
 from levelcross.errors import TraceError
-from levelcross.traces.reading.limits import check_unpacked_size, check_unpacking
+from levelcross.traces.reading.size_caps import check_unpacked_size, check_unpacking
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -14,8 +14,8 @@ from typing import Any
 from levelcross.errors import TraceError
 from levelcross.traces.reading.cell_layout import CellLayout, Record
 from levelcross.traces.reading.columns import is_value, kind_of
-from levelcross.traces.reading.limits import LONGEST_LINE, MOST_COLUMNS, BoundedLines, long_line_error
-from levelcross.traces.reading.options import Options
+from levelcross.traces.reading.read_options import Options
+from levelcross.traces.reading.size_caps import LONGEST_LINE, MOST_COLUMNS, BoundedLines, long_line_error
 from levelcross.traces.reading.table import SAMPLE_ROWS, Cells, Chunk, ColumnTable
 
 _BLOCK_CHARACTERS = 1 << 20

@@ -15,7 +15,7 @@ from levelcross._types import Array
 from levelcross.errors import TraceError
 from levelcross.traces.reading.columns import column_kinds, guess_work, kind_of, named_column, work_candidates
 from levelcross.traces.reading.numerals import NumberColumn
-from levelcross.traces.reading.options import Options
+from levelcross.traces.reading.read_options import Options
 from levelcross.traces.reading.table import Cells, Chunk, ColumnTable, cell_error, is_missing, quoted
 from levelcross.traces.reading.time_columns import TimeChooser, TimeColumns
 from levelcross.traces.reading.times import Durations, TimeReader

@@ -19,7 +19,7 @@ from levelcross.traces.reading.dates import (
     to_seconds,
 )
 from levelcross.traces.reading.numerals import NumberColumn
-from levelcross.traces.reading.options import UNITS, Options
+from levelcross.traces.reading.read_options import UNITS, Options
 from levelcross.traces.reading.table import Cells, ColumnTable, Rows, cell_error
 
 _UNIT_WORDS = {

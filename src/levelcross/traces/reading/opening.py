@@ -14,9 +14,9 @@ from levelcross.errors import TraceError
 from levelcross.traces.reading import typed_formats
 from levelcross.traces.reading.decoding import as_text, decompressed, leading
 from levelcross.traces.reading.delimited import delimited_table
-from levelcross.traces.reading.limits import BoundedLines
 from levelcross.traces.reading.log_formats import log_table
-from levelcross.traces.reading.options import Options
+from levelcross.traces.reading.read_options import Options
+from levelcross.traces.reading.size_caps import BoundedLines
 from levelcross.traces.reading.table import SAMPLE_ROWS, ColumnTable, quoted
 
 _SNIFFED_CHARACTERS = 1 << 16

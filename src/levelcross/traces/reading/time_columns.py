@@ -18,7 +18,7 @@ from levelcross.traces.reading.dates import (
     shape_of,
 )
 from levelcross.traces.reading.numerals import to_number
-from levelcross.traces.reading.options import Options
+from levelcross.traces.reading.read_options import Options
 from levelcross.traces.reading.table import ColumnTable, folded
 
 _DAY_NAME = re.compile("(?<!up)date|datum|fecha|^day$")

@@ -15,7 +15,7 @@ from levelcross.traces.reading import dates
 from levelcross.traces.reading.dates import NANOSECONDS, Integers, Stamps, Times, parse_stamps, shape_of
 from levelcross.traces.reading.numerals import is_number
 from levelcross.traces.reading.numeric_times import NumericTimes
-from levelcross.traces.reading.options import Options
+from levelcross.traces.reading.read_options import Options
 from levelcross.traces.reading.table import BadCell, Cells, ColumnTable, Readings, Rows, cell_error, quoted
 
 _JUDGED_CELLS = 100  # that decide how a column is read

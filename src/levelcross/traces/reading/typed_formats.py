@@ -17,8 +17,8 @@ import numpy as np
 from levelcross.errors import TraceError
 from levelcross.traces.reading.cell_layout import CellLayout, Record
 from levelcross.traces.reading.columns import value_columns
-from levelcross.traces.reading.limits import LONGEST_LINE, MOST_COLUMNS, check_rows
-from levelcross.traces.reading.options import Options
+from levelcross.traces.reading.read_options import Options
+from levelcross.traces.reading.size_caps import LONGEST_LINE, MOST_COLUMNS, check_rows
 from levelcross.traces.reading.table import CHUNK_ROWS, SAMPLE_ROWS, Cells, Chunk, ColumnTable, folded, quoted
 
 _SAVED_INDEX = "__index_level_0__"  # what pandas calls an unnamed index in Parquet
