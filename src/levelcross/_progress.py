@@ -48,9 +48,9 @@ class Progress:
             return
         done = threading.Event()
         ticker = threading.Thread(target=self._tick, args=(done,), daemon=True)
+        self.step = step
         ticker.start()
         try:
-            self.step = step
             self._is_shown = True
             yield
         finally:

@@ -126,3 +126,13 @@ def test_logarithms_and_intervals():
     assert law.logcdf(x) == pytest.approx(stats.expon(scale=2).logcdf(x), rel=1e-8, abs=0)
     assert law.logpdf(x) == pytest.approx(stats.expon(scale=2).logpdf(x), rel=1e-8, abs=0)
     assert law.interval(0.9) == pytest.approx(stats.expon(scale=2).interval(0.9), rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("smallest", [0.0, 0.3])
+def test_the_lowest_peak_needs_an_empty_dam(smallest):
+    dam = lc.Queue(1.2, lc.Empirical([smallest, 0.5, 2.5], [1, 2, 1]), lc.PartialRejection(4), speed=np.sqrt)
+    state = dam.solve(1e-6)
+    exact = state.idle_probability / 4
+    assert_allclose(state.workload_after_arrival.atoms[smallest], exact, rtol=1e-6)
+    assert_allclose(state.workload_after_arrival.cdf(smallest), exact, rtol=1e-6)
+    assert dam.replace(speed=lambda x: x).solve().workload_after_arrival.cdf(smallest) == 0

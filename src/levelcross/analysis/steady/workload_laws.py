@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from levelcross._core.scaled import Scaled
 from levelcross._lazy import cached_property
@@ -210,7 +211,13 @@ class PeakLaw(LevelLaw):
         values, found = self._difference(x)
         if self._low and (low := values < CANCELLING * found).any():
             values[low] = sum(part.cdf(x[low]) for part in self._low)
+        if (lowest := self._is_unreached_end(x)).any():
+            values[lowest] = self.atoms.get(self.support()[0], 0.0)
         return values
+
+    def _is_unreached_end(self, x: Array) -> NDArray[np.bool_]:
+        """Where no job finds zero, only one that is cut can leave the lowest level."""
+        return (x == self.support()[0]) & (self._profile.start > 0 and not self._emptying)
 
     def _difference(self, x: Array) -> tuple[Array, Array]:
         """The share of these jobs that find at most x less the share that cross it, and the first of those two."""
@@ -240,8 +247,9 @@ class PeakLaw(LevelLaw):
         if not (self._profile.start and self._start_mass):
             return 0.0
         work = self._system.work
-        doubtful = self._start_mass * (work.cdf(x) - work.cdf(x - self._profile.start))
-        return float(np.divide(doubtful, self._cdf(x), out=np.zeros(x.shape), where=doubtful > 0).max())
+        misplaced = self._start_mass * (1 - self._emptying) * (work.cdf(x) - work.cdf(x - self._profile.start))
+        misplaced = np.where(self._is_unreached_end(x), 0.0, misplaced)
+        return float(np.divide(misplaced, self._cdf(x), out=np.zeros(x.shape), where=misplaced > 0).max())
 
     def _pdf(self, x: Array) -> Array:
         found, crossings = super()._pdf(x), self._profile.crossings
@@ -267,8 +275,9 @@ class PeakLaw(LevelLaw):
     def atoms(self) -> dict[float, float]:
         with self._lock:
             masses = self._atoms_at_sizes() | self._atoms_at_limits()
-            if not self._profile.start and (self._system.work.mass_at(0.0) or self._top == 0):
-                masses[0.0] = float(self._cdf(np.zeros(1))[0]) if self._top else 1.0
+            empties = not self._profile.start or self._emptying
+            if empties and (self._system.work.mass_at(0.0) or self._top == 0):
+                masses[0.0] = float(self._cdf(np.zeros(1))[0]) * self._emptying if self._top else 1.0
         return {position: masses[position] for position in sorted(masses) if masses[position] > 0}
 
     def _atoms_at_sizes(self) -> dict[float, float]:
