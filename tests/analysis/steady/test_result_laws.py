@@ -136,3 +136,21 @@ def test_the_lowest_peak_needs_an_empty_dam(smallest):
     assert_allclose(state.workload_after_arrival.atoms[smallest], exact, rtol=1e-6)
     assert_allclose(state.workload_after_arrival.cdf(smallest), exact, rtol=1e-6)
     assert dam.replace(speed=lambda x: x).solve().workload_after_arrival.cdf(smallest) == 0
+
+
+def test_low_peaks_under_a_limit_with_a_singular_density():
+    limit = stats.gamma(0.06, scale=30)
+    state = lc.Queue(0.8, stats.gamma(2), lc.PartialRejection(limit)).solve()
+    x = np.array([1e-40, 1e-25, 1e-15])  # so low that only jobs which find the system empty end there
+    exact = state.idle_probability * limit.cdf(x) * state.arrival_rate / state.throughput
+    assert_allclose(state.workload_after_arrival.cdf(x), exact, rtol=1e-8)
+    assert_allclose(state.workload_after_arrival.sf(x), 1 - exact, rtol=1e-8)
+
+
+@pytest.mark.parametrize("speed", [np.sqrt, lambda x: 1 + x])
+def test_a_peak_at_a_favoured_size_is_not_above_it(speed):
+    sizes = 0.001334517520403903 * np.arange(4)
+    peaks = lc.Queue(100, lc.Empirical(sizes), lc.PartialRejection(0.0123), speed=speed).solve(1e-6)
+    law = peaks.workload_after_arrival
+    assert_allclose(law.sf(sizes[1:]), law.sf(sizes[1:] * (1 + 1e-9)), rtol=1e-6)
+    assert_allclose(law.cdf(sizes[1:]), law.cdf(sizes[1:] * (1 + 1e-9)), rtol=1e-6)

@@ -101,8 +101,18 @@ class LowPeaks:
         positions, masses = limit.atoms
         count = int(np.searchsorted(positions, level, "right"))
         total = float(admitted(positions[:count]) @ masses[:count]) if count else 0.0
-        if limit.continuous_mass and level > 0:
-            knots = np.array([0.0, level, *limit.breaks, *self._work.breaks, self._smallest])
-            edges = np.unique(knots[knots <= level])
-            total += float(integrate_each(lambda u: admitted(u) * limit.pdf(u), edges, _RTOL)[0][0])
+        lowest = limit.support()[0]
+        if limit.continuous_mass and level > lowest:
+            knots = np.array([lowest, level, *limit.breaks, *self._work.breaks, self._smallest])
+            edges = np.unique(knots[(knots >= lowest) & (knots <= level)])
+            # The limit's density may be too singular at its lowest value for any quadrature. So the jobs that every
+            # limit admits are counted from its distribution function, and spread evenly to share in the tolerance.
+            always = float(admitted(np.array([np.nextafter(lowest, level)]))[0])
+            spread = always * float(limit.cdf(level) - masses[:count].sum()) / (level - lowest)
+
+            def integrand(limits: Array) -> Array:
+                further = admitted(limits) - always
+                return np.asarray(spread + np.where(further > 0, further * limit.pdf(limits), 0.0))
+
+            total += float(integrate_each(integrand, edges, _RTOL)[0][0])
         return total

@@ -27,6 +27,8 @@ _OVERSHOOT = 1e-3
 _ONE_SIDED_STEP = 2e-6
 #: A drop of the crossings at a limit is an atom if it is this many times the tolerance, against their size nearby.
 _LEAST_DROP = 100
+#: How far, relatively, the edge of a cell may lie above the size that it stands for.
+_EDGE_ROUNDING = 16 * UNIT_ROUNDOFF
 #: The rounding of a sum of many terms.
 _SUM_ROUNDING = 64 * UNIT_ROUNDOFF
 
@@ -194,8 +196,17 @@ class PeakLaw(LevelLaw):
 
     def _log_crossed(self, x: Array) -> Array:
         """The logarithm of the share of these jobs that cross x."""
-        x = np.maximum(x, self._profile.start)
-        logs = self._profile.crossings.values(x, self._total, log=True)
+        crossings, start = self._profile.crossings, self._profile.start
+        x = np.maximum(x, start)
+        logs = crossings.values(x, self._total, log=True)
+        if self._emptying and (at_size := np.isin(x, self._system.work.atoms.positions)).any():
+            # A job of just this size that finds zero does not cross it. But the crossings drop a little later: their
+            # edge may be rounded up, and the march takes such jobs to find its start.
+            dropped = crossings.values(x[at_size] * (1 + _EDGE_ROUNDING) + 2 * start, self._total, log=True)
+            with np.errstate(divide="ignore"):
+                logs[at_size] = np.logaddexp(
+                    dropped + np.log(self._emptying), logs[at_size] + np.log1p(-self._emptying)
+                )
         if self._vacations and self._system.vacation is not None:
             theirs = self._system.vacation.logsf(x) + (self._vacations / self._total).log
             with np.errstate(all="ignore"):
@@ -204,12 +215,21 @@ class PeakLaw(LevelLaw):
 
     def _tail(self, x: Array, cell_budget: float) -> Array:
         self._profile.reach(self._just_past(x), cell_budget)
-        return np.logaddexp(super()._tail(x, cell_budget), self._log_crossed(x))
+        logs = np.logaddexp(super()._tail(x, cell_budget), self._log_crossed(x))
+        if (near_zero := (logs > math.log(0.5)) & self._is_unresolved(x)).any():
+            logs[near_zero] = np.log1p(-self._cdf(x[near_zero]))
+        return logs
+
+    def _is_unresolved(self, x: Array) -> NDArray[np.bool_]:
+        """Below the start of the march, or in a first cell that a singular law of work or of limits leaves rough."""
+        crossings = self._profile.crossings
+        is_rough = len(crossings) and crossings.defects[0] > 2 * self._profile.rtol
+        return x <= (crossings.edges[1] if is_rough else self._profile.start or -math.inf)
 
     def _cdf(self, x: Array) -> Array:
         self._profile.reach(self._just_past(x))
         values, found = self._difference(x)
-        if self._low and (low := values < CANCELLING * found).any():
+        if self._low and (low := (values < CANCELLING * found) | self._is_unresolved(x)).any():
             values[low] = sum(part.cdf(x[low]) for part in self._low)
         if (lowest := self._is_unreached_end(x)).any():
             values[lowest] = self.atoms.get(self.support()[0], 0.0)
