@@ -20,7 +20,7 @@ from levelcross.results.accuracy import WORST_RTOL, Tolerance
 from levelcross.solvers.two_boundary.backward import BackwardSweep
 
 #: Inversion aims at the first. It warns short of that, or of the second for a density or a law with kinks.
-INVERSION_RTOL, MANY_ATOMS_RTOL = 1e-6, 1e-4
+INVERSION_RTOL, KINKED_RTOL = 1e-6, 1e-4
 #: A density may vanish anywhere. Its error is measured against at least this share of the nearer tail, over the time.
 _DENSITY_FLOOR = 1e-3
 #: The error of a smaller transform is measured against this, as it may be found as one less something.
@@ -115,7 +115,7 @@ class SolvedPeriod(Period):
         return tolerance.judge(result, error, f"the law of the {self.label} at time {time:.6g}", _REMEDY)
 
     def _rtol(self, rough: bool) -> float:
-        return MANY_ATOMS_RTOL if rough or self._is_kinked else INVERSION_RTOL
+        return KINKED_RTOL if rough or self._is_kinked else INVERSION_RTOL
 
     @cached_property
     def _is_kinked(self) -> bool:
@@ -143,7 +143,7 @@ class SolvedPeriod(Period):
             return np.zeros(x.shape)
         values, errors = self._probabilities("pdf", x)
         logs, relative = self._deepened("pdf", x, values, errors)
-        if (poor := ~(relative <= MANY_ATOMS_RTOL)).any():
+        if (poor := ~(relative <= KINKED_RTOL)).any():
             below, uncertainty = self._probabilities("cdf", x[poor])
             tail = np.minimum(below, 1 - self.defect - below) - uncertainty
             relative[poor] = np.fmin(relative[poor], _relative(_DENSITY_FLOOR * tail, errors[poor] * x[poor]))

@@ -32,21 +32,26 @@ class LowPeaks:
         points: The atoms of those levels, as shares of the total.
         admission: That of a built-in policy.
         total: How many jobs are admitted.
+        emptying: The share of those atoms that is exactly there. The rest stands for levels just above.
     """
 
-    def __init__(self, found: Series, points: Atoms, admission: Admission, total: Scaled) -> None:
+    def __init__(
+        self, found: Series, points: Atoms, admission: Admission, total: Scaled, emptying: float = 1.0
+    ) -> None:
         self._density, self._points = found, points
         self._admission = admission
         self._work = admission.work
         self._total = total
+        self._emptying = emptying
         self._limit = None if admission.is_by_level else admission.limit
         self._smallest = self._work.support()[0]
 
     @classmethod
-    def of(cls, accepted: Measure, admission: Admission, total: Scaled) -> LowPeaks:
+    def of(cls, accepted: Measure, admission: Admission, total: Scaled, emptying: float) -> LowPeaks:
         """From the levels that admitted jobs find, with one atom at zero."""
         found = accepted if admission.is_by_level else accepted.parent or accepted
-        return cls(found.density, Atoms(np.zeros(1), np.array([float(found.atom / total)])), admission, total)
+        at_zero = Atoms(np.zeros(1), np.array([float(found.atom / total)]))
+        return cls(found.density, at_zero, admission, total, emptying)
 
     def cdf(self, x: Array) -> Array:
         """The share of the peaks at or below each level."""
@@ -76,7 +81,10 @@ class LowPeaks:
 
     def _fitting(self, table: Table, x: Array) -> Array:
         """The jobs whose whole work would leave at most x."""
-        return np.asarray(self._from_points(self._work.cdf, x) + self._density.convolution(table, x, self._total))
+        from_atoms = self._emptying * self._from_points(self._work.cdf, x)
+        if self._emptying < 1:
+            from_atoms += (1 - self._emptying) * self._from_points(self._work.cdf, np.nextafter(x, -np.inf))
+        return np.asarray(from_atoms + self._density.convolution(table, x, self._total))
 
     def _below(self, x: Array) -> Array:
         """The jobs that find at most x."""

@@ -65,9 +65,11 @@ def solve_poisson(system: System, rtol: float, prepared: PoissonBalance | None =
     return first if first.error <= rtol else refine(first, lambda balance: balance.error)
 
 
-def refine(first: PoissonBalance, error: Callable[[PoissonBalance], float]) -> PoissonBalance:
+def refine(
+    first: PoissonBalance, error: Callable[[PoissonBalance], float], most_steps: float = math.inf
+) -> PoissonBalance:
     """The best of this balance and finer ones, by some error."""
-    stop = refining.AT_THE_CAPS if first.has_many_kinks else refining.AT_FIRST_STALL
+    stop = (refining.AT_THE_CAPS if first.has_many_kinks else refining.AT_FIRST_STALL)._replace(most_steps=most_steps)
     return refining.refine(first, lambda latest, least: latest.refined(), error, first.rtol, stop)[0]
 
 
@@ -302,7 +304,9 @@ class PoissonBalance(Balance):
         if self.effort == QUICK and not self.has_many_kinks:
             best = self._at_effort(0) or self
         if best.error <= self.rtol:
-            best = refine(best, lambda balance: balance.law_error)
+            # Over the cells of a law with many atoms, a kernel that is computed in Python takes seconds at each step.
+            is_slow = self.equation.kernel.extra is not None and self.system.work.has_many_atoms
+            best = refine(best, lambda balance: balance.law_error, 1 if is_slow else math.inf)
         return None if best is self else best
 
     # Errors.

@@ -216,8 +216,10 @@ class PeakLaw(LevelLaw):
     def _tail(self, x: Array, cell_budget: float) -> Array:
         self._profile.reach(self._just_past(x), cell_budget)
         logs = np.logaddexp(super()._tail(x, cell_budget), self._log_crossed(x))
-        if (near_zero := (logs > math.log(0.5)) & self._is_unresolved(x)).any():
-            logs[near_zero] = np.log1p(-self._cdf(x[near_zero]))
+        # Where the lower tail is summed directly, that is the more accurate.
+        is_low = logs > np.where(self._is_unresolved(x), math.log(0.5), math.log1p(-CANCELLING))
+        if is_low.any() and self._low:
+            logs[is_low] = np.log1p(-self._cdf(x[is_low]))
         return logs
 
     def _is_unresolved(self, x: Array) -> NDArray[np.bool_]:
@@ -231,13 +233,7 @@ class PeakLaw(LevelLaw):
         values, found = self._difference(x)
         if self._low and (low := (values < CANCELLING * found) | self._is_unresolved(x)).any():
             values[low] = sum(part.cdf(x[low]) for part in self._low)
-        if (lowest := self._is_unreached_end(x)).any():
-            values[lowest] = self.atoms.get(self.support()[0], 0.0)
         return values
-
-    def _is_unreached_end(self, x: Array) -> NDArray[np.bool_]:
-        """Where no job finds zero, only one that is cut can leave the lowest level."""
-        return (x == self.support()[0]) & (self._profile.start > 0 and not self._emptying)
 
     def _difference(self, x: Array) -> tuple[Array, Array]:
         """The share of these jobs that find at most x less the share that cross it, and the first of those two."""
@@ -249,7 +245,7 @@ class PeakLaw(LevelLaw):
         """The direct sum for each law of work, if the form of the rule is known."""
         if not self._system.admission.is_built_in:
             return []
-        return [LowPeaks.of(accepted, admission, self._total) for accepted, admission in self._by_law]
+        return [LowPeaks.of(accepted, admission, self._total, self._emptying) for accepted, admission in self._by_law]
 
     def _error_at(self, x: Array, *, upper: bool) -> float:
         if upper:
@@ -263,12 +259,12 @@ class PeakLaw(LevelLaw):
         return self.error * float(cancelling.max(initial=1.0))
 
     def _lumping_error(self, x: Array) -> float:
-        """The direct sum takes the jobs that find less than the start to find zero."""
+        """The direct sum takes the jobs that find less than the start to find zero, or next to it."""
         if not (self._profile.start and self._start_mass):
             return 0.0
         work = self._system.work
-        misplaced = self._start_mass * (1 - self._emptying) * (work.cdf(x) - work.cdf(x - self._profile.start))
-        misplaced = np.where(self._is_unreached_end(x), 0.0, misplaced)
+        nearly_fitting = work.cdf(np.nextafter(x, -math.inf)) - work.cdf(x - self._profile.start)
+        misplaced = self._start_mass * (1 - self._emptying) * nearly_fitting
         return float(np.divide(misplaced, self._cdf(x), out=np.zeros(x.shape), where=misplaced > 0).max())
 
     def _pdf(self, x: Array) -> Array:
@@ -297,7 +293,7 @@ class PeakLaw(LevelLaw):
             masses = self._atoms_at_sizes() | self._atoms_at_limits()
             empties = not self._profile.start or self._emptying
             if empties and (self._system.work.mass_at(0.0) or self._top == 0):
-                masses[0.0] = float(self._cdf(np.zeros(1))[0]) * self._emptying if self._top else 1.0
+                masses[0.0] = float(self._cdf(np.zeros(1))[0]) if self._top else 1.0
         return {position: masses[position] for position in sorted(masses) if masses[position] > 0}
 
     def _atoms_at_sizes(self) -> dict[float, float]:
