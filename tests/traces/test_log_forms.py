@@ -291,3 +291,15 @@ def test_limits(monkeypatch):
 )
 def test_public_data_reads_as_found(name, jobs):
     assert len(read_trace(Path(os.environ["LEVELCROSS_DATA"]) / name)) == jobs
+
+
+@pytest.mark.parametrize("form", ["%H", "%H%M"])
+def test_a_time_of_day_under_any_name_gets_a_question(form, tmp_path):
+    rng = np.random.default_rng(1)
+    times = pd.Timestamp("2024-03-01") + pd.to_timedelta(np.sort(rng.uniform(0, 5 * 86400, 300)), unit="s")
+    log = pd.DataFrame({"date": times.date, "slot": times.strftime(form).astype(int), "bytes": 7})
+    log.to_csv(tmp_path / "log.csv", index=False)
+    with pytest.raises(TraceError, match="'slot' may place each job more exactly"):
+        read_trace(tmp_path / "log.csv", work="bytes")
+    log.assign(slot=rng.permutation(log["slot"])).to_csv(tmp_path / "log.csv", index=False)
+    assert read_trace(tmp_path / "log.csv", work="bytes").duration == 4 * 86400

@@ -93,7 +93,7 @@ def test_simulation_sizes_what_has_no_exact_route(log):
     assert sizing.basis == "simulation" and abs(sizing.by_model - erlang_c) <= 1
 
 
-@pytest.mark.parametrize("policy", [lc.PartialRejection, lc.CompleteRejection, lc.Impatience])
+@pytest.mark.parametrize("policy", [lc.CompleteRejection, lc.Impatience])
 def test_a_service_level_that_only_a_small_limit_meets(log, policy):
     def level(limit):
         return log.replay(policy(limit), speed=0.7).service_level(1)

@@ -13,7 +13,7 @@ from levelcross.analysis.sizing.curve import with_limit
 from levelcross.analysis.sizing.evaluators import ATTRIBUTES
 from levelcross.analysis.sizing.from_runs import size_observed
 from levelcross.analysis.sizing.goals import NAMES, Goal, Sought, goals_of
-from levelcross.analysis.sizing.questions import size
+from levelcross.analysis.sizing.questions import refuse_waits_of_cut_jobs, size
 from levelcross.analysis.sizing.search import FINEST_WIDTH
 from levelcross.errors import AccuracyError, ModelError, TraceError, UnsupportedError
 from levelcross.models.queue import Queue
@@ -85,6 +85,8 @@ class LogQuestion:
         if math.isinf(self.log.arrival_rate) or not self.log.mean_work:
             raise TraceError("the trace has no load to size for; it needs some work, and jobs at two times or more")
         self.design_at(self._first_guess())  # checks the design
+        if self.find == "limit":
+            refuse_waits_of_cut_jobs(self._system, self.goals)
 
     @property
     def goals(self) -> tuple[Goal, ...]:

@@ -129,3 +129,13 @@ def test_a_staircase_is_sized_at_its_step(start):
 
     assert 90 <= size_observed(observe, 0.1, "limit", start) <= 90 * (1 + 1e-4)
     assert size_observed(observe, 0.1, "servers", start) == 90
+
+
+def test_a_service_level_alone_sets_no_limit_on_jobs_that_are_cut():
+    dam, target = lc.Queue(0.8, stats.expon(), lc.PartialRejection(5)), lc.Target(wait=8, share=0.8)
+    with pytest.raises(lc.ModelError, match="any small limit"):
+        dam.required_limit(target)
+    with pytest.raises(lc.ModelError, match="any small limit"):
+        lc.Trace([0, 1, 3], 1).size(target, find="limit", policy=dam.policy)
+    assert dam.required_limit(target.replace(loss=0.1)) == pytest.approx(dam.required_limit(0.1), rel=1e-6, abs=0)
+    assert dam.replace(policy=lc.CompleteRejection(5)).required_limit(target) > 1

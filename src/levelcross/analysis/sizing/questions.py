@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 from levelcross._types import Seed
@@ -65,6 +66,8 @@ def size(
     system_at = _family(system, find)
     if find in ("speed", "arrivals"):
         _refuse_lossless(system, goals, find)
+    if find == "limit":
+        refuse_waits_of_cut_jobs(system, goals)
     rough_rtol = ROUGH_LAW_RTOL if any(goal.name == "share" for goal in goals) else ROUGH_RTOL
     evaluate: Solved | Simulated
     if method == "simulate":
@@ -79,6 +82,16 @@ def size(
             raise UnsupportedError(str(error).replace("use simulate()", 'use method="simulate"')) from None
     evaluate.vouch_for(value, find, rough_rtol if is_rough else rtol)
     return value
+
+
+def refuse_waits_of_cut_jobs(system: System, goals: Sequence[Goal]) -> None:
+    """A job that is cut still counts as admitted, so a limit near zero would meet any service level."""
+    names = {goal.name for goal in goals}
+    if system.admission.cuts_jobs and system.vacation is None and "share" in names and names <= {"share", "mean_wait"}:
+        raise ModelError(
+            "any small limit meets a target on the wait alone, since a job that is cut short counts as served; "
+            "add a loss or lost_work to the target, or use CompleteRejection"
+        )
 
 
 def _solve(search: Search, system: System, system_at: Family, guess: float | None) -> float:

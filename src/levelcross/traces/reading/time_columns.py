@@ -27,6 +27,8 @@ _DURATION_NAME = re.compile("duration|dauer|length|elapsed|wait|service|talk|hol
 #: Names of numbers that would place a job within its year or its day.
 _FINER_NAME = re.compile("month|day|hours?|hr|minutes?|time(ofday)?|hhmm(ss)?|zeit|uhrzeit|heure|hora")
 _DAY_SECONDS = 86_400
+#: So many steps up, with none down, happen by chance once in a thousand times at most.
+_FEWEST_RISES = 10
 
 
 class TimeColumns(NamedTuple):
@@ -200,10 +202,23 @@ class TimeChooser:
             finer += [
                 column
                 for column, kind in self._kinds.items()
-                if kind == "number" and column != time and _FINER_NAME.fullmatch(self._names[column])
+                if kind == "number" and column != time
+                if _FINER_NAME.fullmatch(self._names[column]) or (is_day and self._restarts_each_day(column, time))
                 if not (is_day and self._names[column] in ("month", "day"))
             ]
         return finer
+
+    def _restarts_each_day(self, column: int, day: int) -> bool:
+        """Whether numbers under any name run like a time of day: up within each date, and back down for the next."""
+        rows = [row for row in self._table.sample if len(row) > max(column, day)]
+        within: list[float] = []
+        across: list[float] = []
+        for earlier, later in pairwise(rows):
+            first, second = to_number(earlier[column], "."), to_number(later[column], ".")
+            if first is not None and second is not None:
+                (within if earlier[day] == later[day] else across).append(second - first)
+        rises = sum(step > 0 for step in within)
+        return rises >= _FEWEST_RISES and min(within) >= 0 and min(across, default=0.0) < 0
 
     def _remedy(self, finer: int) -> str:
         if self._names[finer] in ("month", "day"):
