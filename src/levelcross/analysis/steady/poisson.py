@@ -65,11 +65,9 @@ def solve_poisson(system: System, rtol: float, prepared: PoissonBalance | None =
     return first if first.error <= rtol else refine(first, lambda balance: balance.error)
 
 
-def refine(
-    first: PoissonBalance, error: Callable[[PoissonBalance], float], most_steps: float = math.inf
-) -> PoissonBalance:
+def refine(first: PoissonBalance, error: Callable[[PoissonBalance], float]) -> PoissonBalance:
     """The best of this balance and finer ones, by some error."""
-    stop = (refining.AT_THE_CAPS if first.has_many_kinks else refining.AT_FIRST_STALL)._replace(most_steps=most_steps)
+    stop = refining.AT_THE_CAPS if first.has_many_kinks else refining.AT_FIRST_STALL
     return refining.refine(first, lambda latest, least: latest.refined(), error, first.rtol, stop)[0]
 
 
@@ -303,10 +301,10 @@ class PoissonBalance(Balance):
         best = self
         if self.effort == QUICK and not self.has_many_kinks:
             best = self._at_effort(0) or self
-        if best.error <= self.rtol:
-            # Over the cells of a law with many atoms, a kernel that is computed in Python takes seconds at each step.
-            is_slow = self.equation.kernel.extra is not None and self.system.work.has_many_atoms
-            best = refine(best, lambda balance: balance.law_error, 1 if is_slow else math.inf)
+        # For a law with many atoms, a kernel that is computed in Python takes ten seconds to gain less than a digit.
+        is_slow = self.equation.kernel.extra is not None and self.system.work.has_many_atoms
+        if best.error <= self.rtol and not is_slow:
+            best = refine(best, lambda balance: balance.law_error)
         return None if best is self else best
 
     # Errors.

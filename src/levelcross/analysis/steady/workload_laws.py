@@ -13,7 +13,7 @@ from levelcross._core.scaled import Scaled
 from levelcross._lazy import cached_property
 from levelcross._types import Array
 from levelcross.analysis.steady.low_peaks import CANCELLING, LowPeaks
-from levelcross.numerics.floats import UNIT_ROUNDOFF
+from levelcross.numerics.floats import MOST_SUBTRACTED, UNIT_ROUNDOFF
 from levelcross.parts.admission import Admission
 from levelcross.parts.system import System
 from levelcross.results.accuracy import Tolerance
@@ -217,7 +217,7 @@ class PeakLaw(LevelLaw):
         self._profile.reach(self._just_past(x), cell_budget)
         logs = np.logaddexp(super()._tail(x, cell_budget), self._log_crossed(x))
         # Where the lower tail is summed directly, that is the more accurate.
-        is_low = logs > np.where(self._is_unresolved(x), math.log(0.5), math.log1p(-CANCELLING))
+        is_low = logs > np.log1p(-np.where(self._is_unresolved(x), MOST_SUBTRACTED, CANCELLING))
         if is_low.any() and self._low:
             logs[is_low] = np.log1p(-self._cdf(x[is_low]))
         return logs
