@@ -13,13 +13,16 @@ from levelcross._core.series import Series
 from levelcross._types import Array
 from levelcross.parts.admission import Admission
 from levelcross.parts.laws.base import Atoms
+from levelcross.results.accuracy import MANY_ATOMS_RTOL
 from levelcross.results.integrated import integrate_each
 from levelcross.solvers.march.measure import Measure
 
 #: Where the peaks below a level are less than this share of the jobs that found less, they are summed directly.
 CANCELLING = 1 / 8
-#: For the integral over a random limit.
+#: For the integral over a random limit, unless the work has so many atoms that the solution has fewer digits itself.
 _RTOL = 1e-11
+#: Below this level that integral would reach subnormal limits, at which some of SciPy's densities raise.
+_LOWEST_INTEGRATED = 1e-250
 #: The step of a central difference, as a share of the distance from the smallest job. Its error is about 1e-10.
 _CENTRAL_STEP = 2e-6
 
@@ -122,5 +125,8 @@ class LowPeaks:
                 further = admitted(limits) - always
                 return np.asarray(spread + np.where(further > 0, further * limit.pdf(limits), 0.0))
 
-            total += float(integrate_each(integrand, edges, _RTOL)[0][0])
+            if level < _LOWEST_INTEGRATED:
+                return total + spread * (level - lowest)
+            rtol = MANY_ATOMS_RTOL / 10 if self._work.has_many_atoms else _RTOL
+            total += float(integrate_each(integrand, edges, rtol)[0][0])
         return total
