@@ -138,9 +138,10 @@ def test_the_lowest_peak_needs_an_empty_dam(smallest):
     assert dam.replace(speed=lambda x: x).solve().workload_after_arrival.cdf(smallest) == 0
 
 
-def test_low_peaks_under_a_limit_with_a_singular_density():
+@pytest.mark.parametrize("work", [stats.gamma(2), stats.invgauss(1.3)])
+def test_low_peaks_under_a_limit_with_a_singular_density(work):
     limit = stats.gamma(0.06, scale=30)
-    state = lc.Queue(0.8, stats.gamma(2), lc.PartialRejection(limit)).solve()
+    state = lc.Queue(0.8, work, lc.PartialRejection(limit)).solve()
     x = np.array([1e-40, 1e-25, 1e-15])  # so low that only jobs which find the system empty end there
     exact = state.idle_probability * limit.cdf(x) * state.arrival_rate / state.throughput
     assert_allclose(state.workload_after_arrival.cdf(x), exact, rtol=1e-8)

@@ -21,7 +21,7 @@ from levelcross.solvers.march.measure import Measure
 CANCELLING = 1 / 8
 #: For the integral over a random limit, unless the work has so many atoms that the solution has fewer digits itself.
 _RTOL = 1e-11
-#: Below this level that integral would reach subnormal limits, at which some of SciPy's densities raise.
+#: Below this level that integral would reach subnormal limits, at which some of SciPy's laws fail.
 _LOWEST_INTEGRATED = 1e-250
 #: The step of a central difference, as a share of the distance from the smallest job. Its error is about 1e-10.
 _CENTRAL_STEP = 2e-6
@@ -118,7 +118,8 @@ class LowPeaks:
             edges = np.unique(knots[(knots >= lowest) & (knots <= level)])
             # The limit's density may be too singular at its lowest value for any quadrature. So the jobs that every
             # limit admits are counted from its distribution function, and spread evenly to share in the tolerance.
-            always = float(admitted(np.array([np.nextafter(lowest, level)]))[0])
+            just_above = max(np.nextafter(lowest, level), min(level, _LOWEST_INTEGRATED))
+            always = float(admitted(np.array([just_above]))[0])
             spread = always * float(limit.cdf(level) - masses[:count].sum()) / (level - lowest)
 
             def integrand(limits: Array) -> Array:

@@ -21,6 +21,8 @@ CLOSURE_SHARE = 1 / 64
 _VARYING_CLOSURE_SHARE = CLOSURE_SHARE / 32
 #: Or this share, where the load tends to one: going further would add more rounding than the closure has error.
 _CRITICAL_CLOSURE_SHARE = 1 / 4
+#: A march of so many cells has taken seconds, and keeps to the usual share: ten times that is still within `rtol`.
+_COSTLY_CELLS = 10_000
 #: So many e-folds below an integral, no slowly falling tail or rising rate could bring the rest back into it.
 _NEGLIGIBLE_EFOLDS = 60.0
 #: The value at the front is read as the mean over this share of the levels below it.
@@ -208,6 +210,8 @@ class Crossings:
         if self.regular:
             return self.rtol * CLOSURE_SHARE
         share = _CRITICAL_CLOSURE_SHARE if self._is_near_critical else _VARYING_CLOSURE_SHARE
+        if len(self.crossings) > _COSTLY_CELLS:
+            share = max(share, CLOSURE_SHARE)
         return self.rtol * share * math.exp(-self._headroom())
 
     def _headroom(self) -> float:
