@@ -235,3 +235,12 @@ def test_too_few_servers_have_no_steady_state():
 )
 def test_utilization_keeps_its_digits_and_leaves_out_vacations(queue, utilization):
     assert queue.solve().utilization == close(utilization)
+
+
+@pytest.mark.parametrize("capacity", [1, 2, 3, 4, 8])
+def test_random_routing_counts_the_full_servers_too(capacity):
+    one = 0.9 ** np.arange(capacity + 1)
+    one /= one.sum()
+    exact = np.convolve(np.convolve(one, one), one)
+    number = lc.Queue(2.7, stats.expon(), servers=3, routing="random", capacity=capacity).solve().number_in_system
+    assert number.pmf(np.arange(len(exact))) == pytest.approx(exact, rel=1e-9, abs=0)

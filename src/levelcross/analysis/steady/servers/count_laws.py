@@ -121,7 +121,7 @@ class SummedCount(CountLaw):
         if n[-1] >= len(self._known.exactly):
             counts = np.arange(2.0 ** int(n[-1]).bit_length())
             reach = 1
-            while reach < len(counts) and self._law.sf(reach) > TINY:
+            while reach < len(counts) and self._law.sf(reach - 1) > TINY:
                 reach *= 2
             chances = [self._law.pmf(counts[:reach]), self._law.sf(counts[:reach])]
             one = _Head(*np.pad(chances, [(0, 0), (0, len(counts) - reach)]))
