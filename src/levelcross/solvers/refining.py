@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 #: A stated error is this many times the distance to the low-order solution, which can lie close by chance.
 SAFETY = 3.0
+#: A solution with many kinks converges irregularly, so its stated error has twice that margin.
+MANY_KINKS_SAFETY = 2 * SAFETY
 #: The error of a short formula. A value that comes from a logarithm has it for each unit of that logarithm.
 FEW_ROUNDINGS = 4 * UNIT_ROUNDOFF
 

@@ -22,7 +22,7 @@ from levelcross.solvers.two_boundary.backward import BackwardSweep
 #: Inversion aims at the first. It warns short of that, or of the second for a density or a law with kinks.
 INVERSION_RTOL, KINKED_RTOL = 1e-6, 1e-4
 #: A density may vanish anywhere. Its error is measured against at least this share of the nearer tail, over the time.
-_DENSITY_FLOOR = 1e-3
+_ERROR_FLOOR = 1e-3
 #: The error of a smaller transform is measured against this, as it may be found as one less something.
 _SMALL_TRANSFORM = 1e-5
 #: The multiple of the usual effort that is spent before an answer is refused.
@@ -55,7 +55,7 @@ class SolvedPeriod(Period):
     def _typical_error(self) -> float:
         times = self._unit * np.geomspace(1.01 / SPREAD, SPREAD, 24)
         values, errors = self._probabilities("cdf", times[times >= self._problem.shortest])
-        return float((errors / np.maximum(values, _DENSITY_FLOOR)).max(initial=0.0))
+        return float((errors / np.maximum(values, _ERROR_FLOOR)).max(initial=0.0))
 
     def support(self) -> tuple[float, float]:
         with self._lock:
@@ -146,7 +146,7 @@ class SolvedPeriod(Period):
         if (poor := ~(relative <= KINKED_RTOL)).any():
             below, uncertainty = self._probabilities("cdf", x[poor])
             tail = np.minimum(below, 1 - self.defect - below) - uncertainty
-            relative[poor] = np.fmin(relative[poor], _relative(_DENSITY_FLOOR * tail, errors[poor] * x[poor]))
+            relative[poor] = np.fmin(relative[poor], _relative(_ERROR_FLOOR * tail, errors[poor] * x[poor]))
         self._note(x, relative)
         return np.exp(logs)
 
@@ -156,7 +156,7 @@ class SolvedPeriod(Period):
             logs, relative = np.log(np.maximum(values, 0.0)), _relative(values, errors)
             negligible = (
                 ~(relative <= INVERSION_RTOL)
-                & (values * (t if kind == "pdf" else 1) < 10 * _DENSITY_FLOOR)
+                & (values * (t if kind == "pdf" else 1) < 10 * _ERROR_FLOOR)
                 & (t > self._unit)
             )
             groups = self._groups(t)
@@ -190,7 +190,7 @@ class SolvedPeriod(Period):
         groups = self._groups(t)
         for group in np.unique(groups[~summed])[::-1].tolist():  # each band hands its mesh to the next shorter one
             mine = ~summed & (groups == group)
-            floor = _DENSITY_FLOOR / t[mine] if kind == "pdf" else _DENSITY_FLOOR
+            floor = _ERROR_FLOOR / t[mine] if kind == "pdf" else _ERROR_FLOOR
             band = self._band(group)
             values[mine], errors[mine] = self._refined(band, kind, t[mine], floor)
             errors[mine] += self._unlisted(band, t[mine]) * np.minimum(

@@ -121,13 +121,13 @@ class LowPeaks:
             just_above = max(np.nextafter(lowest, level), min(level, _LOWEST_INTEGRATED))
             always = float(admitted(np.array([just_above]))[0])
             spread = always * float(limit.cdf(level) - masses[:count].sum()) / (level - lowest)
+            if level < _LOWEST_INTEGRATED:
+                return total + spread * (level - lowest)
 
             def integrand(limits: Array) -> Array:
                 further = admitted(limits) - always
                 return np.asarray(spread + np.where(further > 0, further * limit.pdf(limits), 0.0))
 
-            if level < _LOWEST_INTEGRATED:
-                return total + spread * (level - lowest)
             rtol = MANY_ATOMS_RTOL / 10 if self._work.has_many_atoms else _RTOL
             total += float(integrate_each(integrand, edges, rtol)[0][0])
         return total

@@ -32,8 +32,6 @@ from levelcross.solvers.march.profile import SLOAN_FROM
 QUICK = -1
 #: Five refinements take the loosest tolerance near the tightest.
 _MOST_EFFORT = 5
-#: A solution with many kinks converges irregularly, so its stated error has twice the usual margin.
-_MANY_KINKS_SAFETY = 2 * refining.SAFETY
 #: Where cells cannot be Sloan-iterated, it pays to put edges on the kinks of up to this many atoms.
 _FEW_KINKS_WITHOUT_SLOAN = 12
 #: A cell with kinks inside enters totals with its error squared. Its tolerance is this share of the root of rtol, and
@@ -312,7 +310,7 @@ class PoissonBalance(Balance):
     @property
     def safety(self) -> float:
         """What a distance to the low-order solution is multiplied by."""
-        return _MANY_KINKS_SAFETY if self.has_many_kinks else refining.SAFETY
+        return refining.MANY_KINKS_SAFETY if self.has_many_kinks else refining.SAFETY
 
     def error_of(self, distance: float) -> float:
         """The error of a quantity whose low-order solution is this far away."""

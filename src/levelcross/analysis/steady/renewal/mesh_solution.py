@@ -27,11 +27,9 @@ from levelcross.numerics.floats import UNIT_ROUNDOFF
 from levelcross.numerics.legendre import NORMS, SIGNS
 from levelcross.parts.laws.base import Atoms
 from levelcross.results.accuracy import MANY_ATOMS_RTOL, tolerance
-from levelcross.solvers.refining import SAFETY
+from levelcross.solvers.refining import MANY_KINKS_SAFETY, SAFETY
 
 _LN2 = math.log(2)
-#: Where convergence is irregular, the error is this larger multiple of the low-order solution's distance.
-_JAGGED_SAFETY = 2 * SAFETY
 #: At a rough law's default tolerance, more cells than this would cost seconds and gain less than a digit.
 _JAGGED_CELLS = 104
 #: Where convergence is slow and irregular the low-order solution may agree by chance, so a cruder one is asked too.
@@ -247,7 +245,7 @@ class MeshSolution(RenewalSolution):
 
     @property
     def _safety(self) -> float:
-        return _JAGGED_SAFETY if self.layout.is_jagged else SAFETY
+        return MANY_KINKS_SAFETY if self.layout.is_jagged else SAFETY
 
     def error(self) -> float:
         distance = max(total.error for total in self.totals)
